@@ -1,0 +1,1 @@
+"""Frames and labels: reading, checking and choosing them."""

@@ -1,0 +1,46 @@
+"""Writing files so that a failure never damages what was there."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ase_aff.errors import AFFError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse an output path now, before the work whose result it is to hold."""
+    with _scratch_beside(Path(path)):
+        pass
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds."""
+    target = Path(path)
+    with _scratch_beside(target) as scratch:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target.resolve())
+
+
+@contextmanager
+def _scratch_beside(target: Path) -> Iterator[Path]:
+    if target.is_dir():
+        raise AFFError(f"Cannot write {target}: it is a folder. Give a file name.")
+    scratch = target.resolve().with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
+    try:
+        scratch.touch(exist_ok=False)
+        try:
+            yield scratch
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise AFFError(
+            f"Cannot write {target}: {error.strerror or error}. "
+            "Choose a folder that exists, is writable and has room."
+        ) from error

@@ -1,0 +1,1 @@
+"""The force-field methods, their common interface and the model file."""

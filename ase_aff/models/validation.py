@@ -1,0 +1,51 @@
+"""How a model did on training frames that were left out of its fit."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+# Half the width of a normal distribution's 95% interval, in standard deviations.
+Z_95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Held-out figures in eV and Å. Those of the energy are NaN if no frame had one."""
+
+    n_frames: int
+    force_mae: float
+    force_rmse: float
+    force_coverage: float  # share of force components inside their 95% interval
+    energy_mae: float
+    energy_coverage: float
+    threshold: float  # a force uncertainty that frames like the training data rarely exceed
+
+    @classmethod
+    def from_residuals(
+        cls,
+        force_errors: np.ndarray,
+        force_sigmas: np.ndarray,
+        energy_errors: np.ndarray,
+        energy_sigmas: np.ndarray,
+    ) -> Self:
+        """Summarise (n, N, 3) and (n,) arrays; an energy error is NaN where there is no label."""
+        known = np.isfinite(energy_errors)
+        energy_misses = np.abs(energy_errors[known])
+        return cls(
+            n_frames=len(force_errors),
+            force_mae=float(np.abs(force_errors).mean()),
+            force_rmse=float(np.sqrt(np.square(force_errors).mean())),
+            force_coverage=float((np.abs(force_errors) <= Z_95 * force_sigmas).mean()),
+            energy_mae=float(energy_misses.mean()) if known.any() else np.nan,
+            energy_coverage=float((energy_misses <= Z_95 * energy_sigmas[known]).mean())
+            if known.any()
+            else np.nan,
+            threshold=_threshold(force_sigmas.max(axis=(1, 2))),
+        )
+
+
+def _threshold(largest_sigmas: np.ndarray) -> float:
+    """Extrapolate the upper tail, since a run has many more steps than there are held-out frames."""
+    median, upper = np.quantile(largest_sigmas, [0.5, 0.9])
+    return float(max(median * (upper / median) ** 3, 2 * median))
