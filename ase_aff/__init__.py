@@ -1,17 +1,51 @@
 """Molecular force fields with uncertainty for ASE."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ase_aff.calculator import AFFCalculator as AFFCalculator
+    from ase_aff.data.reading import read_frames as read_frames
+    from ase_aff.errors import AFFError as AFFError
+    from ase_aff.errors import AFFWarning as AFFWarning
+    from ase_aff.evaluation.curve import LearningCurve as LearningCurve
+    from ase_aff.evaluation.curve import learning_curve as learning_curve
+    from ase_aff.evaluation.metrics import Evaluation as Evaluation
+    from ase_aff.evaluation.metrics import evaluate as evaluate
+    from ase_aff.learning import label as label
+    from ase_aff.learning import learn as learn
+    from ase_aff.models.atomized import AtomizedModel as AtomizedModel
+    from ase_aff.models.base import Model as Model
+    from ase_aff.models.base import Prediction as Prediction
+    from ase_aff.models.loading import load as load
+    from ase_aff.models.validation import Validation as Validation
+    from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
+    from ase_aff.resources import set_threads as set_threads
+    from ase_aff.training import train as train
 
 __version__ = "0.1.0"
 
 # Imported on first use: ASE cannot register our file format if this module imports ase.io,
 # and `ase-aff --help` should not wait for Numba.
 _PUBLIC = {
+    "AFFCalculator": "calculator",
     "AFFError": "errors",
     "AFFWarning": "errors",
+    "AtomizedModel": "models.atomized",
+    "Evaluation": "evaluation.metrics",
+    "LearningCurve": "evaluation.curve",
     "Model": "models.base",
     "Prediction": "models.base",
+    "UncertaintyMonitor": "monitor",
+    "Validation": "models.validation",
+    "evaluate": "evaluation.metrics",
+    "label": "learning",
+    "learn": "learning",
+    "learning_curve": "evaluation.curve",
+    "load": "models.loading",
+    "read_frames": "data.reading",
+    "set_threads": "resources",
+    "train": "training",
 }
 __all__ = sorted(_PUBLIC)
 

@@ -1,8 +1,9 @@
-from pathlib import Path
-
 import pytest
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+import ase_aff
+from tests.support import ROOT, xtb_frames
+
+SHARED_DATA = ROOT.parent / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +11,22 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("needs the outside data sets in ../shared/data")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def ethanol_frames():
+    """Sixty frames at 500 K. Every test sees the same objects, so change only copies."""
+    return xtb_frames("ethanol", 60)
+
+
+@pytest.fixture(scope="session")
+def ethanol_model(ethanol_frames):
+    """The default model of the first forty frames, which leaves twenty to test on."""
+    return ase_aff.train(ethanol_frames[:40])
+
+
+@pytest.fixture(scope="session")
+def ethanol_model_file(ethanol_model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "ethanol.aff"
+    ethanol_model.save(path)
+    return path

@@ -1,18 +1,21 @@
 """The interface that both methods meet."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from ase import Atoms
 
+from ase_aff import __version__
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
+from ase_aff.files import PathLike
+from ase_aff.models.container import State, write_state
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
-
-# Nested dictionaries of arrays, numbers and strings: groups and datasets of the model file.
-State = dict[str, Any]
+from ase_aff.molecule.matching import Matcher
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,72 @@ class Model(ABC):
         self._data = data
         self.validation = validation
 
+    def __repr__(self) -> str:
+        return f"<{self.method} model of {self.formula}, trained on {self.n_frames} frames>"
+
+    @property
+    def formula(self) -> str:
+        """The molecule's chemical formula."""
+        return self._molecule.formula
+
+    @property
+    def n_frames(self) -> int:
+        """How many frames it was trained on."""
+        return len(self._data)
+
+    @property
+    def theory(self) -> str:
+        """The labels' level of theory, or "" if their files did not state it."""
+        return self._data.theory
+
     @property
     def pe_sets(self) -> tuple[tuple[int, ...], ...]:
         """The permutationally equivalent atoms, as indices in the order of the training frames."""
         return self._molecule.pe_sets
+
+    def predict(self, frames: Atoms | Iterable[Atoms], *, uncertainty: bool = True) -> Prediction:
+        """Predict for many frames at once. Each frame's forces come in that frame's own atom order."""
+        positions, orders = self._matched(frames)
+        prediction = self._predict(positions, uncertainty)
+        back = np.argsort(orders, axis=1)[:, :, None]
+        sigmas = prediction.forces_uncertainty
+        return replace(
+            prediction,
+            forces=np.take_along_axis(prediction.forces, back, axis=1),
+            forces_uncertainty=None if sigmas is None else np.take_along_axis(sigmas, back, axis=1),
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.aff` file. If that fails, a file already at `path` is left as it was."""
+        state = {
+            "method": self.method,
+            "written_by": __version__,
+            "molecule": _fields(self._molecule),
+            "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
+            "training": _fields(self._data),
+            "validation": _fields(self.validation),
+            "model": self._state(),
+        }
+        write_state(path, state)
+
+    def _matched(self, frames: Atoms | Iterable[Atoms]) -> tuple[np.ndarray, np.ndarray]:
+        """Positions (n, N, 3) in the model's atom order, and the orders (n, N) that put them so."""
+        advice = "Give ASE Atoms, such as `read_frames(path)` returns."
+        if isinstance(frames, str) or not isinstance(frames, Iterable):
+            raise AFFError(f"Cannot predict for {frames!r}. {advice}")
+        matcher = Matcher(self._molecule)
+        matches = []
+        for index, atoms in enumerate([frames] if isinstance(frames, Atoms) else frames):
+            if not isinstance(atoms, Atoms):
+                raise AFFError(f"Frame {index} is a {type(atoms).__name__}. {advice}")
+            try:
+                matches.append(matcher.positions(atoms))
+            except AFFError as error:
+                raise AFFError(f"{atoms.info.get('origin', f'Frame {index}')}: {error}") from None
+        if not matches:
+            raise AFFError(f"There are no frames to predict for. {advice}")
+        positions, orders = zip(*matches, strict=True)
+        return np.array(positions), np.array(orders)
 
     @abstractmethod
     def _predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
@@ -62,3 +127,7 @@ class Model(ABC):
     @abstractmethod
     def _from_state(cls, molecule: Molecule, data: Dataset, validation: Validation, state: State) -> Self:
         """The inverse of `_state`."""
+
+
+def _fields(record: Any) -> State:
+    return {field.name: getattr(record, field.name) for field in fields(record) if field.init}

@@ -1,0 +1,35 @@
+"""From a model file back to the model that `Model.save` wrote."""
+
+import os
+
+from ase_aff.data.dataset import Dataset
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike
+from ase_aff.models.base import Model
+from ase_aff.models.container import damaged, read_state
+from ase_aff.models.methods import MODEL_CLASSES, method_package
+from ase_aff.models.validation import Validation
+from ase_aff.molecule import Molecule
+
+
+def load(path: PathLike) -> Model:
+    """Read a `.aff` file. It holds only data, so loading one runs none of its author's code."""
+    if not isinstance(path, str | os.PathLike):
+        raise AFFError(f"Expected the path of a .aff model file, but got a {type(path).__name__}.")
+    state = read_state(path)
+    try:
+        method = state["method"]
+        if method not in MODEL_CLASSES:
+            raise AFFError(
+                f"{path} holds a model of the method {method!r}, from ase-aff {state['written_by']}. "
+                "Upgrade ase-aff."
+            )
+        model_class = getattr(method_package(method), MODEL_CLASSES[method])
+        return model_class._from_state(
+            Molecule(**state["molecule"]),
+            Dataset(**state["training"]),
+            Validation(**state["validation"]),
+            state["model"],
+        )
+    except (KeyError, TypeError) as error:
+        raise damaged(path, f"a part is missing or out of place ({error})") from error

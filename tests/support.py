@@ -1,0 +1,66 @@
+"""Labelled frames and a way to run commands, for every test."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import units
+from ase.build import molecule
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.md.langevin import Langevin
+from ase.md.velocitydistribution import Stationary, ZeroRotation, thermalize_momenta
+
+from ase_aff.files import atomic_write
+
+ROOT = Path(__file__).resolve().parents[1]
+CACHE = ROOT / ".xtb_cache"
+G2_NAMES = {"ethanol": "CH3CH2OH", "methanol": "CH3OH", "methane": "CH4", "water": "H2O", "benzene": "C6H6"}
+
+
+def xtb_calculator():
+    from tblite.ase import TBLite
+
+    return TBLite(method="GFN2-xTB", verbosity=0)
+
+
+def xtb_frames(name, n, *, temperature_K=500, seed=0, interval_fs=25):
+    """Fresh copies of n frames of GFN2-xTB dynamics, for a molecule that `ase.build.molecule` knows."""
+    path = CACHE / f"{name}-{n}-{temperature_K}-{seed}-{interval_fs}.traj"
+    if not path.exists():
+        frames = _sample(molecule(G2_NAMES.get(name, name)), n, temperature_K, seed, interval_fs)
+        CACHE.mkdir(exist_ok=True)
+        with atomic_write(path) as scratch:
+            ase.io.write(scratch, frames)
+    return ase.io.read(path, ":")
+
+
+def labelled(atoms, energy=None, forces=None):
+    """A copy of `atoms` that carries the given labels."""
+    frame = atoms.copy()
+    frame.calc = SinglePointCalculator(frame, energy=energy, forces=forces)
+    return frame
+
+
+def run_python(*arguments, cwd=None):
+    """Run a new Python process and return it, finished, with its output as text."""
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", timeout=900)
+
+
+def _sample(atoms, n, temperature_K, seed, interval_fs):
+    rng = np.random.default_rng(seed)
+    atoms.calc = xtb_calculator()
+    # Half of the starting heat goes into the potential energy.
+    thermalize_momenta(atoms, temperature_K=2 * temperature_K, rng=rng)
+    Stationary(atoms)
+    ZeroRotation(atoms)
+    dynamics = Langevin(
+        atoms, units.fs, temperature_K=temperature_K, friction=0.02 / units.fs, fixcm=False, rng=rng
+    )
+    frames = []
+    for _ in range(n):
+        dynamics.run(interval_fs)
+        frames.append(labelled(atoms, atoms.get_potential_energy(), atoms.get_forces()))
+    return frames
