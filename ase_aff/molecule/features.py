@@ -1,0 +1,187 @@
+"""Numbers that describe a geometry whatever its position and orientation, with their derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ase_aff.resources import compiled
+
+# The kinds of primitive. With a, b, c the unit bond vectors along the atoms i-j-k-l:
+DISTANCE = 0  # 1 / r_ij
+ANGLE = 1  # the cosine of the angle at j
+TORSION = 2  # (a x b) . (b x c) = sin θ1 sin θ2 cos φ, which stays smooth at straight angles
+TWIST = 3  # a . (b x c)
+UNTWIST = 4
+PYRAMID = 5  # the triple product of the unit vectors from i to j, k and l
+TWIST2 = 6
+PYRAMID2 = 7
+
+# A primitive is its kind followed by its atoms. A feature is the mean of one or more primitives.
+Primitive = tuple[int, ...]
+Feature = tuple[Primitive, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """A list of features. Their Jacobian is sparse: one 3-vector, an *entry*, per atom of a primitive."""
+
+    primitives: np.ndarray  # (primitives, 5): the kind, then the atoms, padded with -1
+    owners: np.ndarray  # (primitives,): the feature that each belongs to, ascending
+
+    @classmethod
+    def from_list(cls, features: Sequence[Feature]) -> Self:
+        rows = [(*part, *[-1] * (5 - len(part))) for feature in features for part in feature]
+        owners = np.repeat(np.arange(len(features)), [len(feature) for feature in features])
+        return cls(np.array(rows, dtype=np.int64), owners)
+
+    def __len__(self) -> int:
+        return int(self.owners[-1]) + 1
+
+    @cached_property
+    def entry_atoms(self) -> np.ndarray:
+        """The atom that each entry differentiates by."""
+        atoms = self.primitives[:, 1:]
+        return atoms[atoms >= 0]
+
+    @cached_property
+    def entry_starts(self) -> np.ndarray:
+        """Feature f owns the entries from entry_starts[f] up to entry_starts[f + 1]."""
+        entry_owners = np.repeat(self.owners, (self.primitives[:, 1:] >= 0).sum(axis=1))
+        return np.searchsorted(entry_owners, np.arange(len(self) + 1))
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return 1.0 / np.bincount(self.owners)[self.owners]
+
+    def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (n, features) and Jacobian entries (n, entries, 3) at positions (n, N, 3)."""
+        values = np.zeros((len(positions), len(self)), positions.dtype)
+        jacobian = np.empty((len(positions), len(self.entry_atoms), 3), positions.dtype)
+        _evaluate(
+            np.ascontiguousarray(positions), self.primitives, self.owners, self._shares, values, jacobian
+        )
+        return values, jacobian
+
+    def to_atoms(self, jacobian: np.ndarray, slopes: np.ndarray, n_atoms: int) -> np.ndarray:
+        """Jᵀ slopes: gradients in feature space (n, features) as Cartesian ones (n, N, 3)."""
+        gradients = np.zeros((len(jacobian), n_atoms, 3))
+        _to_atoms(jacobian, self.entry_starts, self.entry_atoms, slopes, gradients)
+        return gradients
+
+    def from_atoms(self, jacobian: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """J moves: Cartesian vectors (n, N, 3) as changes of the features (n, features)."""
+        changes = np.zeros((len(jacobian), len(self)))
+        _from_atoms(jacobian, self.entry_starts, self.entry_atoms, np.ascontiguousarray(moves), changes)
+        return changes
+
+
+@compiled
+def _unit(frame: np.ndarray, start: int, end: int) -> Any:
+    """The unit vector from one atom to another, and the inverse of their distance."""
+    x = frame[end, 0] - frame[start, 0]
+    y = frame[end, 1] - frame[start, 1]
+    z = frame[end, 2] - frame[start, 2]
+    inverse = 1.0 / np.sqrt(x * x + y * y + z * z)
+    return (x * inverse, y * inverse, z * inverse), inverse
+
+
+@compiled
+def _dot(a: Any, b: Any) -> Any:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@compiled
+def _cross(a: Any, b: Any) -> Any:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@compiled
+def _evaluate(
+    positions: np.ndarray,
+    primitives: np.ndarray,
+    owners: np.ndarray,
+    shares: np.ndarray,
+    values: np.ndarray,
+    jacobian: np.ndarray,
+) -> None:
+    for n in range(len(positions)):
+        frame, out, entry = positions[n], jacobian[n], 0
+        for p in range(len(primitives)):
+            kind, share = primitives[p, 0], shares[p]
+            i, j, k, m = primitives[p, 1], primitives[p, 2], primitives[p, 3], primitives[p, 4]
+            a, over_a = _unit(frame, i, j)
+            if kind == DISTANCE:
+                value = over_a
+                for x in range(3):
+                    out[entry, x] = share * over_a * over_a * a[x]
+                    out[entry + 1, x] = -out[entry, x]
+                entry += 2
+            elif kind == ANGLE:
+                b, over_b = _unit(frame, j, k)
+                value = -_dot(a, b)
+                for x in range(3):
+                    by_a = -share * over_a * (b[x] + value * a[x])
+                    by_b = -share * over_b * (a[x] + value * b[x])
+                    out[entry, x], out[entry + 1, x], out[entry + 2, x] = -by_a, by_a - by_b, by_b
+                entry += 3
+            elif kind == TORSION:
+                b, over_b = _unit(frame, j, k)
+                c, over_c = _unit(frame, k, m)
+                ab, bc = _dot(a, b), _dot(b, c)
+                value = ab * bc - _dot(a, c)
+                for x in range(3):
+                    by_a = share * over_a * (bc * b[x] - c[x] - value * a[x])
+                    by_b = share * over_b * (bc * a[x] + ab * c[x] - 2 * ab * bc * b[x])
+                    by_c = share * over_c * (ab * b[x] - a[x] - value * c[x])
+                    out[entry, x], out[entry + 1, x] = -by_a, by_a - by_b
+                    out[entry + 2, x], out[entry + 3, x] = by_b - by_c, by_c
+                entry += 4
+            else:
+                star = kind == PYRAMID or kind == PYRAMID2
+                b, over_b = _unit(frame, i if star else j, k)
+                c, over_c = _unit(frame, i if star else k, m)
+                bc_, ca_, ab_ = _cross(b, c), _cross(c, a), _cross(a, b)
+                volume = _dot(a, bc_)
+                if kind >= TWIST2:
+                    value, slope = volume * volume, 2 * volume * share
+                elif kind == UNTWIST:
+                    value, slope = -volume, -share + 0 * volume
+                else:
+                    value, slope = volume, share + 0 * volume
+                for x in range(3):
+                    by_a = slope * over_a * (bc_[x] - volume * a[x])
+                    by_b = slope * over_b * (ca_[x] - volume * b[x])
+                    by_c = slope * over_c * (ab_[x] - volume * c[x])
+                    if star:
+                        out[entry, x], out[entry + 1, x] = -by_a - by_b - by_c, by_a
+                        out[entry + 2, x], out[entry + 3, x] = by_b, by_c
+                    else:
+                        out[entry, x], out[entry + 1, x] = -by_a, by_a - by_b
+                        out[entry + 2, x], out[entry + 3, x] = by_b - by_c, by_c
+                entry += 4
+            values[n, owners[p]] += share * value
+
+
+@compiled
+def _to_atoms(
+    jacobian: np.ndarray, starts: np.ndarray, atoms: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(len(jacobian)):
+        for f in range(len(starts) - 1):
+            for entry in range(starts[f], starts[f + 1]):
+                for x in range(3):
+                    out[n, atoms[entry], x] += slopes[n, f] * jacobian[n, entry, x]
+
+
+@compiled
+def _from_atoms(
+    jacobian: np.ndarray, starts: np.ndarray, atoms: np.ndarray, moves: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(len(jacobian)):
+        for f in range(len(starts) - 1):
+            for entry in range(starts[f], starts[f + 1]):
+                for x in range(3):
+                    out[n, f] += moves[n, atoms[entry], x] * jacobian[n, entry, x]
