@@ -1,0 +1,93 @@
+"""From a user's frames or files to the arrays that models train on."""
+
+import os
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.consistency import counted, defect_of, require_one_formula, require_one_theory, theory_of
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.labels import keys_of, labels_of
+from ase_aff.data.reading import read_frames
+from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.files import PathLike
+from ase_aff.molecule.matching import align_frames
+
+# Two to fit and one to hold out.
+MIN_FRAMES = 3
+
+Frames = PathLike | Iterable[Atoms | PathLike]
+
+
+def gather_frames(source: Frames | Atoms) -> tuple[list[Atoms], list[str]]:
+    """The frames in any mix of `Atoms` and paths, and what messages call each of them."""
+    single = isinstance(source, str | bytes | os.PathLike | Atoms) or not isinstance(source, Iterable)
+    items: list = [source] if single else list(source)  # type: ignore[arg-type]
+    for item in items:
+        if not isinstance(item, str | os.PathLike | Atoms):
+            raise AFFError(f"Frames must be ASE Atoms or paths of files, not {type(item).__name__}.")
+    if items and not any(isinstance(item, Atoms) for item in items):
+        frames = read_frames(items)
+    else:
+        frames = [
+            atoms for item in items for atoms in ([item] if isinstance(item, Atoms) else read_frames(item))
+        ]
+    return frames, [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
+
+
+def build_dataset(source: Frames) -> Dataset:
+    """Labelled frames of one molecule, unwrapped and in the atom order of the first."""
+    if isinstance(source, Atoms):
+        raise AFFError(
+            f"Training needs a list of at least {MIN_FRAMES} frames, but got a single Atoms. "
+            "ase.io.read returns only the last frame unless given index=':'; read_frames returns them all."
+        )
+    frames, origins = gather_frames(source)
+    labels = [_training_labels(atoms, origin) for atoms, origin in zip(frames, origins, strict=True)]
+    require_one_formula(frames, origins)
+    require_one_theory(frames, origins)
+    if frames:  # a crystal is the graver fault, so alignment comes before the count
+        numbers, positions, orders = align_frames(frames, origins)
+    if len(frames) < MIN_FRAMES:
+        raise AFFError(
+            f"Too few frames: got {len(frames)}, and training needs at least {MIN_FRAMES} (a useful model "
+            "takes 50 or more). Give more, or let `ase-aff learn` make them from one geometry."
+        )
+    energies = np.array([energy for energy, _ in labels])
+    _warn_of_overlooked_energies(frames, origins, energies)
+    return Dataset(
+        numbers=numbers,
+        positions=positions,
+        forces=np.array([forces[order] for (_, forces), order in zip(labels, orders, strict=True)]),
+        energies=energies,
+        origins=tuple(origins),
+        theory=next(filter(None, map(theory_of, frames)), ""),
+    )
+
+
+def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
+    energy, forces = labels_of(atoms, origin=origin)
+    if forces is None:
+        raise AFFError(
+            f"Cannot train on {origin}: it has no forces (keys found: {', '.join(keys_of(atoms)) or 'none'}). "
+            "Name their key with --forces-key, leave such frames out with --skip-bad (forces_key= and "
+            "skip_bad= of read_frames), or calculate them with `ase-aff label`."
+        )
+    if defect := defect_of(atoms, energy, forces):
+        raise AFFError(f"Cannot train on {origin}: {defect}. Remove that frame, or calculate it again.")
+    return np.nan if energy is None else energy, forces
+
+
+def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], energies: np.ndarray) -> None:
+    missing = np.flatnonzero(np.isnan(energies))
+    for index in missing:
+        if likely := [key for key in keys_of(frames[index]) if "energy" in key.lower() or key in ("E", "e")]:
+            warnings.warn(
+                f"No energy was found for {counted(len(missing), 'frame')}, though {origins[index]} has "
+                f"{', '.join(likely)}. To train on it, name it with --energy-key (energy_key= of read_frames).",
+                AFFWarning,
+                stacklevel=3,
+            )
+            return

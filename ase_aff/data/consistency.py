@@ -1,0 +1,65 @@
+"""Refusing frames that cannot belong to one data set."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+
+
+def defect_of(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> str | None:
+    """What makes a frame unusable whatever it is for, or None."""
+    if not len(atoms):
+        return "it has no atoms"
+    for name, values in (("positions", atoms.positions), ("energy", energy), ("forces", forces)):
+        if values is not None and not np.isfinite(values).all():
+            return f"there is NaN or infinity in its {name}"
+    return None
+
+
+def formula_of(atoms: Atoms) -> str:
+    return atoms.get_chemical_formula("hill")
+
+
+def theory_of(atoms: Atoms) -> str:
+    return str(atoms.info.get("theory") or "")
+
+
+def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
+    if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
+        raise AFFError(
+            f"The frames are of different molecules, and a model is for one:\n"
+            f"{census(frames, origins, formula_of)}\n"
+            f"Choose one with --formula (formula= of read_frames), such as --formula {formula_of(frames[-1])}."
+        )
+
+
+def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
+    if len({theory_of(atoms).lower() for atoms in frames} - {""}) > 1:
+        raise AFFError(
+            "The frames are at different levels of theory, and so on different energy surfaces:\n"
+            f"{census(frames, origins, theory_of)}\n"
+            "Choose a level with --theory, or a Q-Chem file's jobs with --job (theory= and job= of "
+            "read_frames). If the levels differ only in name, merge them with --same-theory."
+        )
+
+
+def census(frames: Sequence[Atoms], origins: Sequence[str], kind_of: Callable[[Atoms], str]) -> str:
+    """A line for each kind of frame, with its count and its first frame."""
+    kinds: dict[str, list[str]] = {}
+    for atoms, origin in zip(frames, origins, strict=True):
+        kinds.setdefault(kind_of(atoms) or "not stated", []).append(origin)
+    return "\n".join(
+        f"  {kind}: {counted(len(members), 'frame')}, starting with {members[0]}"
+        for kind, members in kinds.items()
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[str], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    return "; ".join(items[:most]) + (f"; and {len(items) - most} more" if len(items) > most else "")

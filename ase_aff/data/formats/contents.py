@@ -1,0 +1,19 @@
+"""What a reader hands back."""
+
+from dataclasses import dataclass, field
+
+from ase import Atoms
+
+from ase_aff.data.units import Units
+
+
+@dataclass
+class Contents:
+    """The chosen frames of one file, with labels and units as the file has them."""
+
+    format: str
+    frames: dict[int, Atoms] = field(default_factory=dict)  # by index in the file
+    stated: Units = Units()  # what the file or its format fixes
+    usual: Units = Units()  # what holds if neither the file nor the user says
+    damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
+    notes: list[str] = field(default_factory=list)  # what the user should be warned of

@@ -1,0 +1,82 @@
+"""NumPy archives in the layouts of sGDML and of revised MD17."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ase_aff.data.formats.contents import Contents
+from ase_aff.data.labels import attach_labels
+from ase_aff.data.units import Units
+from ase_aff.errors import AFFError
+
+# The keys of atomic numbers, positions, energies and forces.
+_LAYOUTS = {"sGDML": ("z", "R", "E", "F"), "rMD17": ("nuclear_charges", "coords", "energies", "forces")}
+
+
+def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str | None) -> Contents:
+    with np.load(path, allow_pickle=False) as archive:
+        keys = {key.lower(): key for key in archive.files}
+
+        def array(key: str, required: bool = True) -> np.ndarray | None:
+            if key.lower() not in keys:
+                if required:
+                    raise AFFError(f"{path} has no array {key!r}. Name one of {', '.join(archive.files)}.")
+                return None
+            try:
+                return archive[key if key in archive.files else keys[key.lower()]]
+            except ValueError as error:
+                raise AFFError(
+                    f"Cannot read {key!r} in {path}: it is damaged, or holds pickled objects, which are "
+                    "never loaded. Save it again as a plain array."
+                ) from error
+
+        layout = next((name for name, (z, r, *_) in _LAYOUTS.items() if {z, r.lower()} <= set(keys)), None)
+        if layout is None:
+            known = " or ".join(f"{', '.join(names)} ({name})" for name, names in _LAYOUTS.items())
+            raise AFFError(f"{path} holds the arrays {', '.join(archive.files)}. Save them as {known}.")
+        numbers, positions = (np.asarray(array(key)) for key in _LAYOUTS[layout][:2])
+        energies = array(energy_key or _LAYOUTS[layout][2], required=energy_key is not None)
+        forces = array(forces_key or _LAYOUTS[layout][3], required=forces_key is not None)
+        stated = Units.parse(
+            *(_text(array(short, False), array(f"{name}_unit", False)) for short, name in _UNIT_KEYS)
+        )
+
+    if numbers.ndim != 1 or not np.isin(numbers, range(1, len(chemical_symbols))).all():
+        raise AFFError(f"{_LAYOUTS[layout][0]!r} in {path} should list one atomic number for each atom.")
+    positions = _per_atom(positions, len(numbers), "positions", path)
+    forces = None if forces is None else _per_atom(forces, len(numbers), "forces", path)
+    energies = None if energies is None else energies.astype(float).ravel()
+    for name, labels in (("energies", energies), ("sets of forces", forces)):
+        if labels is not None and len(labels) != len(positions):
+            raise AFFError(
+                f"{path} has {len(positions)} geometries but {len(labels)} {name}, so they cannot be "
+                "paired. Save it again with one for each geometry."
+            )
+    frames = {
+        frame: attach_labels(
+            Atoms(numbers.astype(int), positions[frame]),
+            None if energies is None else energies[frame],
+            None if forces is None else forces[frame],
+        )
+        for frame in range(len(positions))[index]
+    }
+    return Contents(f"{layout} npz", frames, stated, usual=Units("kcal/mol"))
+
+
+_UNIT_KEYS = (("e_unit", "energy"), ("r_unit", "length"), ("f_unit", "forces"))
+
+
+def _text(*choices: np.ndarray | None) -> str | None:
+    value = next((choice.item() for choice in choices if choice is not None), "")
+    return (value.decode() if isinstance(value, bytes) else str(value)).strip() or None
+
+
+def _per_atom(values: np.ndarray, n_atoms: int, name: str, path: Path) -> np.ndarray:
+    if values.shape[1:] not in ((n_atoms, 3), (3 * n_atoms,)) and values.shape != (n_atoms, 3):
+        raise AFFError(
+            f"{path} lists {n_atoms} atoms, but its {name} have shape {values.shape}. "
+            f"Save them with shape (frames, {n_atoms}, 3)."
+        )
+    return values.astype(float).reshape(-1, n_atoms, 3)

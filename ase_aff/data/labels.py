@@ -1,0 +1,99 @@
+"""Finding the energy and the forces that an `Atoms` carries."""
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.geometry import find_mic
+
+from ase_aff.errors import AFFError
+
+# In lower case. REF_ is MACE's prefix.
+STANDARD_KEYS = {"energy": ("energy", "ref_energy"), "forces": ("forces", "force", "ref_forces", "ref_force")}
+
+
+def labels_of(
+    atoms: Atoms, *, energy_key: str | None = None, forces_key: str | None = None, origin: str = "the frame"
+) -> tuple[float | None, np.ndarray | None]:
+    """The stored energy and raw forces (N, 3), each None if absent. No calculation is started."""
+    stored = _stored(atoms, origin)
+    energy = _label(stored, "energy", energy_key, (), origin)
+    if energy is None and energy_key is None:
+        energy = _label(stored, "energy", "free_energy", (), origin)
+    forces = _label(stored, "forces", forces_key, (len(atoms), 3), origin)
+    return None if energy is None else float(energy), forces
+
+
+def attach_labels(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> Atoms:
+    """Make these the only labels of `atoms`, and return it."""
+    for store in (atoms.info, atoms.arrays):
+        for key in list(store):
+            if str(key).lower() in (*STANDARD_KEYS["energy"], *STANDARD_KEYS["forces"], "free_energy"):
+                del store[key]
+    labelled = energy is not None or forces is not None
+    atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces) if labelled else None
+    return atoms
+
+
+def keys_of(atoms: Atoms) -> list[str]:
+    """The keys under which a label might be, for messages."""
+    keys = [*getattr(atoms.calc, "results", {}), *atoms.info, *atoms.arrays]
+    return [str(key) for key in keys if key not in ("numbers", "positions", "origin", "theory")]
+
+
+def _stored(atoms: Atoms, origin: str) -> list[tuple[str, str, Any]]:
+    """Every (place, key, value). Results are read directly, since `get_forces` applies constraints."""
+    results = getattr(atoms.calc, "results", {})
+    calculated = getattr(atoms.calc, "atoms", None)
+    if results and calculated is not None and not _same_geometry(atoms, calculated):
+        raise AFFError(
+            f"The calculator of {origin} holds results for another geometry: the atoms were moved, or "
+            "several frames share one calculator. Give each frame its own SinglePointCalculator."
+        )
+    places = {"calc.results": results, "info": atoms.info, "arrays": atoms.arrays}
+    return [(place, str(key), value) for place, store in places.items() for key, value in store.items()]
+
+
+def _same_geometry(atoms: Atoms, other: Atoms) -> bool:
+    if not np.array_equal(atoms.numbers, other.numbers):
+        return False
+    shifts = atoms.positions - other.positions
+    if not shifts.any() or not np.isfinite(shifts).all():
+        return True
+    # Centring a molecule, or wrapping it into its cell, leaves its labels true.
+    return bool(find_mic(shifts - shifts[0], atoms.cell, atoms.pbc)[1].max() < 1e-8)
+
+
+def _label(
+    stored: list[tuple[str, str, Any]], label: str, key: str | None, shape: tuple[int, ...], origin: str
+) -> np.ndarray | None:
+    names = STANDARD_KEYS[label] if key is None else (key.lower(),)
+    found = [entry for entry in stored if entry[1].lower() in names and entry[2] is not None]
+    found = [entry for entry in found if entry[1] == key] or found
+    candidates = {
+        f"{place}[{name!r}]": _as_array(value, shape, f"{name!r} of {origin}") for place, name, value in found
+    }
+    if not candidates:
+        return None
+    first, *others = candidates.values()
+    # Text formats round per-atom columns to eight decimals.
+    if not all(np.allclose(first, other, rtol=0, atol=1e-6, equal_nan=True) for other in others):
+        raise AFFError(
+            f"There are different candidates for the {label} of {origin}: {', '.join(candidates)}. "
+            f"Name one with --{label}-key ({label}_key= of read_frames), or remove the others."
+        )
+    return first
+
+
+def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+    wanted = f"3 numbers for each of {shape[0]} atoms" if shape else "one number"
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise AFFError(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
+    flat = array.size == np.prod(shape) and (array.ndim == 1 or not shape)
+    if np.asarray(value).dtype == bool or not (array.shape == shape or flat):
+        held = "no number" if np.asarray(value).dtype == bool else f"shape {array.shape}"
+        raise AFFError(f"{what} has {held}, but should be {wanted}. Correct it, or name another key.")
+    return array.reshape(shape)

@@ -1,0 +1,92 @@
+"""Units of energy, length and force, and the ways people spell them."""
+
+import re
+from dataclasses import astuple, dataclass
+from typing import Self
+
+from ase import units
+
+from ase_aff.errors import AFFError
+
+# In eV and in Å.
+ENERGY_UNITS = {
+    "eV": 1.0,
+    "meV": 1e-3,
+    "kcal/mol": units.kcal / units.mol,
+    "kJ/mol": units.kJ / units.mol,
+    "hartree": units.Hartree,
+    "rydberg": units.Rydberg,
+}
+LENGTH_UNITS = {"angstrom": 1.0, "bohr": units.Bohr, "nm": units.nm}
+
+_ATOMIC = "au|atomic(units?)?"
+_SPELLINGS = {
+    "eV": "ev|electronvolts?",
+    "meV": "mev",
+    "kcal/mol": "(kcal|kilocalories?)(/?mole?)?",
+    "kJ/mol": "(kj|kilojoules?)(/?mole?)?",
+    "hartree": f"hartrees?|ha|eh|{_ATOMIC}",
+    "rydberg": "rydbergs?|ryd?",
+    "angstrom": "[aå]|aa|[aå]ngs?|[aå]ngstr(o|ö|oe)ms?",
+    "bohr": f"bohrs?|bohrradius|a0|{_ATOMIC}",
+    "nm": "nm|nanomet(er|re)s?",
+}
+
+
+@dataclass(frozen=True)
+class Units:
+    """Keys of the tables above, None where unknown. A force's unit is an energy's and a length's."""
+
+    energy: str | None = None
+    length: str | None = None
+    forces: tuple[str, str] | None = None
+
+    @classmethod
+    def parse(cls, energy: str | None = None, length: str | None = None, forces: str | None = None) -> Self:
+        return cls(
+            None if energy is None else _required(energy, ENERGY_UNITS, "energy"),
+            None if length is None else _required(length, LENGTH_UNITS, "length"),
+            None if forces is None else _force_unit(forces),
+        )
+
+    def over(self, other: "Units") -> "Units":
+        """These units, with the gaps filled from `other`."""
+        return Units(self.energy or other.energy, self.length or other.length, self.forces or other.forces)
+
+    def contradicts(self, other: "Units") -> bool:
+        return any(a and b and a != b for a, b in zip(astuple(self), astuple(other), strict=True))
+
+    def factors(self) -> tuple[float, float, float]:
+        """What takes energies, lengths and forces to eV and Å."""
+        energy, length, (work, distance) = self._complete()
+        return ENERGY_UNITS[energy], LENGTH_UNITS[length], ENERGY_UNITS[work] / LENGTH_UNITS[distance]
+
+    def __str__(self) -> str:
+        energy, length, forces = self._complete()
+        return f"{energy}, {length}" + ("" if forces == (energy, length) else f", {'/'.join(forces)}")
+
+    def _complete(self) -> tuple[str, str, tuple[str, str]]:
+        energy, length = self.energy or "eV", self.length or "angstrom"
+        return energy, length, self.forces or (energy, length)
+
+
+def _lookup(text: str, table: dict[str, float]) -> str | None:
+    plain = re.sub(r"[\s_.*·^()]|-1|⁻¹|-", "", str(text).lower().replace("per", "/"))
+    return next((name for name in table if re.fullmatch(_SPELLINGS[name], plain)), None)
+
+
+def _required(text: str, table: dict[str, float], quantity: str) -> str:
+    name = _lookup(text, table)
+    if name is None:
+        raise AFFError(f"{text!r} is not a known unit of {quantity}. Use one of {', '.join(table)}.")
+    return name
+
+
+def _force_unit(text: str) -> tuple[str, str]:
+    if _lookup(text, ENERGY_UNITS) == "hartree" and _lookup(text, LENGTH_UNITS) == "bohr":
+        return "hartree", "bohr"
+    for gap in re.finditer(r"/|\s+|_", str(text)):
+        energy, length = _lookup(text[: gap.start()], ENERGY_UNITS), _lookup(text[gap.end() :], LENGTH_UNITS)
+        if energy and length:
+            return energy, length
+    raise AFFError(f"{text!r} is not a known unit of force. Write it like eV/angstrom or hartree/bohr.")
