@@ -11,10 +11,11 @@ from ase_aff.errors import AFFError
 PathLike = str | os.PathLike[str]
 
 
-def check_writable(path: PathLike) -> None:
+def check_writable(path: PathLike, *, overwrite: bool = True) -> None:
     """Refuse an output path now, before the work whose result it is to hold."""
     with _scratch_beside(Path(path)):
-        pass
+        if not overwrite and Path(path).exists():
+            raise AFFError(f"{path} exists already. Choose another name, or replace it with --overwrite.")
 
 
 @contextmanager
@@ -30,10 +31,13 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def _scratch_beside(target: Path) -> Iterator[Path]:
-    if target.is_dir():
-        raise AFFError(f"Cannot write {target}: it is a folder. Give a file name.")
-    scratch = target.resolve().with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
     try:
+        if target.is_dir():
+            raise AFFError(f"Cannot write {target}: it is a folder. Give a file name.")
+        # Renaming would replace even a device or a write-protected file.
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise AFFError(f"Cannot write {target}: it is read-only or not a plain file. Give another name.")
+        scratch = target.resolve().with_name(f".{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
         scratch.touch(exist_ok=False)
         try:
             yield scratch

@@ -1,0 +1,49 @@
+# Each target sets up the virtual environment it needs. Choose the interpreter with PYTHON=...
+PYTHON ?= python3
+BIN := .venv/bin
+BENCH_BIN := .venv-bench/bin
+
+.PHONY: demo test lint dist check-wheel bench bench-quick
+
+demo: .venv/.core
+	$(BIN)/ase-aff demo
+
+test: lint
+	$(BIN)/python -m pytest
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The wheel is built from the sdist, so a file missing from either shows in check-wheel.
+dist: .venv/.dev
+	rm -rf dist
+	$(BIN)/python -m build
+
+check-wheel: dist
+	PYTHON=$(PYTHON) bash scripts/check_install.sh dist/*.whl
+
+bench: .venv-bench/.ready
+	$(BENCH_BIN)/python -m benchmarks.against_sgdml
+
+bench-quick: .venv-bench/.ready
+	$(BENCH_BIN)/python -m benchmarks.against_sgdml --quick
+
+%/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("ase-aff needs Python 3.11 or newer: run make PYTHON=/path/to/python")'
+	$(PYTHON) -m venv $*
+
+.venv/.core: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --editable '.[dev]'
+	touch $@ .venv/.core
+
+# sGDML goes in without its dependencies, so that it cannot change our NumPy or fetch another torch.
+.venv-bench/.ready: pyproject.toml | $(BENCH_BIN)/pip
+	$(BENCH_BIN)/python -m pip install --editable '.[xtb]' torch==2.13.0
+	$(BENCH_BIN)/python -m pip install --no-deps sgdml==1.0.3
+	touch $@
