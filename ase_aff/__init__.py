@@ -12,8 +12,14 @@ if TYPE_CHECKING:
     from ase_aff.evaluation.curve import learning_curve as learning_curve
     from ase_aff.evaluation.metrics import Evaluation as Evaluation
     from ase_aff.evaluation.metrics import evaluate as evaluate
-    from ase_aff.learning import label as label
-    from ase_aff.learning import learn as learn
+    from ase_aff.learning.label_file import LabellingResult as LabellingResult
+    from ase_aff.learning.label_file import label as label
+    from ase_aff.learning.loop import LearningResult as LearningResult
+    from ase_aff.learning.loop import learn as learn
+    from ase_aff.learning.qchem import QChemReference as QChemReference
+    from ase_aff.learning.qchem import QueueReference as QueueReference
+    from ase_aff.learning.references import PySCFReference as PySCFReference
+    from ase_aff.learning.references import XTBReference as XTBReference
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
     from ase_aff.models.base import Model as Model
     from ase_aff.models.base import Prediction as Prediction
@@ -33,14 +39,20 @@ _PUBLIC = {
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
     "Evaluation": "evaluation.metrics",
+    "LabellingResult": "learning.label_file",
     "LearningCurve": "evaluation.curve",
+    "LearningResult": "learning.loop",
     "Model": "models.base",
     "Prediction": "models.base",
+    "PySCFReference": "learning.references",
+    "QChemReference": "learning.qchem",
+    "QueueReference": "learning.qchem",
     "UncertaintyMonitor": "monitor",
     "Validation": "models.validation",
+    "XTBReference": "learning.references",
     "evaluate": "evaluation.metrics",
-    "label": "learning",
-    "learn": "learning",
+    "label": "learning.label_file",
+    "learn": "learning.loop",
     "learning_curve": "evaluation.curve",
     "load": "models.loading",
     "read_frames": "data.reading",
