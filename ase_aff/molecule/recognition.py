@@ -1,0 +1,215 @@
+"""Recognising a molecule in one frame: which atom is which, or that it is an isomer.
+
+An order lists, for each of the molecule's atoms, its index in the frame. A frame is still the molecule
+with bonds badly stretched, atoms colliding or a proton shared. It is an isomer once a bond is gone and
+another has formed, a ring has opened or closed, or a stereocentre is inverted.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ase_aff.molecule.bonds import BONDED_STRETCH, adjacency_of, count_fragments, stretches
+from ase_aff.molecule.graph import Graph, Level, Pattern
+from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed, signed_volumes
+from ase_aff.molecule.structure import Molecule
+from ase_aff.molecule.symmetry import pair_orbit_labels
+
+# Stretches. A warm bond pulled by 60% stays under _BROKEN; no stable molecule has a pair under _CRUSHED.
+_CRUSHED = 0.7
+_FORMED = 1.1
+_BROKEN = 1.85
+_TORN = 2.5
+
+_FIRM_SHARE = 0.9
+_NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
+
+# How many of the longest bonds, and of the shortest other pairs, of each kind are in doubt.
+_DOUBTFUL_BONDS = 3
+_DOUBTFUL_PAIRS = 12
+
+
+class Recogniser:
+    """Finds the order of a frame's atoms. Frames must be unwrapped and have the molecule's formula."""
+
+    def __init__(self, molecule: Molecule) -> None:
+        self.molecule = molecule
+        numbers, fraction = molecule.numbers, molecule.bonded_fraction
+        labels = pair_orbit_labels(molecule.generators)
+        ever_bonded = np.isin(labels, labels[fraction > 0])
+        comes_and_goes = np.isin(labels, labels[fraction < _FIRM_SHARE])
+        # A metal changes its neighbours without becoming another molecule.
+        non_metal = np.isin(numbers, _NON_METALS)
+        covalent = np.outer(non_metal, non_metal)
+        self._firm = molecule.adjacency & ~comes_and_goes & covalent
+        self._never = ~ever_bonded & covalent
+        self._never_heavy = self._never & np.outer(numbers > 1, numbers > 1)
+        self._longest = np.where(molecule.adjacency, np.where(self._firm, BONDED_STRETCH, _BROKEN), np.inf)
+        self._shortest = np.where(ever_bonded, 0, BONDED_STRETCH)
+        self._distances = cdist(molecule.reference, molecule.reference)
+
+    def find_order(
+        self, numbers: np.ndarray, positions: np.ndarray, hints: Sequence[np.ndarray]
+    ) -> np.ndarray | None:
+        """The order that fits best, a hint if that fits as well as any; None for an isomer."""
+        for hint in hints:
+            if self.is_intact(positions[hint]):
+                return hint
+        stretch = stretches(numbers, positions)
+        options = [hint[self.molecule.bonds] for hint in hints if self.is_plausible(positions[hint])]
+        bound = min((stretch[tuple(bonds.T)].sum() for bonds in options), default=np.inf)
+        for bonds in self._likely_bonds(numbers, stretch, bound - 1e-9):
+            order = self._order_from_bonds(numbers, positions, bonds, hints)
+            if order is not None:
+                return order
+        for bonds in sorted(options, key=lambda bonds: stretch[tuple(bonds.T)].sum()):
+            order = self._order_from_bonds(numbers, positions, bonds, hints)
+            if order is not None:
+                return order
+        return next((hint for hint in hints if self._is_mangled(positions[hint])), None)
+
+    def is_intact(self, positions: np.ndarray) -> bool:
+        """Whether positions in the molecule's order have just its bonds, and its handedness."""
+        return self._has_its_bonds(positions) and self.keeps_handedness(positions)
+
+    def keeps_handedness(self, positions: np.ndarray) -> bool:
+        quartets = self.molecule.quartets
+        if len(quartets) < 2:
+            return True
+        return np.count_nonzero(signed_volumes(quartets, positions) > 0) in (0, len(quartets))
+
+    def is_plausible(self, positions: np.ndarray) -> bool:
+        """Whether positions in the molecule's order can be the molecule under strain."""
+        stretch = stretches(self.molecule.numbers, positions)
+        if (stretch[self._never_heavy] < _FORMED).any() and stretch.min() > _CRUSHED:
+            return False
+        broken = self._firm & (stretch > _BROKEN)
+        if not broken.any():
+            return True
+        # One piece pulled off, and attached nowhere else, is a point on a dissociation curve.
+        adjacency = self.molecule.adjacency
+        return bool(
+            broken.sum() == 2
+            and not (stretch[self._never] < BONDED_STRETCH).any()
+            and count_fragments(adjacency & ~broken) > count_fragments(adjacency)
+        )
+
+    def is_wreck(self, positions: np.ndarray) -> bool:
+        """Whether positions in the molecule's order are no intact molecule at all, this or another."""
+        stretch = stretches(self.molecule.numbers, positions)
+        return stretch.min() < _CRUSHED or count_fragments(stretch < _BROKEN) > count_fragments(self._firm)
+
+    def _has_its_bonds(self, positions: np.ndarray) -> bool:
+        stretch = stretches(self.molecule.numbers, positions)
+        return bool(((stretch <= self._longest) & (stretch >= self._shortest)).all())
+
+    def _is_mangled(self, positions: np.ndarray) -> bool:
+        """Whether it is the molecule shaken so hard that its bonds can no longer be read from distances."""
+        stretch = stretches(self.molecule.numbers, positions)
+        return bool(stretch.min() < _CRUSHED and (stretch[self._firm] < _TORN).all())
+
+    def _likely_bonds(self, numbers: np.ndarray, stretch: np.ndarray, bound: float) -> Iterator[np.ndarray]:
+        """Guesses at the frame's bonds (B, 2) with a total stretch under `bound`, the least first.
+
+        The first takes, for each pair of elements, as many of the closest pairs as the molecule has bonds.
+        The others exchange one of those for another pair.
+        """
+        molecule = self.molecule
+        pairs = np.column_stack(np.triu_indices(len(numbers), 1))
+        lengths = stretch[tuple(pairs.T)]
+        by_length = np.argsort(lengths)
+        kinds = _pair_kinds(numbers, pairs)[by_length]
+        chosen: list[int] = []
+        exchanges = []
+        for kind, count in zip(
+            *np.unique(_pair_kinds(molecule.numbers, molecule.bonds), return_counts=True), strict=True
+        ):
+            bonds, others = np.split(by_length[kinds == kind], [count])
+            others = others[: max(_DOUBTFUL_PAIRS, np.count_nonzero(lengths[others] < _BROKEN))]
+            chosen.extend(bonds)
+            exchanges += [
+                (lengths[new] - lengths[old], old, new) for old in bonds[-_DOUBTFUL_BONDS:] for new in others
+            ]
+        closest = np.array(chosen, dtype=int)
+        allowance = bound - lengths[closest].sum()
+        valences = _valences(molecule.numbers, molecule.bonds)
+        for extra, old, new in [(0.0, -1, -1), *sorted(exchanges)]:
+            if extra >= allowance:
+                return
+            guess = pairs[np.where(closest == old, new, closest)]
+            if _valences(numbers, guess) == valences:
+                yield guess
+
+    def _order_from_bonds(
+        self, numbers: np.ndarray, positions: np.ndarray, bonds: np.ndarray, hints: Sequence[np.ndarray]
+    ) -> np.ndarray | None:
+        """An order that lays the molecule's bonds on the given ones, if there is a plausible one."""
+        adjacency = adjacency_of(bonds, len(numbers))
+        order = next((hint for hint in hints if adjacency[tuple(hint[self.molecule.bonds].T)].all()), None)
+        if order is not None and self.keeps_handedness(positions[order]):
+            return order if self.is_plausible(positions[order]) else None
+        if order is None:
+            order = self._search(self._plain_pattern, [Graph(numbers, adjacency)], positions)
+        if order is None or not self.is_plausible(positions[order]):
+            return None
+        if not len(self.molecule.centres):
+            return order
+        quartets = neighbour_quartets(adjacency, order[self.molecule.centres])
+        hands = [Graph(numbers, adjacency, right_handed(quartets, sign * positions)) for sign in (1, -1)]
+        handed = self._search(self._handed_pattern, hands, positions)
+        if handed is not None:
+            return handed
+        is_stereoisomer = (
+            self._has_its_bonds(positions[order]) and plumpness(quartets, positions).min() > FLAT
+        )
+        return None if is_stereoisomer else order
+
+    def _search(self, pattern: Pattern, graphs: list[Graph], positions: np.ndarray) -> np.ndarray | None:
+        """Of the equivalent orders, take one that makes the frame look like the reference.
+
+        That makes the choice a matter of geometry alone, whatever order the atoms came in.
+        """
+        distances = cdist(positions, positions)
+
+        def most_alike_first(level: Level, colours: np.ndarray, candidates: np.ndarray) -> list[int]:
+            wanted = _view(self._distances[level.atom], level.colours)
+            return sorted(candidates, key=lambda atom: _unlikeness(_view(distances[atom], colours), wanted))
+
+        orders = [
+            order for graph in graphs if (order := pattern.find_in(graph, most_alike_first)) is not None
+        ]
+        return min(
+            orders,
+            key=lambda order: _unlikeness(distances[np.ix_(order, order)], self._distances),
+            default=None,
+        )
+
+    @cached_property
+    def _plain_pattern(self) -> Pattern:
+        return Pattern(Graph(self.molecule.numbers, self.molecule.adjacency))
+
+    @cached_property
+    def _handed_pattern(self) -> Pattern:
+        return Pattern(Graph(self.molecule.numbers, self.molecule.adjacency, self.molecule.quartets))
+
+
+def _pair_kinds(numbers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """One integer for each pair of elements."""
+    return np.sort(numbers[pairs], axis=1) @ [1000, 1]
+
+
+def _valences(numbers: np.ndarray, bonds: np.ndarray) -> bytes:
+    """A quick fingerprint: how many atoms of each element have each number of bonds."""
+    return np.sort(1000 * numbers + np.bincount(bonds.ravel(), minlength=len(numbers))).astype(int).tobytes()
+
+
+def _view(distances: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """One atom's distances to all, in an order that does not depend on how they are numbered."""
+    return distances[np.lexsort((distances, colours))]
+
+
+def _unlikeness(distances: np.ndarray, others: np.ndarray) -> float:
+    # Near atoms count most: far ones move with every change of conformation.
+    return float(np.square(1 / (1 + distances) - 1 / (1 + others)).sum())
