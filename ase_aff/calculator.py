@@ -1,0 +1,213 @@
+"""The ASE calculator."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes, all_properties
+from ase.outputs import Properties
+from ase.vibrations import VibrationsData
+
+from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.files import PathLike
+from ase_aff.models.base import Model
+from ase_aff.models.loading import load
+from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.periodic import image_distances, is_periodic
+
+_PLAIN_RESULTS = ["energy", "free_energy", "forces", "touches_wall"]
+_UNCERTAINTIES = ["energy_uncertainty", "forces_uncertainty"]
+
+# In Å: nearer than this, atoms of two molecules attract or repel each other noticeably.
+_IMAGE_CLEARANCE = 5.0
+_STEPS_BETWEEN_IMAGE_CHECKS = 200
+
+# Positions, atomic numbers, cell and pbc as bytes, which are far quicker to compare than Atoms.
+_Geometry = tuple[bytes, bytes, bytes, bytes]
+_GEOMETRY_NAMES = ("positions", "numbers", "cell", "pbc")
+
+
+class UnavailableProperty(AFFError, PropertyNotImplementedError):
+    """An AFFError that ASE's writers and filters also recognise."""
+
+
+class AFFCalculator(Calculator):
+    """Energy, forces and their uncertainties from a model, or from the path of a `.aff` file.
+
+    `results` holds `energy`, `free_energy`, `forces` and `touches_wall`, and unless `uncertainty` is
+    false, `energy_uncertainty` and `forces_uncertainty` (N, 3), each one standard deviation in eV or
+    eV/Å. The atoms may be in any order and wrapped in a cell. Many calculators can share one model.
+    """
+
+    default_parameters = {"uncertainty": True}
+    discard_results_on_any_change = True
+
+    def __init__(self, model: Model | PathLike, uncertainty: bool = True) -> None:
+        self._geometry: _Geometry | None = None
+        self._warned_of_images = False
+        super().__init__(model=model, uncertainty=uncertainty)
+
+    @property
+    def model(self) -> Model:
+        """The model in use. Assign another, or a path, to switch to it."""
+        return self._model
+
+    @model.setter
+    def model(self, model: Model | PathLike) -> None:
+        if isinstance(model, str | os.PathLike):
+            model = load(model)
+        if not isinstance(model, Model):
+            raise AFFError(
+                f"AFFCalculator needs a model or the path of a .aff file, not {type(model).__name__}. "
+                "Make one with train() or `ase-aff train`."
+            )
+        if not model.conserves_energy:
+            warnings.warn(
+                f"The forces of this {model.method} model do not conserve energy, so dynamics heats up and "
+                'optimisers may stall. For those, train with the default method, "conservative".',
+                AFFWarning,
+                stacklevel=2,
+            )
+        self._model = model
+        self._matcher = Matcher(model._molecule)
+        self._steps_to_image_check = 0
+        self.reset()
+
+    def set(self, **settings: Any) -> dict[str, Any]:
+        """Change `model` or `uncertainty`."""
+        if unknown := settings.keys() - {"model", "uncertainty"}:
+            raise AFFError(f"AFFCalculator has no setting {min(unknown)!r}. It has model and uncertainty.")
+        if "model" in settings:
+            self.model = settings["model"]
+        uncertainty = bool(settings.get("uncertainty", self.parameters["uncertainty"]))
+        self.implemented_properties = _PLAIN_RESULTS + (_UNCERTAINTIES if uncertainty else [])
+        return super().set(uncertainty=uncertainty)
+
+    # ASE copies the atoms at every step. Building them only when asked saves a tenth of a step's time.
+    @property
+    def atoms(self) -> Atoms | None:
+        """The geometry that `results` belong to."""
+        if self._geometry is None:
+            return None
+        positions, numbers, cell, pbc = self._geometry
+        return Atoms(
+            np.frombuffer(numbers, dtype=int),
+            np.frombuffer(positions).reshape(-1, 3),
+            cell=np.frombuffer(cell).reshape(3, 3),
+            pbc=np.frombuffer(pbc, dtype=bool),
+        )
+
+    @atoms.setter
+    def atoms(self, atoms: Atoms | None) -> None:
+        geometry = None if atoms is None else _geometry_of(atoms)
+        if geometry != self._geometry:
+            self._geometry, self.results = geometry, {}
+
+    def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
+        """What has changed since the last calculation. Any change counts, however small."""
+        if self._geometry is None:
+            return list(all_changes)
+        parts = zip(_GEOMETRY_NAMES, _geometry_of(atoms), self._geometry, strict=True)
+        return [name for name, new, old in parts if new != old]
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        if name not in self.implemented_properties:
+            raise _unavailable(name)
+        if name not in self.results or (atoms is not None and _geometry_of(atoms) != self._geometry):
+            if not allow_calculation:
+                return None
+            self.calculate(atoms)
+        value = self.results[name]
+        return value.copy() if isinstance(value, np.ndarray) else value
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: Any = None
+    ) -> None:
+        """Fill `results` with everything, whichever properties are asked for."""
+        for name in properties or ():
+            if name not in self.implemented_properties:
+                raise _unavailable(name)
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise AFFError(
+                "The calculator has seen no atoms yet. Set atoms.calc, then call atoms.get_forces()."
+            )
+        # A refusal below must not leave the last frame's results to pass for this one's.
+        self._geometry, self.results = None, {}
+        positions, order = self._matcher.positions(atoms)
+        self._watch_images(atoms, positions)
+        prediction = self._model._predict(positions[None], self.parameters["uncertainty"])
+        back = order.argsort()
+        energy = float(prediction.energy[0])
+        results = {
+            "energy": energy,
+            "free_energy": energy,
+            "forces": prediction.forces[0].take(back, axis=0),
+            "touches_wall": bool(prediction.touches_wall[0]),
+        }
+        if prediction.energy_uncertainty is not None and prediction.forces_uncertainty is not None:
+            results["energy_uncertainty"] = float(prediction.energy_uncertainty[0])
+            results["forces_uncertainty"] = prediction.forces_uncertainty[0].take(back, axis=0)
+        self._geometry, self.results = _geometry_of(atoms), results
+
+    def export_properties(self) -> Properties:
+        """The results that ASE has names for; it refuses any others."""
+        return Properties({name: value for name, value in self.results.items() if name in all_properties})
+
+    def get_hessian(self, atoms: Atoms) -> np.ndarray:
+        """The energy's analytic second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
+        positions, order = self._matcher.positions(atoms)
+        back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
+        return self._model._hessian(positions)[np.ix_(back, back)]
+
+    def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> VibrationsData:
+        """Harmonic modes of the atoms with the given indices: by default, all that are not fixed."""
+        moving = np.asarray(
+            VibrationsData.indices_from_constraints(atoms) if indices is None else indices, int
+        )
+        hessian = self.get_hessian(atoms).reshape(len(atoms), 3, len(atoms), 3)
+        return VibrationsData(atoms, hessian[moving][:, :, moving], indices=moving)
+
+    def _watch_images(self, atoms: Atoms, positions: np.ndarray) -> None:
+        """Warn once of near images: look in each new cell, and now and then as the molecule turns."""
+        cell = atoms.cell.array.tobytes() + atoms.pbc.tobytes()
+        if self._steps_to_image_check and cell == self._checked_cell:
+            self._steps_to_image_check -= 1
+            return
+        self._checked_cell: bytes = cell
+        self._steps_to_image_check = _STEPS_BETWEEN_IMAGE_CHECKS
+        if self._warned_of_images or not is_periodic(atoms):
+            return
+        gap = image_distances(atoms, positions).min()
+        if gap < _IMAGE_CLEARANCE:
+            self._warned_of_images = True
+            warnings.warn(
+                f"The molecule is {gap:.1f} Å from its periodic images, but the model ignores them and "
+                "treats it as isolated. Enlarge the cell, or set pbc=False.",
+                AFFWarning,
+                stacklevel=2,
+            )
+
+
+def _geometry_of(atoms: Atoms) -> _Geometry:
+    arrays = atoms.arrays
+    return (
+        arrays["positions"].astype(float, copy=False).tobytes(),
+        arrays["numbers"].astype(int, copy=False).tobytes(),
+        atoms.cell.array.tobytes(),
+        atoms.pbc.tobytes(),
+    )
+
+
+def _unavailable(name: str) -> UnavailableProperty:
+    if name in _UNCERTAINTIES:
+        return UnavailableProperty(f"There is no {name}: make the AFFCalculator without uncertainty=False.")
+    if name in ("stress", "stresses"):
+        return UnavailableProperty(
+            "The model is for an isolated molecule, so it has no stress. Keep the cell fixed: use NVE or "
+            "NVT dynamics, and optimise without a cell filter."
+        )
+    return UnavailableProperty(f"The model gives energy, forces and their uncertainties, but no {name}.")

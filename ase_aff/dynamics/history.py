@@ -1,0 +1,77 @@
+"""The energies and uncertainties along a run, and their plot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.files import PathLike, atomic_write
+from ase_aff.models.validation import Z_95
+
+
+@dataclass
+class History:
+    """One entry for each recorded frame, in eV and Å."""
+
+    steps: list[int] = field(default_factory=list)
+    time_ps: list[float] = field(default_factory=list)
+    potential_energy: list[float] = field(default_factory=list)
+    total_energy: list[float] = field(default_factory=list)
+    temperature_K: list[float] = field(default_factory=list)
+    energy_uncertainty: list[float] = field(default_factory=list)
+    force_uncertainty: list[float] = field(default_factory=list)  # of the least certain component
+
+    def add(self, frame: Atoms) -> None:
+        """Append a frame as `run_dynamics` records it."""
+        # Not get_potential_energy: its check that the atoms are unchanged costs as much as a step.
+        energy = frame.calc.results["energy"]
+        self.steps.append(int(frame.info["step"]))
+        self.time_ps.append(frame.info["time_ps"])
+        self.potential_energy.append(energy)
+        self.total_energy.append(energy + frame.get_kinetic_energy())
+        self.temperature_K.append(frame.get_temperature())
+        self.energy_uncertainty.append(frame.info["energy_uncertainty"])
+        self.force_uncertainty.append(frame.info["uncertainty"])
+
+    def plot(
+        self,
+        path: PathLike,
+        *,
+        threshold: float | None = None,
+        flagged: Sequence[Atoms] = (),
+        title: str = "",
+    ) -> None:
+        """Save a picture of energy and uncertainty against time, with a monitor's threshold and flags."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(8, 5.5), layout="constrained")
+        energies, forces = figure.subplots(2, sharex=True)
+        lowest = min(self.potential_energy)
+        potential = np.subtract(self.potential_energy, lowest)
+        margin = Z_95 * np.array(self.energy_uncertainty)
+        energies.plot(self.time_ps, potential, linewidth=0.8, label="potential")
+        energies.fill_between(
+            self.time_ps, potential - margin, potential + margin, alpha=0.3, linewidth=0, label="95% interval"
+        )
+        energies.plot(self.time_ps, np.subtract(self.total_energy, lowest), linewidth=0.8, label="total")
+        energies.set_ylabel("energy above the lowest (eV)")
+
+        forces.plot(self.time_ps, self.force_uncertainty, linewidth=0.8, label="largest of any atom")
+        if threshold is not None:
+            forces.axhline(threshold, color="black", linestyle="--", linewidth=1, label="threshold")
+        if flagged:
+            times = np.interp([frame.info["step"] for frame in flagged], self.steps, self.time_ps)
+            heights = [frame.info["uncertainty"] for frame in flagged]
+            forces.plot(times, heights, "o", color="tab:red", markersize=4, label="flagged")
+        forces.set(xlabel="time (ps)", ylabel="force uncertainty (eV/Å)")
+        forces.margins(x=0, y=0.1)
+        forces.set_ylim(bottom=0)
+        for axes in (energies, forces):
+            axes.margins(x=0)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
+        if title:
+            figure.suptitle(title, parse_math=False)
+        with atomic_write(path) as scratch:
+            figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:] or "png")

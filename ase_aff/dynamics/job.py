@@ -1,0 +1,113 @@
+"""A monitored run that keeps its settings in its trajectory, so that it can be continued from there."""
+
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.calculator import AFFCalculator
+from ase_aff.dynamics.history import History
+from ase_aff.dynamics.running import run_dynamics, start_dynamics
+from ase_aff.dynamics.trajectory import recover
+from ase_aff.errors import AFFError
+from ase_aff.models.base import Model
+from ase_aff.monitor import UncertaintyMonitor
+from ase_aff.progress import Progress
+
+
+@dataclass(frozen=True)
+class Settings:
+    ensemble: str = "nvt"
+    temperature_K: float = 300.0
+    timestep_fs: float = 0.5
+    friction_per_ps: float = 10.0
+    total_steps: int = 10_000
+    interval: int = 10
+
+
+@dataclass
+class Job:
+    """A run that is ready to start or to continue."""
+
+    atoms: Atoms
+    settings: Settings
+    rng: np.random.Generator
+    history: History
+    keep_momenta: bool
+
+    @classmethod
+    def new(cls, model: Model, start: Atoms | None, given: dict[str, Any], seed: int) -> Self:
+        """A run from `start`, or from a training frame. Its velocities stay unless a temperature is given."""
+        molecule = model._molecule
+        atoms = Atoms(molecule.numbers, molecule.reference) if start is None else start.copy()
+        keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
+        _attach(model, atoms)
+        return cls(atoms, Settings(**given), np.random.default_rng(seed), History(), keep_momenta)
+
+    @classmethod
+    def resumed(cls, model: Model, trajectory: Path, given: dict[str, Any]) -> Self | None:
+        """The run in `trajectory`, with its own settings but for those given. None if it has no frame yet."""
+        history = History()
+        last = None
+        for last in recover(trajectory) if trajectory.exists() and trajectory.stat().st_size else ():
+            if "rng_state" not in last.info:
+                raise AFFError(
+                    f"Cannot continue {trajectory}: `ase-aff md` did not write it. To go on from its last "
+                    "frame, give it as the starting geometry and choose another output."
+                )
+            history.add(last)
+        if last is None:
+            return None
+        stored = {setting.name: last.info[setting.name] for setting in fields(Settings)}
+        rng = _rng_from_text(last.info["rng_state"])
+        _attach(model, last)
+        return cls(last, Settings(**stored | given), rng, history, keep_momenta=True)
+
+    @property
+    def steps_done(self) -> int:
+        return self.history.steps[-1] if self.history.steps else 0
+
+    def run(
+        self, trajectory: Path, flagged: Path, *, threshold: float | None, stop: bool, progress: Progress
+    ) -> UncertaintyMonitor:
+        """Run up to the total number of steps, adding to `trajectory`, `flagged` and the history."""
+        settings = self.settings
+        dyn = start_dynamics(
+            self.atoms,
+            temperature_K=settings.temperature_K,
+            timestep_fs=settings.timestep_fs,
+            rng=self.rng,
+            ensemble=settings.ensemble,
+            friction_per_ps=settings.friction_per_ps,
+            keep_momenta=self.keep_momenta,
+        )
+        dyn.nsteps = self.steps_done
+        monitor = UncertaintyMonitor(dyn, threshold, flagged, stop)
+        run_dynamics(
+            dyn,
+            0 if monitor.stopped else max(settings.total_steps - self.steps_done, 0),
+            trajectory=trajectory,
+            interval=settings.interval,
+            progress=progress,
+            history=self.history,
+            notes=lambda: {**asdict(settings), "rng_state": _rng_as_text(self.rng)},
+        )
+        return monitor
+
+
+def _attach(model: Model, atoms: Atoms) -> None:
+    atoms.calc = AFFCalculator(model)
+    atoms.get_forces()  # the wrong molecule is refused here, before any file is touched
+
+
+def _rng_as_text(rng: np.random.Generator) -> str:
+    return "pcg64:{state:x}:{inc:x}".format(**rng.bit_generator.state["state"])
+
+
+def _rng_from_text(text: str) -> np.random.Generator:
+    state, increment = (int(part, 16) for part in text.split(":")[1:])
+    generator = np.random.PCG64()
+    generator.state = {**generator.state, "state": {"state": state, "inc": increment}}
+    return np.random.Generator(generator)
