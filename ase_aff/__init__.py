@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from ase_aff.data.reading import read_frames as read_frames
     from ase_aff.errors import AFFError as AFFError
     from ase_aff.errors import AFFWarning as AFFWarning
-    from ase_aff.evaluation.curve import LearningCurve as LearningCurve
-    from ase_aff.evaluation.curve import learning_curve as learning_curve
-    from ase_aff.evaluation.metrics import Evaluation as Evaluation
-    from ase_aff.evaluation.metrics import evaluate as evaluate
+    from ase_aff.evaluation import Evaluation as Evaluation
+    from ase_aff.evaluation import LearningCurve as LearningCurve
+    from ase_aff.evaluation import Scores as Scores
+    from ase_aff.evaluation import evaluate as evaluate
+    from ase_aff.evaluation import learning_curve as learning_curve
     from ase_aff.learning.label_file import LabellingResult as LabellingResult
     from ase_aff.learning.label_file import label as label
     from ase_aff.learning.loop import LearningResult as LearningResult
@@ -38,22 +39,23 @@ _PUBLIC = {
     "AFFError": "errors",
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
-    "Evaluation": "evaluation.metrics",
+    "Evaluation": "evaluation",
     "LabellingResult": "learning.label_file",
-    "LearningCurve": "evaluation.curve",
+    "LearningCurve": "evaluation",
     "LearningResult": "learning.loop",
     "Model": "models.base",
     "Prediction": "models.base",
     "PySCFReference": "learning.references",
     "QChemReference": "learning.qchem",
     "QueueReference": "learning.qchem",
+    "Scores": "evaluation",
     "UncertaintyMonitor": "monitor",
     "Validation": "models.validation",
     "XTBReference": "learning.references",
-    "evaluate": "evaluation.metrics",
+    "evaluate": "evaluation",
     "label": "learning.label_file",
     "learn": "learning.loop",
-    "learning_curve": "evaluation.curve",
+    "learning_curve": "evaluation",
     "load": "models.loading",
     "read_frames": "data.reading",
     "set_threads": "resources",

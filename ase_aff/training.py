@@ -3,27 +3,24 @@
 import inspect
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 
 from ase_aff.data import checks
-from ase_aff.data.assembly import build_dataset
+from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning
-from ase_aff.files import PathLike
 from ase_aff.models.base import Model
 from ase_aff.models.methods import method_package
 from ase_aff.molecule import Molecule
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
 
-FEWEST_FRAMES = 3
 # Training time grows with the square of the data, so unasked we stay where it takes minutes.
 AFFORDABLE_COMPONENTS = 100_000
 AFFORDABLE_FRAMES = (250, 1500)
@@ -33,7 +30,7 @@ GB = 1e9
 
 
 def train(
-    frames: PathLike | Iterable[Atoms] | Iterable[PathLike],
+    frames: Frames,
     *,
     method: str = "conservative",
     max_frames: int | None = None,
@@ -71,7 +68,7 @@ def train(
         _check_warm_start(warm_start, method, molecule)
     n_frames = _frames_to_use(data, max_frames, partial(package.memory_needed, molecule), memory_limit)
     if n_frames < len(data):
-        data = data.take(np.sort(diverse_subset(data.positions, n_frames, rng)))
+        data = data.take(diverse_subset(data.positions, n_frames, rng))
     return package.fit(
         molecule,
         data,
@@ -94,8 +91,8 @@ def _frames_to_use(
         if max_frames is not None or fitting < FEWEST_CHOSEN:
             fix = (
                 f"{fitting} frames would fit: use --frames {fitting} (max_frames={fitting} in Python)"
-                if fitting >= FEWEST_FRAMES
-                else f"Even {FEWEST_FRAMES} frames need {memory_needed(FEWEST_FRAMES) / GB:.3g} GB, so none "
+                if fitting >= MIN_FRAMES
+                else f"Even {MIN_FRAMES} frames need {memory_needed(MIN_FRAMES) / GB:.3g} GB, so none "
                 "would fit: train on a smaller molecule"
             )
             raise AFFError(
@@ -123,9 +120,9 @@ def _check_options(method: str, fit: Callable[..., Model], options: dict[str, An
 
 
 def _check_numbers(max_frames: Any, seed: Any, memory_limit_gb: Any) -> None:
-    if max_frames is not None and not (isinstance(max_frames, Integral) and int(max_frames) >= FEWEST_FRAMES):
+    if max_frames is not None and not (isinstance(max_frames, Integral) and int(max_frames) >= MIN_FRAMES):
         raise AFFError(
-            f"Cannot train on {max_frames!r} frames. Ask for a whole number, {FEWEST_FRAMES} or more."
+            f"Cannot train on {max_frames!r} frames. Ask for a whole number, {MIN_FRAMES} or more."
         )
     if not (isinstance(seed, Integral) and int(seed) >= 0):
         raise AFFError(f"The seed must be a whole number, zero or more, not {seed!r}.")

@@ -90,20 +90,17 @@ class Model(ABC):
 
     def _matched(self, frames: Atoms | Iterable[Atoms]) -> tuple[np.ndarray, np.ndarray]:
         """Positions (n, N, 3) in the model's atom order, and the orders (n, N) that put them so."""
-        advice = "Give ASE Atoms, such as `read_frames(path)` returns."
-        if isinstance(frames, str) or not isinstance(frames, Iterable):
-            raise AFFError(f"Cannot predict for {frames!r}. {advice}")
+        from ase_aff.data.assembly import gather_frames  # brings ase.io, which dynamics can start without
+
         matcher = Matcher(self._molecule)
         matches = []
-        for index, atoms in enumerate([frames] if isinstance(frames, Atoms) else frames):
-            if not isinstance(atoms, Atoms):
-                raise AFFError(f"Frame {index} is a {type(atoms).__name__}. {advice}")
+        for atoms, origin in zip(*gather_frames(frames), strict=True):
             try:
                 matches.append(matcher.positions(atoms))
             except AFFError as error:
-                raise AFFError(f"{atoms.info.get('origin', f'Frame {index}')}: {error}") from None
+                raise AFFError(f"Cannot predict for {origin}. {error}") from None
         if not matches:
-            raise AFFError(f"There are no frames to predict for. {advice}")
+            raise AFFError("There are no frames to predict for. Give one Atoms or a list of them.")
         positions, orders = zip(*matches, strict=True)
         return np.array(positions), np.array(orders)
 

@@ -1,0 +1,71 @@
+"""Describe a model file: its molecule, its training data and its held-out errors.
+
+example:
+  ase-aff info aspirin.aff
+"""
+
+import argparse
+import math
+import re
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from ase_aff.cli.display import print_table
+
+if TYPE_CHECKING:
+    from ase_aff import Model, Validation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .aff file")
+
+
+def run(args: argparse.Namespace) -> None:
+    from ase_aff import load
+
+    model = load(args.model)
+    print(args.model)
+    print_table([*_model_rows(model), *validation_rows(model.validation)])
+
+
+def _model_rows(model: "Model") -> list[tuple[str, str]]:
+    from ase.data import chemical_symbols
+
+    from ase_aff.data.consistency import counted, listed
+
+    molecule, data = model._molecule, model._data
+    names = [f"{chemical_symbols[number]}{atom}" for atom, number in enumerate(molecule.numbers)]
+    shared = [" ".join(names[atom] for atom in members) for members in model.pe_sets if len(members) > 1]
+    # An origin reads "frame 3 of run.xyz", or only "frame 3" for frames that were never in a file.
+    sources = Counter(re.sub(r"^frame \d+( of )?", "", origin) or "Python" for origin in data.origins)
+    with_energy = sum(map(math.isfinite, data.energies))
+    return [
+        ("molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
+        ("method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
+        ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
+        ("training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
+        ("taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
+        ("level of theory", model.theory or "not stated"),
+        *((name.lower(), value) for name, value in model._describe().items()),
+    ]
+
+
+def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
+    """The held-out figures, as `train`, `info` and `demo` show them."""
+    forces = f"MAE {_milli(validation.force_mae)} meV/Å, RMSE {_milli(validation.force_rmse)} meV/Å"
+    coverage = f"{validation.force_coverage:.0%} of force components"
+    energies = "unknown: no held-out frame has an energy"
+    if math.isfinite(validation.energy_mae):
+        energies = f"MAE {_milli(validation.energy_mae)} meV"
+        coverage += f", {validation.energy_coverage:.0%} of energies"
+    return [
+        ("held-out frames", str(validation.n_frames)),
+        ("force error", forces),
+        ("energy error", energies),
+        ("coverage of 95% intervals", coverage),
+        ("monitor threshold", f"{validation.threshold:.3g} eV/Å"),
+    ]
+
+
+def _milli(value: float) -> str:
+    return f"{1000 * value:.3g}" if value < 0.1 else f"{1000 * value:.0f}"

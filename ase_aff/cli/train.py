@@ -1,0 +1,120 @@
+"""Train a model on labelled frames of one molecule. No setting is needed.
+
+example:
+  ase-aff train run.traj -o aspirin.aff
+  ase-aff train aimd.out more.xyz@::10 --frames 300 -o aspirin.aff
+"""
+
+import argparse
+import shlex
+import time
+from pathlib import Path
+
+from ase_aff.cli.display import print_table, progress_bars
+from ase_aff.cli.info import validation_rows
+from ase_aff.cli.options import add_seed, positive_float, positive_int
+from ase_aff.cli.reading import add_reading_options, read_from
+from ase_aff.files import check_writable
+from ase_aff.models.methods import MODEL_CLASSES
+
+METHOD_OPTIONS = (
+    "walls",
+    "solver",
+    "kernel",
+    "estimator",
+    "kernel_range",
+    "nugget",
+    "energy_range",
+    "energy_nugget",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="FRAMES", help="files or folders of labelled frames")
+    parser.add_argument(
+        "-o", "--output", metavar="MODEL", help="the model file to write (default: model.aff)"
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace any file; a .aff file named by -o always is"
+    )
+    parser.add_argument(
+        "--frames", type=positive_int, metavar="N", help="train on a diverse subset of N frames"
+    )
+    parser.add_argument(
+        "--method",
+        choices=MODEL_CLASSES,
+        default="conservative",
+        help="atomized is the paper's model, which does not conserve energy (default: conservative)",
+    )
+    parser.add_argument("--warm-start", metavar="MODEL", help="start from this model's hyperparameters")
+    parser.add_argument("--no-label-checks", action="store_true", help="train even on labels that look wrong")
+    parser.add_argument(
+        "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
+    )
+    add_seed(parser)
+    add_reading_options(parser)
+    _add_method_options(parser)
+
+
+def _add_method_options(parser: argparse.ArgumentParser) -> None:
+    conservative = parser.add_argument_group("the conservative method")
+    conservative.add_argument(
+        "--no-walls",
+        dest="walls",
+        action="store_false",
+        default=None,
+        help="leave out the walls that hold the molecule together far from the data",
+    )
+    conservative.add_argument("--solver", choices=["auto", "dense", "iterative"], help="default: auto")
+
+    atomized = parser.add_argument_group("the atomized method (a range or nugget not given is estimated)")
+    atomized.add_argument("--kernel", choices=["matern", "gaussian"], help="default: matern")
+    atomized.add_argument(
+        "--estimator",
+        choices=["likelihood", "cross-validation", "posterior"],
+        help="how ranges and nuggets are estimated",
+    )
+    atomized.add_argument(
+        "--range", dest="kernel_range", type=positive_float, metavar="X", help="of the force kernel, in 1/Å"
+    )
+    atomized.add_argument("--nugget", type=float, metavar="X", help="of the forces, relative")
+    atomized.add_argument("--energy-range", type=positive_float, metavar="X", help="of the energy kernel")
+    atomized.add_argument("--energy-nugget", type=float, metavar="X", help="of the energies, relative")
+
+
+def run(args: argparse.Namespace) -> None:
+    output = args.output or "model.aff"
+    # Naming a model file asks for it to be retrained; any other file there may be somebody's data.
+    check_writable(output, overwrite=args.overwrite or Path(args.output or "").suffix == ".aff")
+
+    from ase_aff import load, train
+
+    started = time.perf_counter()
+    warm_start = load(args.warm_start) if args.warm_start else None
+    frames = read_from(args, args.inputs)
+    with progress_bars(args.quiet) as progress:
+        model = train(
+            frames,
+            method=args.method,
+            max_frames=args.frames,
+            seed=args.seed,
+            warm_start=warm_start,
+            progress=progress,
+            check_labels=not args.no_label_checks,
+            memory_limit_gb=args.memory_limit,
+            **{name: getattr(args, name) for name in METHOD_OPTIONS if getattr(args, name) is not None},
+        )
+    model.save(output)
+
+    used = f"{model.n_frames} of {len(frames)}" if model.n_frames < len(frames) else len(frames)
+    seconds = time.perf_counter() - started
+    print(f"\nWrote {output}: {model.formula}, {model.method}, from {used} frames in {seconds:.0f} s.")
+    print_table(validation_rows(model.validation))
+    print("\nNext:")
+    print_table(
+        [
+            ("test it on other frames", f"ase-aff evaluate {shlex.quote(output)} test.xyz -o report.html"),
+            ("run dynamics", f"ase-aff md {shlex.quote(output)} start.xyz --temperature 300"),
+            ("use it from ASE", f"atoms.calc = ase_aff.AFFCalculator({output!r})"),
+        ]
+    )

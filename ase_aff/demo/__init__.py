@@ -1,0 +1,49 @@
+"""The demo: aspirin frames labelled by GFN2-xTB, a model of them, and a short run.
+
+scripts/make_demo_data.py in the repository makes the frames.
+"""
+
+from importlib import resources
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.calculator import AFFCalculator
+from ase_aff.data.reading import read_frames
+from ase_aff.dynamics import History, run_dynamics, start_dynamics
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike
+from ase_aff.models.base import Model
+from ase_aff.models.loading import load
+from ase_aff.progress import Progress
+
+SOURCE = "the demo's frames"
+TEMPERATURE_K = 300
+TIMESTEP_FS = 0.5
+TIME_PS = 4
+
+
+def demo_frames() -> list[Atoms]:
+    with resources.as_file(resources.files(__name__) / "aspirin_xtb.xyz.gz") as path:
+        frames = read_frames(path)
+    for index, atoms in enumerate(frames):
+        atoms.info["origin"] = f"frame {index} of {SOURCE}"
+    return frames
+
+
+def is_demo_model(path: PathLike) -> bool:
+    """Whether an earlier demo wrote this file, so that replacing it loses nothing."""
+    try:
+        return all(origin.endswith(SOURCE) for origin in load(path)._data.origins)
+    except AFFError:
+        return False
+
+
+def run_demo_dynamics(model: Model, start: Atoms, progress: Progress) -> tuple[Atoms, History]:
+    """The last geometry and the history of a Langevin run."""
+    atoms = Atoms(start.numbers, start.positions, calculator=AFFCalculator(model))
+    dynamics = start_dynamics(
+        atoms, temperature_K=TEMPERATURE_K, timestep_fs=TIMESTEP_FS, rng=np.random.default_rng(0)
+    )
+    history = run_dynamics(dynamics, round(1000 * TIME_PS / TIMESTEP_FS), progress=progress)
+    return Atoms(atoms.numbers, atoms.positions), history
