@@ -1,0 +1,92 @@
+"""Grow a model by active learning: explore with it, label where it is unsure, and refit.
+
+Repeating the command resumes the run, whatever stopped it.
+
+example:
+  ase-aff learn start.xyz --reference xtb --temperature 500 --labels 100 -d run
+  ase-aff learn start.xyz --reference pyscf --functional b3lyp --basis 6-31g* --workers 4
+  ase-aff learn aimd.out --reference qchem --template rem.in --threshold 0.1
+"""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from ase_aff.cli.display import print_table, progress_bars
+from ase_aff.cli.options import add_seed, positive_float, positive_int
+from ase_aff.cli.reading import add_reading_options, read_from
+from ase_aff.cli.reference import add_reference_options, reference_from, running_options, show_pending
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="START", help="one geometry, or frames that have labels already")
+    add("-d", "--directory", default="run", metavar="FOLDER", help="the run folder (default: run)")
+    add("--labels", type=positive_int, metavar="N", help="the budget, in all (default: as before, or 100)")
+    add("--temperature", type=positive_float, metavar="K", help="to explore at (default: as before, or 300)")
+    add(
+        "--threshold",
+        type=positive_float,
+        metavar="EV_PER_A",
+        help="label only geometries whose force uncertainty is above this (default: the most uncertain)",
+    )
+    add(
+        "--stable-time",
+        type=positive_float,
+        metavar="PS",
+        help="stop when this much dynamics raises no flag (default: 20 with --threshold, else never)",
+    )
+    add(
+        "--target-error",
+        type=positive_float,
+        metavar="EV_PER_A",
+        help="stop when the mean force error on a new batch is at most this",
+    )
+    add("--batch-size", type=positive_int, metavar="N", help="labels between refits (default: growing)")
+    add("--walkers", type=positive_int, default=4, metavar="N", help="trajectories that explore (default: 4)")
+    add("--timestep", type=positive_float, default=1.0, metavar="FS", help="of the walkers (default: 1)")
+    add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
+    add_seed(parser)
+    add_reference_options(parser)
+    add_reading_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ase_aff import learn
+
+    reference = reference_from(args)
+    with progress_bars(args.quiet) as progress:
+        result = learn(
+            read_from(args, args.inputs),
+            reference,
+            directory=args.directory,
+            labels=args.labels,
+            temperature_K=args.temperature,
+            threshold=args.threshold,
+            stable_time_ps=args.stable_time,
+            target_error=args.target_error,
+            batch_size=args.batch_size,
+            walkers=args.walkers,
+            timestep_fs=args.timestep,
+            seed=args.seed,
+            check_labels=not args.no_label_checks,
+            progress=progress,
+            **running_options(args),
+        )
+    print(f"\n{result.message}")
+    if result.pending:
+        show_pending(result.pending)
+        return
+    print(f"The reference gave {result.n_labels} labels; {result.n_failures} of its calls failed.")
+    print("Mean force error in meV/Å:")
+    print_table(
+        [(one.n_labels, _milli(one.batch_error), _milli(one.validation_error)) for one in result.rounds],
+        header=("labels", "new batch, before learning it", "held out"),
+    )
+    folder = Path(args.directory)
+    print(f"\n{folder} holds model.aff, labels.db, run.log and progress.png. Next:")
+    print(f"  ase-aff md {shlex.quote(str(folder / 'model.aff'))} {shlex.quote(args.inputs[0])}")
+
+
+def _milli(value: float | None) -> str:
+    return "-" if value is None else f"{1000 * value:.1f}"

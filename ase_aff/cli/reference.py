@@ -1,0 +1,73 @@
+"""The options of the commands that call a reference."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ase_aff.cli.options import positive_float, positive_int
+from ase_aff.errors import AFFError
+
+if TYPE_CHECKING:
+    from ase_aff.learning.references import ReferenceLike
+
+# For each reference, its flags and the keywords that they set.
+_STATE = {"charge": "charge", "spin": "spin"}
+_KEYWORDS = {
+    "xtb": _STATE | {"xtb_method": "method"},
+    "pyscf": _STATE | {"functional": "functional", "basis": "basis", "density_fit": "density_fit"},
+    "qchem": _STATE | {"template": "template", "qchem_command": "command"},
+    "queue": _STATE | {"template": "template"},
+}
+
+
+def add_reference_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the reference")
+    group.add_argument(
+        "--reference",
+        required=True,
+        metavar="NAME",
+        help="xtb, pyscf, qchem, queue (you submit the jobs), or MODULE:FACTORY for any ASE calculator",
+    )
+    group.add_argument("--charge", type=int, metavar="N", help="of the molecule (default: 0)")
+    group.add_argument("--spin", type=int, metavar="N", help="unpaired electrons (default: 0)")
+    group.add_argument("--xtb-method", metavar="NAME", help="for xtb (default: GFN2-xTB)")
+    group.add_argument("--functional", metavar="NAME", help="for pyscf (default: pbe)")
+    group.add_argument("--basis", metavar="NAME", help="for pyscf (default: def2-svp)")
+    group.add_argument("--density-fit", action="store_true", default=None, help="for pyscf")
+    group.add_argument("--template", metavar="FILE", help="for qchem and queue: an input with your $rem")
+    group.add_argument("--qchem-command", metavar="COMMAND", help="for qchem (default: qchem)")
+
+    group = parser.add_argument_group("running the reference")
+    group.add_argument("--workers", type=positive_int, metavar="N", help="calls at once (default: 1 locally)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
+    group.add_argument(
+        "--timeout", type=positive_float, metavar="SECONDS", help="time limit of a call (default: a day)"
+    )
+
+
+def reference_from(args: argparse.Namespace) -> ReferenceLike:
+    from ase_aff import PySCFReference, QChemReference, QueueReference, XTBReference
+
+    keywords = _KEYWORDS.get(args.reference, {})
+    given = {flag for flags in _KEYWORDS.values() for flag in flags if getattr(args, flag) is not None}
+    if strays := sorted(given - keywords.keys()):
+        raise AFFError(f"--{strays[0].replace('_', '-')} does not apply to --reference {args.reference}.")
+    if args.reference == "qchem" and args.template is None:
+        raise AFFError("--reference qchem needs --template FILE, a Q-Chem input with your $rem section.")
+    kinds = {"xtb": XTBReference, "pyscf": PySCFReference, "qchem": QChemReference, "queue": QueueReference}
+    if args.reference not in kinds:
+        return args.reference
+    return kinds[args.reference](**{keywords[flag]: getattr(args, flag) for flag in given})
+
+
+def running_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {"workers": args.workers, "scheduler": args.scheduler, "timeout_s": args.timeout}
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def show_pending(inputs: Sequence[Path]) -> None:
+    print("Run these, save each output beside its input as NAME.out, and repeat this command:")
+    print("\n".join(f"  {path}" for path in inputs))

@@ -1,0 +1,1 @@
+"""Active learning: the loop, its run folder, and the reference methods that give labels."""

@@ -1,0 +1,186 @@
+"""The run folder: labels in an ASE database, and all else that resuming needs in one JSON file."""
+
+import fcntl
+import logging
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import ase.db
+import numpy as np
+from ase import Atoms
+from ase.io.jsonio import decode, encode
+
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike, atomic_write
+
+FORMAT_VERSION = 1
+# What a label's row can be searched by. The rest of a frame's info goes into the row's data.
+_ROW_KEYS = ("call", "round", "source", "theory", "uncertainty", "threshold")
+_OUR_FILES = ("labels.db", "model.aff", "progress.png", "calls", "queue")
+
+_logger = logging.getLogger(__name__)
+_locked: set[Path] = set()  # a POSIX lock does not keep out its own process
+
+
+@dataclass
+class State:
+    """The contents of run.json."""
+
+    command: str
+    format: int = FORMAT_VERSION
+    start: list[Atoms] = field(default_factory=list)  # geometries that fix the molecule and its atom order
+    reference: str = ""
+    settings: dict[str, Any] = field(default_factory=dict)
+    requested: int = 0  # calls numbered so far
+    pending: list[Atoms] = field(default_factory=list)  # may include some that have been answered since
+    failures: list[dict[str, Any]] = field(default_factory=list)
+    rounds: list[dict[str, Any]] = field(default_factory=list)
+    fitted: int = 0  # labels in model.aff
+    walkers: list[np.ndarray] = field(default_factory=list)
+
+
+class RunFolder:
+    """An open, locked run folder. Every change is on disk when its method returns."""
+
+    def __init__(self, path: Path, command: str) -> None:
+        self.path = path
+        self.model_path = path / "model.aff"
+        self.state = _read_state(path, command)
+        database = path / "labels.db"
+        if not database.exists():
+            if self.state.requested:
+                raise AFFError(f"{database} is missing. Put it back, or start again in another folder.")
+            self.save()
+            with atomic_write(database) as scratch:  # a kill must not leave half of the tables
+                ase.db.connect(scratch, use_lock_file=False).count()
+        # ASE's lock file would outlive a kill, and the folder's lock does its job.
+        self._database = ase.db.connect(database, use_lock_file=False)
+        self.labels = [_frame_of(row) for row in self._database.select(sort="id")]
+
+    @property
+    def n_paid(self) -> int:
+        """The number of labels that this folder's own reference calls gave."""
+        return sum("call" in frame.info for frame in self.labels)
+
+    def outstanding(self) -> list[Atoms]:
+        """The requests that have neither a label nor a failure."""
+        answered = {frame.info.get("call") for frame in self.labels}
+        answered |= {failure["call"] for failure in self.state.failures}
+        return [request for request in self.state.pending if request.info["call"] not in answered]
+
+    def request(self, geometries: Iterable[Atoms]) -> None:
+        self.state.pending = self.outstanding()
+        for atoms in geometries:
+            self.state.requested += 1
+            atoms.info["call"] = self.state.requested
+            self.state.pending.append(atoms)
+        self.save()
+
+    def add_labels(self, frames: Iterable[Atoms]) -> None:
+        """Commit the frames, all or none."""
+        with self._database as transaction:
+            for frame in frames:
+                keys = {key: frame.info[key] for key in _ROW_KEYS if frame.info.get(key, "") != ""}
+                rest = {key: value for key, value in frame.info.items() if key not in _ROW_KEYS}
+                transaction.write(frame, key_value_pairs=keys, data=rest)
+                self.labels.append(frame)
+
+    def save(self) -> None:
+        with atomic_write(self.path / "run.json") as scratch:
+            scratch.write_text(encode(vars(self.state)), encoding="utf-8")
+
+    def log(self, message: str, level: int = logging.INFO) -> None:
+        """Add a line to run.log, and pass it on to the package's logger."""
+        with (self.path / "run.log").open("a", encoding="utf-8") as log:
+            warning = "Warning: " if level == logging.WARNING else ""
+            log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {warning}{message}\n")
+        _logger.log(level, message)
+
+
+@contextmanager
+def open_folder(directory: PathLike, command: str) -> Iterator[RunFolder]:
+    """Make or reopen the folder of `ase-aff learn` or `ase-aff label`, for this process alone."""
+    path = Path(directory)
+    strangers = [name for name in _OUR_FILES if (path / name).exists()]
+    if strangers and not (path / "run.json").exists():
+        raise AFFError(f"{path} holds {strangers[0]}, but is not a run folder. Choose another folder.")
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AFFError(f"Cannot make the folder {path}: {error.strerror}. Choose another.") from error
+    with _lock(path):
+        try:
+            folder = RunFolder(path, command)
+            for scratch in path.glob("." + "[0-9a-f]" * 12 + ".*"):  # left by a kill in `atomic_write`
+                scratch.unlink()
+            try:
+                yield folder
+            except (AFFError, KeyboardInterrupt) as error:
+                folder.log(f"Ended early: {str(error) or 'interrupted'}", logging.DEBUG)
+                raise
+        except sqlite3.Error as error:
+            raise AFFError(
+                f"Cannot use {path / 'labels.db'}: {error}. Check that the disk has room, that no other "
+                "program is writing to the file, and that it is not damaged."
+            ) from error
+
+
+def geometry_key(atoms: Atoms) -> bytes:
+    """Equal for frames that one reference call can answer."""
+    return atoms.numbers.tobytes() + (atoms.positions.round(6) + 0.0).tobytes()
+
+
+@contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    """The system releases this lock when the process dies, and no child inherits it."""
+    busy = AFFError(f"{path} is in use by another run. Wait for it, stop it, or choose another folder.")
+    lock = path.resolve() / "lock"
+    if lock in _locked:
+        raise busy
+    try:
+        handle = lock.open("a")
+    except OSError as error:
+        raise AFFError(f"Cannot write in {path}: {error.strerror}. Choose another folder.") from error
+    with handle:
+        try:
+            fcntl.lockf(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise busy from None
+        _locked.add(lock)
+        try:
+            yield
+        finally:
+            _locked.remove(lock)
+
+
+def _read_state(path: Path, command: str) -> State:
+    file = path / "run.json"
+    if not file.exists():
+        return State(command)
+    try:
+        stored = decode(file.read_text(encoding="utf-8"), always_array=False)
+        if stored["format"] > FORMAT_VERSION:
+            raise AFFError(
+                f"{path} has format version {stored['format']}, and this ase-aff reads up to "
+                f"{FORMAT_VERSION}. Upgrade ase-aff."
+            )
+        state = State(**stored)
+    except (ValueError, KeyError, TypeError) as error:
+        raise AFFError(
+            f"{file} is damaged or is not ours ({error}). To keep the labels, start a run in another folder "
+            f"from {path / 'labels.db'}."
+        ) from error
+    if state.command != command:
+        raise AFFError(f"{path} belongs to `ase-aff {state.command}`. Choose another folder.")
+    return state
+
+
+def _frame_of(row: Any) -> Atoms:
+    frame = row.toatoms()
+    frame.info = {**row.data, **row.key_value_pairs}
+    return frame

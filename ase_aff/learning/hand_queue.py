@@ -1,0 +1,71 @@
+"""A reference for calculations that the user submits by hand: we write inputs and read outputs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import ase.io
+from ase import Atoms
+
+from ase_aff.data.reading import read_frames
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike, atomic_write
+from ase_aff.learning.qchem import Template, label_in_our_axes
+from ase_aff.learning.references import Label, Reference
+
+_OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log")
+_QCHEM_LAST_WORDS = (b"Q-Chem fatal error", b"Thank you very much for using Q-Chem")
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """A calculation that has no usable output yet."""
+
+    trouble: str = ""  # what is wrong with the output, if there is one
+
+
+class QueueReference(Reference):
+    """Calculations that you run yourself, between one run of `learn` or `label` and the next.
+
+    With a Q-Chem template the inputs are NAME.in; without, they are geometries NAME.xyz for any program.
+    Save each output beside its input as NAME.out, in any format that `read_frames` takes.
+    """
+
+    def __init__(
+        self, template: PathLike | None = None, *, charge: int | None = None, spin: int | None = None
+    ) -> None:
+        if template is None and (charge or spin):
+            raise AFFError(
+                "Without a template the queue writes only geometries. Set charge and spin yourself."
+            )
+        self._template = None if template is None else Template(template, charge, spin)
+
+    def _check(self, atoms: Atoms) -> str:
+        return "a queue of geometries" if self._template is None else self._template.describe(atoms)
+
+    def _write_input(self, atoms: Atoms, stem: Path) -> Path:
+        path = stem.with_suffix(".xyz" if self._template is None else ".in")
+        with atomic_write(path) as scratch:
+            if self._template is None:
+                ase.io.write(scratch, atoms, format="xyz")
+            else:
+                scratch.write_text(self._template.input_for(atoms), encoding="utf-8")
+        return path
+
+    def _collect(self, atoms: Atoms, stem: Path) -> Label | Waiting:
+        """Raises if the calculation has failed for good."""
+        if stem.with_suffix(".skip").exists():
+            raise AFFError(f"Given up, as {stem.name}.skip asks.")
+        trouble = ""
+        for output in (path for ending in _OUTPUT_ENDINGS for path in stem.parent.glob(stem.name + ending)):
+            try:
+                frames = read_frames(output)
+            except AFFError as error:
+                if output.is_file() and any(words in output.read_bytes() for words in _QCHEM_LAST_WORDS):
+                    raise
+                trouble = trouble or str(error)
+                continue
+            try:
+                return label_in_our_axes(atoms, frames)
+            except AFFError as error:  # perhaps saved under another input's name, and paid for all the same
+                trouble = f"{output}: {error}"
+        return Waiting(trouble)

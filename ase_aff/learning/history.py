@@ -1,0 +1,51 @@
+"""The record of a run's rounds, and its picture."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ase import Atoms
+
+from ase_aff.files import atomic_write
+
+
+@dataclass(frozen=True)
+class Round:
+    """One batch of labels and the fit that followed. Errors are mean absolute ones, in eV/Å."""
+
+    n_labels: int  # in the folder after the batch, given ones included
+    batch_error: float | None  # of the forces on the batch, by the model that had not yet seen it
+    validation_error: float | None  # of the refitted model's forces, on frames held out of its fit
+
+
+def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    errors, calls = figure.subplots(1, 2, sharex=True)
+    for field, name in (("batch_error", "new batch, before learning it"), ("validation_error", "held out")):
+        known = [(one.n_labels, 1000 * getattr(one, field)) for one in rounds if getattr(one, field)]
+        errors.plot([count for count, _ in known], [error for _, error in known], "o-", label=name)
+    errors.set(title="Mean force error")
+
+    explored = {count: frame.info for count, frame in enumerate(labels, 1) if "threshold" in frame.info}
+    uncertainties, thresholds = (
+        [1000 * info[key] for info in explored.values()] for key in ("uncertainty", "threshold")
+    )
+    calls.plot(list(explored), uncertainties, ".", label="largest force uncertainty")
+    calls.step(list(explored), thresholds, where="mid", color="black", linewidth=1, label="threshold")
+    calls.set(title="Why each geometry was labelled")
+
+    for axes in (errors, calls):
+        axes.set(xlabel="labels", ylabel="meV/Å")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if any(len(line.get_xdata(orig=False)) for line in axes.lines):
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.legend()
+        axes.grid(alpha=0.3)
+    with atomic_write(path) as scratch:
+        figure.savefig(scratch, dpi=120)

@@ -1,0 +1,123 @@
+"""Labelling given frames with a reference, resumably."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.assembly import Frames, gather_frames
+from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_formula
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike, atomic_write, check_writable
+from ase_aff.learning.executors import DEFAULT_TIMEOUT_S
+from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
+from ase_aff.learning.geometries import isolated
+from ase_aff.learning.labeller import Labeller
+from ase_aff.learning.references import ReferenceLike, as_reference
+from ase_aff.learning.settings import require_positive
+from ase_aff.progress import Progress, silent
+
+_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
+_NOT_KEPT = ("origin", "theory", "call", "round", "source", "energy", "free_energy", "ref_energy")
+
+
+@dataclass(frozen=True)
+class LabellingResult:
+    """What `label` did."""
+
+    frames: list[Atoms]  # the labelled frames, as in the output file
+    n_failures: int  # given frames whose call failed; the next run tries them again
+    pending: list[Path]  # inputs that a QueueReference waits for
+
+
+def label(
+    frames: Frames | Atoms,
+    reference: ReferenceLike,
+    *,
+    output: PathLike = "labelled.xyz",
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+    progress: Progress | None = None,
+) -> LabellingResult:
+    """Compute energies and forces for frames, and write them to `output` for `train`.
+
+    Each label is kept in the folder OUTPUT.run as it returns, so a repeated call computes only what is
+    missing. `overwrite` allows replacing an `output` that no earlier call wrote. The other options
+    are those of `learn`.
+    """
+    path = Path(output)
+    if path.suffix not in _FORMATS:
+        raise AFFError(f"Cannot write labels to {path}. Give a name that ends in .xyz or .traj.")
+    require_positive(workers=workers, whole=True)
+    require_positive(timeout_s=timeout_s)
+    directory = path.with_name(f"{path.name}.run")
+    check_writable(path, overwrite=overwrite or (directory / "run.json").exists())
+    geometries = _geometries(frames)
+    chosen = as_reference(reference)
+    with (
+        open_folder(directory, "label") as folder,
+        Labeller(
+            folder,
+            chosen,
+            workers=workers,
+            scheduler=scheduler,
+            executor=executor,
+            timeout_s=timeout_s,
+            progress=progress or silent,
+        ) as labeller,
+    ):
+        if folder.labels and formula_of(folder.labels[0]) != formula_of(geometries[0]):
+            raise AFFError(
+                f"{path} has labels of {formula_of(folder.labels[0])}, and these frames are "
+                f"{formula_of(geometries[0])}. Choose another output."
+            )
+        labeller.check(geometries[0])
+        _request_missing(folder, geometries)
+        earlier_failures = len(folder.state.failures)
+        try:
+            pending = labeller.answer(len(folder.outstanding()))
+        finally:
+            labelled = sorted(folder.labels, key=lambda frame: frame.info["call"])
+            if labelled:
+                with atomic_write(path) as scratch:
+                    ase.io.write(scratch, labelled, format=_FORMATS[path.suffix])
+        failures = folder.state.failures[earlier_failures:]
+        if failures and not labelled and not pending:
+            raise AFFError(f"No frame could be labelled. {failures[-1]['message']}")
+        return LabellingResult(labelled, len(failures), pending)
+
+
+def _geometries(source: Frames | Atoms) -> list[Atoms]:
+    frames, origins = gather_frames(source)
+    if not frames:
+        raise AFFError("There are no frames to label.")
+    require_one_formula(frames, origins)
+    geometries = []
+    for frame, origin in zip(frames, origins, strict=True):
+        if defect := defect_of(frame, None, None):
+            raise AFFError(f"Cannot label {origin}: {defect}. Remove that frame.")
+        geometry = isolated(frame, origin)
+        for key, value in frame.info.items():
+            is_plain = isinstance(value, str | Real | np.bool_)
+            is_misread = key in ("uncertainty", "threshold") and not isinstance(value, Real)
+            if is_plain and not is_misread and str(key).lower() not in _NOT_KEPT:
+                geometry.info[key] = value
+        geometry.info["source"] = "file"
+        geometries.append(geometry)
+    return geometries
+
+
+def _request_missing(folder: RunFolder, geometries: list[Atoms]) -> None:
+    wanted = {geometry_key(geometry): geometry for geometry in geometries}
+    folder.state.pending = [request for request in folder.outstanding() if geometry_key(request) in wanted]
+    done = wanted.keys() & set(map(geometry_key, folder.labels))
+    known = done | set(map(geometry_key, folder.state.pending))
+    folder.request(geometry for key, geometry in wanted.items() if key not in known)
+    folder.log(f"{counted(len(wanted), 'distinct frame')}, of which {len(done)} already labelled.")

@@ -1,0 +1,212 @@
+"""Answering a run folder's requests, and committing each label the moment it returns."""
+
+import logging
+from collections import deque
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.consistency import counted, defect_of, theory_of
+from ase_aff.data.labels import attach_labels
+from ase_aff.errors import AFFError
+from ase_aff.learning.executors import Workers, executor_lost, open_workers
+from ase_aff.learning.folder import RunFolder
+from ase_aff.learning.hand_queue import QueueReference, Waiting
+from ase_aff.learning.references import Label, Reference
+from ase_aff.learning.worker import Outcome, saved_outcome
+from ase_aff.progress import Progress
+
+FAILURES_IN_A_ROW = 3
+
+
+class Labeller(ExitStack):
+    """A context in which a checked reference answers requests."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        reference: Reference,
+        *,
+        workers: int | None,
+        scheduler: str | None,
+        executor: Executor | None,
+        timeout_s: float,
+        progress: Progress,
+    ) -> None:
+        super().__init__()
+        self._folder = folder
+        self._reference = reference
+        self._progress = progress
+        self._recent_failures: list[str] = []
+        self._fatal = ""
+        self._opening = open_workers(
+            reference, workers=workers, scheduler=scheduler, executor=executor, timeout_s=timeout_s
+        )
+        self._workers: Workers | None = None
+
+    def __enter__(self) -> Self:
+        if not isinstance(self._reference, QueueReference):
+            self._workers = self.enter_context(self._opening)
+        return self
+
+    def check(self, atoms: Atoms) -> None:
+        """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
+        if self._workers is None:
+            description = self._reference._check(atoms)
+        else:
+            outcome = _outcome_of(self._workers.submit(atoms.copy(), None))
+            if "error" in outcome:
+                raise AFFError(f"The reference does not work. {outcome['error']}")
+            description = outcome["description"]
+        folder = self._folder
+        if description != folder.state.reference:
+            if folder.n_paid or any(self._has_answer(request) for request in folder.outstanding()):
+                raise AFFError(
+                    f"The labels in {folder.path} are from another level of theory.\n"
+                    f"  then: {folder.state.reference}\n  now:  {description}\n"
+                    "Use the same reference, or another folder."
+                )
+            folder.state.reference = description
+            folder.save()
+        folder.log(f"Reference: {description}")
+
+    def answer(self, most: int) -> list[Path]:
+        """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""
+        waiting = []
+        if isinstance(self._reference, QueueReference):
+            waiting = self._collect(self._reference, most)
+        elif self._workers is not None:
+            self._run(self._workers, most)
+        if self._fatal:
+            raise AFFError(
+                f"{FAILURES_IN_A_ROW} reference calls in a row failed. The last one: {self._fatal}\n"
+                "Every label so far is saved. Put the cause right, and repeat the command."
+            )
+        return waiting
+
+    def _run(self, workers: Workers, most: int) -> None:
+        queued = deque(self._folder.outstanding())
+        total, gained = min(most, len(queued)), 0
+        running: dict[Future[Outcome], Atoms] = {}
+        while True:
+            while queued and not self._fatal and len(running) < min(workers.capacity, most - gained):
+                request = queued.popleft()
+                running[workers.submit(request.copy(), self._stem("calls", request))] = request
+            if not running:
+                return
+            self._progress("Labelling", min(gained, total - 1), total)
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                request, outcome = running.pop(future), _outcome_of(future)
+                if "error" in outcome:
+                    self._fail(request, outcome["error"])
+                else:
+                    label = Label(outcome["energy"], np.array(outcome["forces"]), outcome["theory"])
+                    gained += self._commit(request, label)
+                self._stem("calls", request).with_suffix(".json").unlink(missing_ok=True)
+            if not running and (not queued or gained == most or self._fatal):
+                self._progress("Labelling", total, total)
+
+    def _collect(self, queue: QueueReference, most: int) -> list[Path]:
+        (self._folder.path / "queue").mkdir(exist_ok=True)
+        waiting: list[Path] = []
+        gained = 0
+        for request in self._folder.outstanding():
+            if gained + len(waiting) >= most:
+                break
+            stem = self._stem("queue", request)
+            try:
+                answer = queue._collect(request, stem)
+            except AFFError as error:
+                self._fail(request, str(error))
+                continue
+            if isinstance(answer, Waiting):
+                waiting.append(queue._write_input(request, stem))
+                if answer.trouble:
+                    self._folder.log(
+                        f"Still waiting for call {request.info['call']}. {answer.trouble} "
+                        f"To give it up, create {stem}.skip",
+                        logging.WARNING,
+                    )
+            else:
+                gained += self._commit(request, answer)
+        self._put_away_answered()
+        return waiting
+
+    def _put_away_answered(self) -> None:
+        """Leave in the queue only what is still to be run."""
+        outstanding = {request.info["call"] for request in self._folder.outstanding()}
+        for path in list((self._folder.path / "queue").iterdir()):
+            name = path.name.partition(".")[0]
+            if name.isdecimal() and int(name) not in outstanding:
+                (self._folder.path / "calls" / name).mkdir(parents=True, exist_ok=True)
+                path.replace(self._folder.path / "calls" / name / path.name)
+
+    def _commit(self, request: Atoms, label: Label) -> bool:
+        if objection := self._objection(request, label):
+            self._fail(request, objection, label)
+            return False
+        frame = attach_labels(request.copy(), label.energy, label.forces)
+        frame.info.pop("expected_energy_range", None)
+        frame.info["theory"] = label.theory
+        self._folder.add_labels([frame])
+        self._recent_failures.clear()
+        self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)
+        return True
+
+    def _objection(self, request: Atoms, label: Label) -> str:
+        if label.forces.shape != request.positions.shape:
+            return f"It gave forces of shape {label.forces.shape} for {counted(len(request), 'atom')}."
+        if defect := defect_of(request, label.energy, label.forces):
+            return f"The result is unusable: {defect}."
+        earlier = next(filter(None, map(theory_of, self._folder.labels)), "")
+        if earlier and label.theory and earlier.lower() != label.theory.lower():
+            return f"Its level of theory is {label.theory}, but that of the other labels is {earlier}."
+        low, high = request.info.get("expected_energy_range", (-np.inf, np.inf))
+        if not low <= label.energy <= high:
+            return (
+                f"Its energy, {label.energy:.2f} eV, is far from the {(low + high) / 2:.2f} eV that the "
+                "other labels imply: it is of another level of theory or electronic state."
+            )
+        return ""
+
+    def _fail(self, request: Atoms, message: str, label: Label | None = None) -> None:
+        record = {"call": request.info["call"], "message": message, "geometry": request}
+        self._folder.state.failures.append(record if label is None else record | vars(label))
+        self._folder.save()
+        self._folder.log(f"Call {_why(request)} failed and is skipped. {message}", logging.WARNING)
+        self._recent_failures.append(message)
+        if len(self._recent_failures) >= FAILURES_IN_A_ROW:
+            self._fatal = message
+
+    def _has_answer(self, request: Atoms) -> bool:
+        """Whether a result of the earlier reference lies in the folder, not yet committed."""
+        if saved_outcome(self._stem("calls", request)):
+            return True
+        try:
+            return isinstance(QueueReference()._collect(request, self._stem("queue", request)), Label)
+        except AFFError:
+            return False
+
+    def _stem(self, subfolder: str, request: Atoms) -> Path:
+        path = self._folder.path / subfolder / f"{request.info['call']:05d}"
+        return path.resolve() if subfolder == "calls" else path  # a worker has another working folder
+
+
+def _outcome_of(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except CancelledError as error:
+        raise executor_lost(error) from error
+    except Exception as error:
+        return {"error": f"Its worker was lost, or could not run ase_aff. {type(error).__name__}: {error}"}
+
+
+def _why(request: Atoms) -> str:
+    """A call's number, and what led to it."""
+    info = request.info
+    figures = [f"{key} {info[key]:.4g} eV/Å" for key in ("uncertainty", "threshold") if key in info]
+    return f"{info['call']} ({', '.join([info['source'], *figures])})"

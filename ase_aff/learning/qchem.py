@@ -1,0 +1,156 @@
+"""Q-Chem as a reference: inputs from the user's template, and outputs turned back to our axes."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from scipy.linalg import orthogonal_procrustes
+
+from ase_aff.data.consistency import theory_of
+from ase_aff.data.labels import labels_of
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike
+from ase_aff.learning.references import Label, RunnableReference, check_electrons, electronic_state
+from ase_aff.resources import thread_count
+
+SAME_GEOMETRY = 1e-3  # Å
+
+_SECTION = re.compile(r"^[ \t]*\$(\w+)[^\n]*\n(.*?)^[ \t]*\$end\b", re.DOTALL | re.IGNORECASE | re.MULTILINE)
+_SET_BY_US = {"jobtype", "job_type", "input_bohr"}
+# $rem variables that change how a job runs, but not its energy surface.
+_INCIDENTAL = {"mem_total", "mem_static", "cc_memory", "max_scf_cycles", "scf_max_cycles", "scf_algorithm"}
+_INCIDENTAL |= {"scf_guess", "sym_ignore", "symmetry", "point_group_symmetry", "integral_symmetry"}
+
+
+class Template:
+    """A user's Q-Chem input, of which we replace the geometry and the job type."""
+
+    def __init__(self, path: PathLike, charge: int | None, spin: int | None) -> None:
+        try:
+            raw = Path(path).read_bytes()
+        except OSError as error:
+            raise AFFError(f"Cannot read the template {path}: {error.strerror}.") from error
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+        text = "\n".join(text.splitlines())
+        if "@@@" in text:
+            raise AFFError(f"The template {path} holds several jobs (@@@). Give one.")
+        self._sections = [(name.lower(), body.splitlines()) for name, body in _SECTION.findall(text)]
+        names = [name for name, _ in self._sections]
+        if names.count("rem") != 1 or len(re.findall(r"(?im)^[ \t]*\$(?!end\b)\w", text)) != len(names):
+            raise AFFError(
+                f"The template {path} needs one $rem section, with the method and the basis, and each "
+                "section must close with $end."
+            )
+        self.charge, self.spin = self._state(path, charge, spin)
+
+    def describe(self, atoms: Atoms) -> str:
+        check_electrons(atoms, self.charge, self.spin)
+        parts = []
+        for name, lines in sorted(self._sections):
+            rows = [words for words in map(_words, lines) if words]
+            if name == "rem":
+                rows = sorted(words for words in rows if words[0] not in _SET_BY_US | _INCIDENTAL)
+            if name not in ("molecule", "comment"):
+                parts.append(f"${name} {', '.join(map(' '.join, rows))}")
+        return f"Q-Chem {'; '.join(parts)}; {electronic_state(self.charge, self.spin)}"
+
+    def input_for(self, atoms: Atoms) -> str:
+        rows = [f"{atom.symbol:2} {atom.x:16.10f} {atom.y:16.10f} {atom.z:16.10f}" for atom in atoms]
+        sections = [("molecule", [f"{self.charge} {self.spin + 1}", *rows])]
+        for name, lines in self._sections:
+            if name == "rem":
+                kept = [line for line in lines if _SET_BY_US.isdisjoint(_words(line)[:1])]
+                sections.append((name, ["JOBTYPE force", *kept]))
+            elif name != "molecule":
+                sections.append((name, lines))
+        return "\n".join("\n".join([f"${name}", *lines, "$end\n"]) for name, lines in sections)
+
+    def _state(self, path: PathLike, charge: int | None, spin: int | None) -> tuple[int, int]:
+        rows = [words for words in map(_words, dict(self._sections).get("molecule", [])) if words]
+        if not rows:
+            return charge or 0, spin or 0
+        first = re.fullmatch(r"([+-]?\d+),? (\d+)", " ".join(rows[0]))
+        if not first or any(words[0].startswith("--") for words in rows):
+            raise AFFError(
+                f"The $molecule section of {path} must start with the charge and multiplicity, and have no "
+                "fragments. Or leave it out, and use --charge and --spin."
+            )
+        stated = int(first[1]), int(first[2]) - 1
+        if charge not in (None, stated[0]) or spin not in (None, stated[1]):
+            raise AFFError(
+                f"The template {path} has {electronic_state(*stated)}, which is not what was asked for. "
+                "Give the charge and spin in one place only."
+            )
+        return stated
+
+
+class QChemReference(RunnableReference):
+    """Q-Chem, run as `command -nt THREADS job.in job.out` on inputs made from a template file.
+
+    The charge and `spin`, the number of unpaired electrons, default to the template's, else to 0.
+    """
+
+    def __init__(
+        self,
+        template: PathLike,
+        *,
+        command: PathLike | Sequence[str] = "qchem",
+        charge: int | None = None,
+        spin: int | None = None,
+    ) -> None:
+        self._template = Template(template, charge, spin)
+        if isinstance(command, str | os.PathLike):
+            text = os.fspath(command)
+            try:
+                command = [text] if Path(text).is_file() else shlex.split(text)
+            except ValueError as error:
+                raise AFFError(f"Cannot split the Q-Chem command {text!r} into words: {error}.") from error
+        if not command:
+            raise AFFError("The Q-Chem command is empty. Give the program's name or path.")
+        # A job runs in a folder of its own, where a relative path would point nowhere.
+        self._command = [str(Path(word).absolute()) if Path(word).is_file() else word for word in command]
+
+    def _check(self, atoms: Atoms) -> str:
+        if shutil.which(self._command[0]) is None:
+            raise AFFError(
+                f"Cannot run {self._command[0]}: there is no such executable. Put Q-Chem on the PATH, or "
+                "name it with --qchem-command (command= of QChemReference)."
+            )
+        return self._template.describe(atoms)
+
+    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+        from ase_aff.data.qchem.output import read_output
+
+        (folder / "job.in").write_text(self._template.input_for(atoms), encoding="utf-8")
+        command = [*self._command, "-nt", str(thread_count()), "job.in", "job.out"]
+        status = subprocess.run(command, cwd=folder, check=False).returncode
+        try:
+            frames = read_output(folder / "job.out")
+        except (AFFError, OSError) as error:
+            said = (folder / "output.log").read_text(errors="replace").strip()[-300:]
+            raise AFFError(f"Q-Chem ended with status {status}. {error} {said}".strip()) from error
+        return label_in_our_axes(atoms, frames)
+
+
+def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
+    """The label of the frame that is `sent` moved rigidly, with its forces turned back."""
+    target = sent.positions - sent.positions.mean(axis=0)
+    for frame in frames:
+        energy, forces = labels_of(frame)
+        if energy is None or forces is None or not np.array_equal(frame.numbers, sent.numbers):
+            continue
+        printed = frame.positions - frame.positions.mean(axis=0)
+        turn = orthogonal_procrustes(printed, target)[0]  # a mirror is allowed: forces mirror too
+        if np.abs(printed @ turn - target).max() < SAME_GEOMETRY:
+            return Label(energy, forces @ turn, theory_of(frame))
+    raise AFFError("The output has no energy and forces for the geometry that was sent.")
+
+
+def _words(line: str) -> list[str]:
+    return line.partition("!")[0].replace("=", " ").lower().split()

@@ -1,0 +1,49 @@
+"""The choices that steer the loop."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from ase_aff.errors import AFFError
+
+DEFAULT_LABELS = 100
+DEFAULT_TEMPERATURE_K = 300.0
+DEFAULT_STABLE_TIME_PS = 20.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As `learn` describes them."""
+
+    labels: int
+    temperature_K: float
+    threshold: float | None
+    stable_time_ps: float | None
+    target_error: float | None
+    batch_size: int | None
+    walkers: int
+    timestep_fs: float
+    seed: int
+    check_labels: bool
+
+    def __post_init__(self) -> None:
+        require_positive(labels=self.labels, batch_size=self.batch_size, walkers=self.walkers, whole=True)
+        require_positive(
+            temperature_K=self.temperature_K,
+            threshold=self.threshold,
+            stable_time_ps=self.stable_time_ps,
+            target_error=self.target_error,
+            timestep_fs=self.timestep_fs,
+        )
+        if not (isinstance(self.seed, Integral) and self.seed >= 0):
+            raise AFFError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
+
+
+def require_positive(*, whole: bool = False, **values: Any) -> None:
+    """Refuse a value that is neither None nor a number above zero."""
+    for name, value in values.items():
+        if value is not None and not (
+            isinstance(value, Integral if whole else Real) and 0 < value < math.inf
+        ):
+            raise AFFError(f"{name} must be a {'whole ' * whole}number above zero, not {value!r}.")

@@ -1,0 +1,201 @@
+"""Running a reference call in a child process, which can be killed if it hangs.
+
+An executor's task is `run_call`. It hands the call to a child of its own, so that a time limit and a
+crash mean the same on every executor. Children are reused, and die with their parent.
+"""
+
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+from ase_aff.files import atomic_write
+
+# {"energy", "forces", "theory"} for a label, {"description"} for a check, or {"error"}.
+Outcome = dict[str, Any]
+
+_START_UP_S = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One request to a reference. It holds nothing of the user's that an executor would have to import."""
+
+    session: str  # children serve one session, so that none runs a stale copy of the user's code
+    reference: bytes
+    search_path: tuple[str, ...]
+    threads: int | None
+    timeout_s: float
+    atoms: Atoms
+    stem: Path | None  # where its files go; None asks only for the reference's check
+
+
+def run_call(call: Call) -> Outcome:
+    folder = None
+    try:
+        if call.stem is not None:
+            if saved := saved_outcome(call.stem):
+                return saved
+            # Dask reruns the task of a lost worker, so each attempt has its own folder.
+            folder = call.stem.with_name(f"{call.stem.name}-{uuid.uuid4().hex[:6]}")
+            folder.mkdir(parents=True)
+        outcome = _children.take(call).ask(call, folder)
+    except OSError as error:
+        return {"error": f"The call could not be started: {error}"}
+    if folder is not None and "error" not in outcome:
+        with suppress(OSError):
+            if not (folder / "output.log").stat().st_size:
+                (folder / "output.log").unlink()
+            folder.rmdir()
+    elif folder is not None:
+        outcome["error"] += f" (see {folder})"
+    return outcome
+
+
+def saved_outcome(stem: Path) -> Outcome | None:
+    """The label that a child left on disk, in case it never reached the database."""
+    path = stem.with_suffix(".json")
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def end_session(session: str) -> None:
+    """Kill this process's children of that session, busy or not."""
+    _children.end(session)
+
+
+class _Child:
+    def __init__(self, call: Call) -> None:
+        self.session = call.session
+        self.busy = True
+        self._started = False
+        self._pipe, theirs = Pipe()
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        if call.threads is not None:
+            environment |= {f"{name}_NUM_THREADS": str(call.threads) for name in ("OMP", "OPENBLAS", "MKL")}
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                env=environment,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # so that one signal also reaches the programs that it starts
+            )
+
+    def ask(self, call: Call, folder: Path | None) -> Outcome:
+        try:
+            if not self._started:
+                self._started = self._receive(_START_UP_S)
+            self._pipe.send((call, folder))
+            outcome = self._receive(call.timeout_s if folder else _START_UP_S)
+        except TimeoutError:
+            self.kill()
+            return {
+                "error": f"No result within the time limit of {call.timeout_s:g} s, which --timeout sets."
+            }
+        except (EOFError, OSError):
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(5)
+            self.kill()
+            return {"error": f"The reference's process died with status {self.process.returncode}."}
+        self.busy = False
+        return outcome
+
+    def _receive(self, timeout_s: float) -> Any:
+        deadline = time.monotonic() + timeout_s
+        while not self._pipe.poll(min(timeout_s, 1)):
+            if self.process.poll() is not None:
+                raise EOFError
+            if time.monotonic() >= deadline:
+                raise TimeoutError
+        return self._pipe.recv()
+
+    def kill(self) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+
+class _Children:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._alive: list[_Child] = []
+        self._ended: set[str] = set()
+
+    def take(self, call: Call) -> _Child:
+        with self._lock:
+            if call.session in self._ended:
+                raise InterruptedError("the run has ended")
+            self._alive = [child for child in self._alive if child.process.poll() is None]
+            for child in self._alive:
+                if not child.busy and child.session == call.session:
+                    child.busy = True
+                    return child
+                if not child.busy:
+                    child.kill()
+            self._alive.append(_Child(call))
+            return self._alive[-1]
+
+    def end(self, session: str) -> None:
+        with self._lock:
+            self._ended.add(session)
+            for child in self._alive:
+                if child.session == session and child.process.poll() is None:
+                    child.kill()
+
+
+_children = _Children()
+os.register_at_fork(after_in_child=_children.__init__)  # type: ignore[misc]
+
+
+def _serve(pipe: Connection, parent: int) -> None:
+    threading.Thread(target=_die_with, args=[parent], daemon=True).start()
+    with suppress(EOFError, OSError):
+        pipe.send(True)
+        while True:
+            pipe.send(_answer(*pipe.recv()))
+
+
+def _die_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.1)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _answer(call: Call, folder: Path | None) -> Outcome:
+    sys.path.extend(entry for entry in call.search_path if entry not in sys.path)
+    try:
+        with (Path(os.devnull) if folder is None else folder / "output.log").open("w") as log:
+            os.dup2(log.fileno(), 1)
+            os.dup2(log.fileno(), 2)
+        reference = pickle.loads(call.reference)  # from the user's own process, never from a file
+        if folder is None or call.stem is None:
+            return {"description": reference._check(call.atoms)}
+        label = reference._calculate(call.atoms, folder)
+        outcome = {"energy": float(label.energy), "forces": label.forces.tolist(), "theory": label.theory}
+        with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
+            scratch.write_text(json.dumps(outcome))
+        return outcome
+    except (Exception, SystemExit) as error:
+        traceback.print_exc()
+        return {"error": str(error) if isinstance(error, AFFError) else f"{type(error).__name__}: {error}"}
+    finally:
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    _serve(Connection(int(sys.argv[1])), int(sys.argv[2]))
