@@ -13,8 +13,20 @@ if TYPE_CHECKING:
 _OPTIONS: dict[str, dict[str, Any]] = {
     "energy_unit": {"metavar": "UNIT", "help": "eV, kcal/mol, kJ/mol or hartree, where a file does not say"},
     "length_unit": {"metavar": "UNIT", "help": "angstrom or bohr, where a file does not say"},
+    "forces_unit": {"metavar": "UNIT", "help": "such as hartree/bohr, if not the energy's over the length's"},
     "energy_key": {"metavar": "KEY", "help": "the name under which the energy is stored"},
     "forces_key": {"metavar": "KEY", "help": "the name under which the forces are stored"},
+    "gradients": {"action": "store_true", "help": "the stored forces are gradients: negate them"},
+    "formula": {"help": "keep only the frames of this molecule, such as C2H6O"},
+    "job": {
+        "type": int,
+        "action": "append",
+        "metavar": "N",
+        "help": "keep only this job of a Q-Chem output, counted from 1; may be repeated",
+    },
+    "theory": {"metavar": "TEXT", "help": "keep only the frames whose level of theory is, or contains, TEXT"},
+    "same_theory": {"action": "store_true", "help": "merge levels of theory that differ only in name"},
+    "skip_bad": {"action": "store_true", "help": "leave out bad frames and files, and say how many"},
 }
 
 

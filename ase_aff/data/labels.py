@@ -13,6 +13,10 @@ from ase_aff.errors import AFFError
 STANDARD_KEYS = {"energy": ("energy", "ref_energy"), "forces": ("forces", "force", "ref_forces", "ref_force")}
 
 
+class MalformedLabel(AFFError):
+    """A label that is not numbers of the right shape."""
+
+
 def labels_of(
     atoms: Atoms, *, energy_key: str | None = None, forces_key: str | None = None, origin: str = "the frame"
 ) -> tuple[float | None, np.ndarray | None]:
@@ -91,9 +95,9 @@ def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise AFFError(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
+        raise MalformedLabel(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
     flat = array.size == np.prod(shape) and (array.ndim == 1 or not shape)
     if np.asarray(value).dtype == bool or not (array.shape == shape or flat):
         held = "no number" if np.asarray(value).dtype == bool else f"shape {array.shape}"
-        raise AFFError(f"{what} has {held}, but should be {wanted}. Correct it, or name another key.")
+        raise MalformedLabel(f"{what} has {held}, but should be {wanted}. Correct it, or name another key.")
     return array.reshape(shape)

@@ -55,7 +55,7 @@ def validation_blocks(positions: np.ndarray) -> list[np.ndarray]:
     if count <= _MIN_BLOCKS:
         return [np.array([index]) for index in range(count)]
     points = fingerprints(positions)
-    spacing = _independent_spacing(points, max(3 * positions.shape[1] - 6, 1))
+    spacing = independent_spacing(points, max(3 * positions.shape[1] - 6, 1))
     links = [link for link in spanning_tree(points) if link[0] <= 0.5 * spacing + 1e-7]
     links += _time_links(points)
     repeat = 1e-3 * spacing + 1e-7
@@ -95,7 +95,7 @@ def spanning_tree(points: np.ndarray) -> list[tuple[float, int, int]]:
     return links
 
 
-def _independent_spacing(points: np.ndarray, freedoms: int) -> float:
+def independent_spacing(points: np.ndarray, freedoms: int) -> float:
     """How far apart neighbours would lie if as many frames, with the same spread, were independent."""
     axes = np.linalg.eigh(points.T @ points)[1][:, -freedoms:]
     scrambled = np.random.default_rng(0).permuted(points @ axes, axis=0)

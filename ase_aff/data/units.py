@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import astuple, dataclass
-from typing import Self
+from typing import Any, Self
 
 from ase import units
 
@@ -18,6 +18,10 @@ ENERGY_UNITS = {
     "rydberg": units.Rydberg,
 }
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": units.Bohr, "nm": units.nm}
+
+UNIT_KEY = re.compile(
+    r"(?:(?P<energy>e|energy)|(?P<length>r|length|pos|positions?|distance)|(?P<forces>f|forces?))?[_-]?units?"
+)
 
 _ATOMIC = "au|atomic(units?)?"
 _SPELLINGS = {
@@ -49,6 +53,18 @@ class Units:
             None if forces is None else _force_unit(forces),
         )
 
+    @classmethod
+    def parse_any(cls, text: str) -> Self:
+        """Whatever units a list such as "kcal/mol, Ang" names."""
+        words = re.split(r"[\s,;]+", text)
+        energy, length = (
+            next(filter(None, (_lookup(word, table) for word in [text, *words])), None)
+            for table in (ENERGY_UNITS, LENGTH_UNITS)
+        )
+        return cls(
+            energy, length, next(filter(None, (_lookup_force(word) for word in words if "/" in word)), None)
+        )
+
     def over(self, other: "Units") -> "Units":
         """These units, with the gaps filled from `other`."""
         return Units(self.energy or other.energy, self.length or other.length, self.forces or other.forces)
@@ -70,6 +86,25 @@ class Units:
         return energy, length, self.forces or (energy, length)
 
 
+# Of frames that a reader has already converted.
+CONVERTED = Units("eV", "angstrom", ("eV", "angstrom"))
+
+
+def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
+    """Take out the keys in which a file states its units, as they are untrue once it is converted."""
+    stated = Units()
+    for key in list(info):
+        if (found := UNIT_KEY.fullmatch(str(key).lower())) and (text := str(info.pop(key)).strip()):
+            try:
+                units = Units.parse(**{found.lastgroup: text}) if found.lastgroup else Units.parse_any(text)
+                if units == Units():
+                    raise AFFError(f"{text!r} is not a known unit. Write it like energy_unit=kcal/mol.")
+            except AFFError as error:
+                raise AFFError(f"Cannot use the key {key} of {origin}: {error}") from None
+            stated = units.over(stated) if found.lastgroup else stated.over(units)
+    return stated
+
+
 def _lookup(text: str, table: dict[str, float]) -> str | None:
     plain = re.sub(r"[\s_.*·^()]|-1|⁻¹|-", "", str(text).lower().replace("per", "/"))
     return next((name for name in table if re.fullmatch(_SPELLINGS[name], plain)), None)
@@ -83,10 +118,16 @@ def _required(text: str, table: dict[str, float], quantity: str) -> str:
 
 
 def _force_unit(text: str) -> tuple[str, str]:
+    if unit := _lookup_force(text):
+        return unit
+    raise AFFError(f"{text!r} is not a known unit of force. Write it like eV/angstrom or hartree/bohr.")
+
+
+def _lookup_force(text: str) -> tuple[str, str] | None:
     if _lookup(text, ENERGY_UNITS) == "hartree" and _lookup(text, LENGTH_UNITS) == "bohr":
         return "hartree", "bohr"
-    for gap in re.finditer(r"/|\s+|_", str(text)):
+    for gap in re.finditer(r"/|\s+per\s+|\s+|_", str(text)):
         energy, length = _lookup(text[: gap.start()], ENERGY_UNITS), _lookup(text[gap.end() :], LENGTH_UNITS)
         if energy and length:
             return energy, length
-    raise AFFError(f"{text!r} is not a known unit of force. Write it like eV/angstrom or hartree/bohr.")
+    return None

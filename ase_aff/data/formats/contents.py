@@ -15,5 +15,7 @@ class Contents:
     frames: dict[int, Atoms] = field(default_factory=dict)  # by index in the file
     stated: Units = Units()  # what the file or its format fixes
     usual: Units = Units()  # what holds if neither the file nor the user says
+    unit_is_a_guess: bool = False  # whether `usual` is too weak a custom to follow silently
+    keys_applied: bool = False  # whether the labels are already the ones wanted, whatever keys are named
     damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
     notes: list[str] = field(default_factory=list)  # what the user should be warned of

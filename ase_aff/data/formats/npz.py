@@ -8,7 +8,8 @@ from ase.data import chemical_symbols
 
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.labels import attach_labels
-from ase_aff.data.units import Units
+from ase_aff.data.text import open_bytes
+from ase_aff.data.units import UNIT_KEY, Units, pop_stated_units
 from ase_aff.errors import AFFError
 
 # The keys of atomic numbers, positions, energies and forces.
@@ -16,7 +17,7 @@ _LAYOUTS = {"sGDML": ("z", "R", "E", "F"), "rMD17": ("nuclear_charges", "coords"
 
 
 def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str | None) -> Contents:
-    with np.load(path, allow_pickle=False) as archive:
+    with open_bytes(path) as stream, np.load(stream, allow_pickle=False) as archive:
         keys = {key.lower(): key for key in archive.files}
 
         def array(key: str, required: bool = True) -> np.ndarray | None:
@@ -39,8 +40,8 @@ def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str |
         numbers, positions = (np.asarray(array(key)) for key in _LAYOUTS[layout][:2])
         energies = array(energy_key or _LAYOUTS[layout][2], required=energy_key is not None)
         forces = array(forces_key or _LAYOUTS[layout][3], required=forces_key is not None)
-        stated = Units.parse(
-            *(_text(array(short, False), array(f"{name}_unit", False)) for short, name in _UNIT_KEYS)
+        stated = pop_stated_units(
+            {key: _text(array(key)) for key in keys if UNIT_KEY.fullmatch(key)}, str(path)
         )
 
     if numbers.ndim != 1 or not np.isin(numbers, range(1, len(chemical_symbols))).all():
@@ -62,15 +63,12 @@ def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str |
         )
         for frame in range(len(positions))[index]
     }
-    return Contents(f"{layout} npz", frames, stated, usual=Units("kcal/mol"))
+    return Contents(f"{layout} npz", frames, stated, usual=Units("kcal/mol"), keys_applied=True)
 
 
-_UNIT_KEYS = (("e_unit", "energy"), ("r_unit", "length"), ("f_unit", "forces"))
-
-
-def _text(*choices: np.ndarray | None) -> str | None:
-    value = next((choice.item() for choice in choices if choice is not None), "")
-    return (value.decode() if isinstance(value, bytes) else str(value)).strip() or None
+def _text(array: np.ndarray | None) -> str:
+    values = np.ravel(array if array is not None else []).tolist()
+    return ",".join(value.decode() if isinstance(value, bytes) else str(value) for value in values)
 
 
 def _per_atom(values: np.ndarray, n_atoms: int, name: str, path: Path) -> np.ndarray:

@@ -1,0 +1,45 @@
+"""Merge files of frames into one extxyz or .traj file, in eV and Å.
+
+example:
+  ase-aff convert jobs/ old.xyz@::10 -o frames.xyz
+"""
+
+import argparse
+
+from ase_aff.cli.display import print_table
+from ase_aff.cli.reading import add_reading_options, reading_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="files, folders or patterns; FILE@::10 slices"
+    )
+    parser.add_argument("-o", "--output", required=True, help="the .xyz, .extxyz or .traj file to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add_reading_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ase_aff.data.consistency import counted, formula_of, theory_of
+    from ase_aff.data.labels import labels_of
+    from ase_aff.data.reading import read_files
+    from ase_aff.data.writing import format_for, write_frames
+    from ase_aff.files import check_writable
+
+    format_for(args.output)
+    check_writable(args.output, overwrite=args.overwrite)
+    files = read_files(args.files, **reading_options(args))
+    frames = [atoms for file in files for atoms in file.frames]
+    write_frames(args.output, frames)
+
+    rows = []
+    for file in files:
+        labels = [labels_of(atoms) for atoms in file.frames]
+        counts = [len(labels), *(sum(pair[which] is not None for pair in labels) for which in (0, 1))]
+        rows.append([file.name, file.format, *map(str, counts), file.units])
+    print_table(rows, header=["File", "Format", "Frames", "Energies", "Forces", "Read in"])
+    theory = next(filter(None, map(theory_of, frames)), "")
+    level = f" at {theory}" if theory else ""
+    print(
+        f"\nWrote {counted(len(frames), 'frame')} of {formula_of(frames[0])}{level} to {args.output}, in eV and Å."
+    )

@@ -1,0 +1,1 @@
+"""Q-Chem's output files and AIMD scratch folders."""

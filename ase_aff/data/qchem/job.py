@@ -1,0 +1,141 @@
+"""What a Q-Chem job was asked to do, from the input that its output repeats."""
+
+import re
+import zlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ase_aff.data.qchem.tables import Lines
+from ase_aff.data.text import number
+
+_OFF = ("", "false", "0", "none")
+_CORRELATED = re.compile(r"mp[234]|cc|adc|qcisd|cis\(d|^v?od|xyg|b2(gp)?plyp|x2|\(2\)|dsd|dh$|pwpb|ptpss")
+# Settings that change the energy surface. Grids, thresholds and algorithms only change the noise.
+_SURFACE_KEYS = re.compile(
+    r"dft_d.*|ecp|purecart|omega2?|lrc_dft|src_dft|hf_[ls]r|nl_(correlation|vv_.)|n_frozen_(core|virtual)"
+    r"|frgm_(method|lpcorr)|cdft|mom_start|roks|os_roscf|rel_x2c|dual_basis_energy|s[os]s_factor|scs"
+    r"|sol(vent|ute)_(dielectric|radius)|smx_solvent|mbdvdw|tsvdw|do_gcp"
+)
+_EXCITATION_KEYS = re.compile(r"rpa|spin_flip|sts_mom_ref|(ee|sf|ip|ea|dip|dea)_(triplets|alpha|beta)")
+_SURFACE_SECTIONS = ("basis", "ecp", "xc_functional", "empirical_dispersion", "cdft", "occupied", "pcm")
+# With these the printed energy and gradient are not both those of the isolated molecule.
+_SURROUNDINGS = {
+    "qm_mm_interface": "it is a QM/MM or ONIOM job, whose energy and gradient are of different systems",
+    "subsystem": "it is the sub-job of one fragment",
+    "distort": "external forces act on the molecule",
+    "$external_charges": "external charges act on the molecule",
+    "$efp_fragments": "effective fragments act on the molecule",
+    "$multipole_field": "an external field acts on the molecule",
+}
+
+
+@dataclass
+class Job:
+    number: int
+    sections: dict[str, list[str]] = field(default_factory=dict)
+    rem: dict[str, str] = field(default_factory=dict)
+    charge_and_spin: tuple[int, int] | None = None
+    solvated: bool = False
+    finished: bool = False
+    fatal_error: str = ""
+
+    def read_section(self, name: str, lines: Lines) -> None:
+        """Take the rows of the input's section `$name`."""
+        rows = []
+        for line in lines:
+            if line.startswith("$") or line.endswith("welcome to q-chem"):
+                lines.undo()
+                break
+            if words := line.partition("!")[0].replace("=", " ").split():
+                rows.append(" ".join(map(_plain, words)))
+        self.sections.setdefault(name, []).extend(rows)
+        if name == "rem":
+            # Whatever follows a value is a comment, but a list such as [1, 2] may hold spaces.
+            settings = (re.match(r"(\S+) (\[.*?\]|\S+)", row) for row in rows)
+            self.rem.update({found[1]: found[2].replace(" ", "") for found in settings if found})
+            self.solvated = self.solvated or bool(self.solvent)
+        elif name == "molecule" and rows and (found := re.fullmatch(r"([-+]?\d+)[ ,]+(\d+)", rows[0])):
+            self.charge_and_spin = int(found[1]), int(found[2])
+
+    def count_electrons(self, alpha: int, beta: int, numbers: np.ndarray, before: "Job | None") -> None:
+        """Find the charge and spin of a job that reads its molecule from an earlier one."""
+        if self.charge_and_spin is None:
+            # Core potentials hide electrons, and the def2 bases use them beyond krypton.
+            hidden = self.setting("ecp") or numbers.max() > 36
+            inherited = before.charge_and_spin if before and hidden else None
+            charge = inherited[0] if inherited else int(numbers.sum()) - alpha - beta
+            self.charge_and_spin = charge, alpha - beta + 1
+
+    def setting(self, key: str) -> str:
+        """The value of a `$rem` key, empty if it is absent or off."""
+        value = self.rem.get(key, "")
+        return "" if value in _OFF else "true" if value == "1" and key != "cis_state_deriv" else value
+
+    @property
+    def method(self) -> str:
+        exchange, correlation = self.setting("exchange"), self.setting("correlation")
+        parts = [
+            self.setting("method") or ("" if exchange == "hf" and correlation else exchange),
+            correlation,
+        ]
+        return "+".join(dict.fromkeys(filter(None, parts))).replace("-", "") or "hf"
+
+    @property
+    def correlated(self) -> bool:
+        return bool(_CORRELATED.search(self.method))
+
+    @property
+    def solvent(self) -> str:
+        return self.setting("solvent_method") or ("smx" if self.setting("smx_solvation") else "")
+
+    @property
+    def correlated_state(self) -> str:
+        """The ADC or EOM state whose gradient is wanted, as `[irrep,number]`; empty for the ground state."""
+        state = self.setting("adc_state_to_opt") or self.setting("cc_state_to_opt")
+        return "" if state == "[0,0]" else state
+
+    @property
+    def obstacle(self) -> str:
+        """Why no frame of this job can be trained on, if so."""
+        present = (why for key, why in _SURROUNDINGS.items() if self.setting(key) or key[1:] in self.sections)
+        return next(present, "")
+
+    def theory(self, state: str) -> str:
+        """The level of theory, worded alike for all jobs on one energy surface."""
+        if not self.rem:
+            return f"state {state}" if state else ""
+        basis = self.setting("basis").replace("(d,p)", "**").replace("(d)", "*")
+        parts = [f"{self.method.upper()}/{basis}".rstrip("/")]
+        if state:
+            kinds = {"cis_singlets": "triplet ", "cis_triplets": "singlet "}
+            kind = "".join(name for other, name in kinds.items() if self.rem.get(other) in _OFF[1:])
+            parts.append(f"{kind}state {state}")
+        charge, multiplicity = self.charge_and_spin or (0, 1)
+        if (charge, multiplicity) != (0, 1):
+            parts.append(f"charge {charge}, multiplicity {multiplicity}")
+        if multiplicity > 1 and self.rem.get("unrestricted") in _OFF[1:]:
+            parts.append("restricted open-shell")
+        if self.solvent:
+            details = sorted(self.sections.get("solvent", []) + self.sections.get("smx", []))
+            parts.append(self.solvent.upper() + (f" ({', '.join(details)})" if details else ""))
+        for key in sorted(self.rem):
+            if self.setting(key) and (
+                _SURFACE_KEYS.fullmatch(key) or state and _EXCITATION_KEYS.fullmatch(key)
+            ):
+                parts.append(key if _EXCITATION_KEYS.fullmatch(key) else f"{key} {self.rem[key]}")
+            elif key == "n_frozen_core" and self.correlated:
+                parts.append("no frozen core")
+        for name in _SURFACE_SECTIONS:
+            if (rows := self.sections.get(name)) and (name != "pcm" or self.solvent):
+                text = "\n".join(sorted(rows) if name == "pcm" else rows)
+                parts.append(f"{name} section {zlib.crc32(text.encode()):08x}")
+        return ", ".join(parts)
+
+
+def _plain(word: str) -> str:
+    """One spelling for 10, 10.0 and 1.0d1."""
+    try:
+        return f"{number(word):.12g}"
+    except ValueError:
+        return word

@@ -1,0 +1,101 @@
+"""Pairing a gradient with the energy that belongs to it."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ase_aff.data.qchem.job import Job
+
+SCF, MP2, CORRELATED = "SCF", "MP2", "correlated"
+# An excited state's gradient goes by the state's number.
+Kind = str | int
+
+# "MP2 energy read as" has six decimals.
+_SAME_ENERGY = 2e-6
+
+
+class Unusable(Exception):
+    """Why a step gives no frame."""
+
+
+@dataclass
+class Step:
+    """What Q-Chem printed from one SCF to the next, in atomic units."""
+
+    field_applied: bool = False
+    fault: str = ""
+    # By where they stood: "row", SCF, MP2, "CCSD", "read as", or the number of a CIS or TDDFT state.
+    energies: dict[Kind, float] = field(default_factory=dict)
+    adc_states: list[tuple[str, float]] = field(default_factory=list)  # (spin and irrep, energy)
+    gradients: dict[Kind, np.ndarray] = field(default_factory=dict)
+    with_solvent: set[Kind] = field(default_factory=set)  # the gradients that include it
+
+    @property
+    def scf_energy(self) -> float | None:
+        return self.energies.get(SCF, self.energies.get("row"))
+
+    def add_gradient(self, kind: Kind, gradient: np.ndarray) -> None:
+        if kind in self.gradients and not np.array_equal(self.gradients[kind], gradient):
+            self.fault = "two different gradients follow one energy"
+        self.gradients[kind] = gradient
+
+    def add_solvent(self, total: np.ndarray) -> None:
+        """The total replaces the table printed just before it."""
+        kind = next(reversed(self.gradients), SCF)
+        self.gradients[kind] = total
+        self.with_solvent.add(kind)
+
+    def labels(self, job: Job, n_atoms: int) -> list[tuple[str, float, np.ndarray]]:
+        """The (excited state or "", energy, gradient) of each surface whose gradient the job is for."""
+        if cause := job.obstacle or self.fault:
+            raise Unusable(cause)
+        if self.field_applied:
+            raise Unusable("the gradient was computed in an applied electric field")
+        kinds = [kind for kind in self.gradients if kind != SCF]
+        if not kinds and (
+            job.correlated or job.setting("cis_state_deriv") or {MP2, "CCSD"} & set(self.energies)
+        ):
+            raise Unusable("only the SCF gradient is printed, not that of the correlated or excited state")
+        labels = []
+        for kind in kinds or [SCF]:
+            gradient, energy = self.gradients[kind], self._energy(kind, job)
+            if len(gradient) != n_atoms:
+                raise Unusable(f"the gradient covers {len(gradient)} of {n_atoms} atoms")
+            if energy is None:
+                raise Unusable("the energy that belongs to the gradient is not printed")
+            if not (np.isfinite(energy) and np.isfinite(gradient).all()):
+                raise Unusable("the energy or the gradient is NaN")
+            if job.solvated and kind not in self.with_solvent:
+                raise Unusable("the total gradient, with the solvent's part, is not printed")
+            labels.append((str(kind) if isinstance(kind, int) else job.correlated_state, energy, gradient))
+        return labels
+
+    def _energy(self, kind: Kind, job: Job) -> float | None:
+        if kind == SCF:
+            # The last SCF row lacks the SMx models' cavity term.
+            return self.energies.get(SCF) if job.solvent.startswith("sm") else self.scf_energy
+        if isinstance(kind, int):
+            return self.energies.get(kind)
+        named, read = self._named_energy(kind, job), self.energies.get("read as")
+        if read is None:
+            return named
+        # The gradient code repeats its own energy, which settles the methods that we do not know by name.
+        if named is not None and abs(named - read) > _SAME_ENERGY:
+            raise Unusable(f"the method's energy is {named}, but the gradient's is {read}")
+        lower_levels = [self.scf_energy, self.energies.get("CCSD") if job.correlated_state else None]
+        if any(other is not None and abs(other - read) <= _SAME_ENERGY for other in lower_levels):
+            return named
+        return read if named is None else named
+
+    def _named_energy(self, kind: Kind, job: Job) -> float | None:
+        if job.correlated_state:
+            # States are listed by energy but asked for by irrep, which agree if all are of one kind.
+            wanted = re.fullmatch(r"\[1,(\d+)\]", job.correlated_state)
+            one_kind = len({symmetry for symmetry, _ in self.adc_states}) == 1
+            if wanted and one_kind and 0 < int(wanted[1]) <= len(self.adc_states):
+                return self.adc_states[int(wanted[1]) - 1][1]
+            return None
+        if kind == MP2 or job.method in ("mp2", "rimp2"):
+            return self.energies.get(MP2)
+        return self.energies.get("CCSD") if job.method == "ccsd" or not job.rem else None

@@ -1,0 +1,28 @@
+"""Writing frames with their labels."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import ase.io
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike, atomic_write
+
+_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
+
+
+def format_for(path: PathLike) -> str:
+    """ASE's name for the format that a path's suffix asks for."""
+    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
+        raise AFFError(f"Cannot write frames to {path}. End its name in {', '.join(_FORMATS)}.")
+    return _FORMATS[suffix]
+
+
+def write_frames(path: PathLike, frames: Sequence[Atoms]) -> None:
+    with atomic_write(path) as scratch:
+        if format_for(path) == "traj":
+            ase.io.write(scratch, frames, format="traj")
+        else:
+            with scratch.open("w", encoding="utf-8") as text:
+                ase.io.write(text, frames, format="extxyz")
