@@ -77,6 +77,17 @@ class Features:
         _from_atoms(jacobian, self.entry_starts, self.entry_atoms, np.ascontiguousarray(moves), changes)
         return changes
 
+    def curvature(self, positions: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Σ slope · ∇∇feature (3N, 3N) at one frame.
+
+        A tiny imaginary step differentiates the Jacobian's formulas exactly: no difference is taken.
+        """
+        step = 1e-100
+        moves = np.eye(positions.size).reshape(-1, *positions.shape)
+        changes = self.evaluate(positions + 1j * step * moves)[1].imag / step
+        rows = self.to_atoms(changes, np.tile(slopes, (len(moves), 1)), len(positions))
+        return rows.reshape(len(moves), -1)
+
 
 @compiled
 def _unit(frame: np.ndarray, start: int, end: int) -> Any:

@@ -1,0 +1,126 @@
+"""The kernel's numbers as a starting guess plus sums of shared corrections, so scarce data goes far."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ase_aff.models.conservative.kernel import Kernel, Structure, Term
+from ase_aff.models.conservative.likelihood import Gradient
+from ase_aff.molecule import Molecule
+from ase_aff.molecule.features import DISTANCE
+from ase_aff.molecule.symmetry import orbit_labels
+
+OFFSETS = {"whole": (3, -1), "centre": (4, 0), "bond": (2, 0.5), "shell": (1, 1), "star": (0, 1)}
+_KIND_WEIGHTS = np.array([1.0, 0.3, 0.2, 0.2, 0.2, 0.2, 0.3, 0.3])
+_RANGE = 15.0  # in spreads of the data
+_LEAST_SPREAD = 1e-3
+_NOISES = np.array([0.009, 0.003])  # eV/Å, eV
+_NOISE_FLOORS = np.array([3e-4, 1e-4])  # below these, rounding breaks the Cholesky factor
+PRECISION = dict(term_amp=0.25, term=0.25, orbit=0.25, own=0.25, termkind=0.25, famorbit=0.25)
+RATES = dict(family_amp=2, term_amp=1, family=1, term=1, kind=1, orbit=1, own=1, termkind=0, famorbit=0)
+
+
+class Hyperparameters:
+    """log λ = start + family + term + (family, kind of feature) + feature orbit + (term, feature).
+
+    log amplitude = start + family + term, less the family and term parts of log λ, so that a range can
+    move without changing the size of the forces. The vector of corrections ends with the two noises.
+    """
+
+    def __init__(self, molecule: Molecule, structure: Structure, values: np.ndarray) -> None:
+        self.structure = structure
+        terms = structure.terms
+        kind, first, second = structure.features.primitives[
+            np.searchsorted(structure.features.owners, np.arange(len(structure.features))), :3
+        ].T
+        scales = _KIND_WEIGHTS[kind] ** 2
+        self._log_weights, self._log_amplitudes = (
+            np.concatenate(parts)
+            for parts in zip(*(_start(term, values, scales) for term in terms), strict=True)
+        )
+
+        families = np.unique([term.family for term in terms], return_inverse=True)[1]
+        term_of = np.repeat(np.arange(len(terms)), [term.size for term in terms])
+        feature_of = np.concatenate([term.images[0] for term in terms])
+        kinds = np.where(
+            kind == DISTANCE,
+            -np.minimum(molecule.bond_distances[first, second], 5),
+            np.where(kind == 4, 3, kind),
+        )
+        own = np.concatenate(
+            [start + _ties(term) for start, term in zip(structure.weight_starts, terms, strict=False)]
+        )
+        orbits = np.arange(len(structure.features))
+        for term in terms:
+            np.minimum.at(orbits, term.images, np.broadcast_to(term.images.min(axis=0), term.images.shape))
+        everyone = np.arange(len(terms))
+        parts = {
+            "family_amp": (None, families, 1),
+            "term_amp": (None, everyone, 1),
+            "family": (families[term_of], families, -1),
+            "term": (term_of, everyone, -1),
+            "kind": (families[term_of] * 100 + kinds[feature_of], None, 0),
+            "orbit": (orbits[feature_of], None, 0),
+            "own": (own, None, 0),
+            "termkind": (term_of * 100 + kinds[feature_of], None, 0),
+            "famorbit": (families[term_of] * 100000 + orbits[feature_of], None, 0),
+        }
+        from scipy.sparse import hstack
+
+        of_weights, of_amplitudes, rates, precisions = [], [], [], []
+        for name, (a, b, sign) in parts.items():
+            size = len(np.unique(a if a is not None else b))
+            of_weights.append(_membership(a) if a is not None else csr_array((len(term_of), size)))
+            of_amplitudes.append(sign * _membership(b) if b is not None else csr_array((len(terms), size)))
+            rates += [RATES[name]] * size
+            precisions += [PRECISION.get(name, 0)] * size
+        self._of_weights, self._of_amplitudes = hstack(of_weights).tocsr(), hstack(of_amplitudes).tocsr()
+        self.rates, self.precisions = np.array([*rates, 2, 2]), np.array([*precisions, 0, 0])
+
+    def kernel(self, corrections: np.ndarray) -> Kernel:
+        force_noise, energy_noise = np.hypot(_NOISE_FLOORS, _NOISES * np.exp(corrections[-2:]))
+        return Kernel(
+            self.structure,
+            np.exp(self._log_weights + self._of_weights @ corrections[:-2]),
+            np.exp(self._log_amplitudes + self._of_amplitudes @ corrections[:-2]),
+            float(force_noise),
+            float(energy_noise),
+        )
+
+    def noisier(self, corrections: np.ndarray) -> np.ndarray:
+        """Twice the noise, for when rounding has broken a Cholesky factor."""
+        kernel = self.kernel(corrections)
+        return np.r_[
+            corrections[:-2], np.log(2 * np.array([kernel.force_noise, kernel.energy_noise]) / _NOISES)
+        ]
+
+    def chain(self, corrections: np.ndarray, gradient: Gradient) -> np.ndarray:
+        """The gradient by the corrections."""
+        free = np.square(_NOISES * np.exp(corrections[-2:]))
+        return np.r_[
+            gradient.weights @ self._of_weights + gradient.amplitudes @ self._of_amplitudes,
+            gradient.noises * free / (free + _NOISE_FLOORS**2),
+        ]
+
+
+def _start(term: Term, values: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    variances = values.var(axis=0)[term.images].mean(axis=0) + values.mean(axis=0)[term.images].var(axis=0)
+    weights = scales[term.images[0]]
+    range_squared = _RANGE**2 * max(2 * weights @ variances, _LEAST_SPREAD**2 * term.size)
+    amplitude = 0.6 * range_squared * term.n_representatives / len(term.images)
+    amplitude_offset, weight_offset = OFFSETS[term.family]
+    return np.log(weights / range_squared) + weight_offset, np.log(
+        [amplitude]
+    ) + amplitude_offset - weight_offset
+
+
+def _ties(term: Term) -> np.ndarray:
+    """Label the places in a term that its own symmetry exchanges: they must share λ."""
+    first = term.images[0]
+    order = np.argsort(first)
+    same_set = term.images[(np.sort(term.images, axis=1) == first[order]).all(axis=1)]
+    return orbit_labels(order[np.searchsorted(first[order], same_set)], term.size)
+
+
+def _membership(labels: np.ndarray) -> csr_array:
+    columns = np.unique(labels, return_inverse=True)[1]
+    return csr_array((np.ones(len(labels)), (np.arange(len(labels)), columns)))

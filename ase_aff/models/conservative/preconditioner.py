@@ -1,0 +1,163 @@
+"""An approximate inverse of the covariance, in memory linear in the number of frames.
+
+K ≈ Q Qᵀ + B. Q is a Nyström factor on a few landmark frames, and B keeps, of what Q leaves, the blocks
+within each PE set, which is the atomized force field's own approximation. With B = UᵀU and V = U⁻ᵀ Q,
+Woodbury's identity gives K⁻¹ ≈ U⁻¹ (I - V (I + VᵀV)⁻¹ Vᵀ) U⁻ᵀ.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ase_aff.models.conservative.covariance import (
+    Placement,
+    Plan,
+    fill,
+    label_covariance,
+    make_plan,
+    number_components,
+)
+from ase_aff.models.conservative.dense import cholesky, solve
+from ase_aff.models.conservative.kernel import Kernel, starts_of
+from ase_aff.models.conservative.observations import Observations
+from ase_aff.progress import Progress
+
+# Rows of a block. A larger PE set is split by atom, and a longer data set by frame.
+BLOCK_ROWS = 3200
+
+
+class Preconditioner:
+    """Serves both the solve on all frames and the one without the last `n_held_out`."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        plan: Plan,
+        frames: Observations,
+        pe_sets: Sequence[Sequence[int]],
+        rank: int,
+        n_held_out: int,
+        progress: Progress,
+    ) -> None:
+        n_frames, n_components = frames.labels.shape
+        groups = _atom_groups(pe_sets, n_frames)
+        group_of = np.repeat(groups, 3)[:n_components]
+        present = np.ones(frames.labels.shape, bool)
+        present[:, -1] = frames.has_energy
+        spans = np.array_split(np.arange(n_frames), -(-3 * n_frames // BLOCK_ROWS))
+        index = np.arange(present.size).reshape(present.shape)
+        # Within a block rows go by frame, so held-out frames trail and the factor's leading part is
+        # the factor without them.
+        blocks = [
+            index[span][present[span] & (group_of == group)]
+            for span in spans
+            for group in range(groups.max() + 1)
+        ]
+        blocks = [block for block in blocks if len(block)]
+        self._order = np.concatenate(blocks)
+        self._rows = [
+            slice(*bounds) for bounds in pairwise(starts_of([len(block) for block in blocks]).tolist())
+        ]
+        self._held_out = self._order >= (n_frames - n_held_out) * n_components
+
+        stage, steps = "Preparing the solver", len(blocks) + 3
+        progress(stage, 0, steps)
+        self._low_rank = _nystroem(kernel, plan, frames, self._order, rank)
+        progress(stage, 1, steps)
+        self._factors = _packed_blocks(kernel, frames, groups, spans, blocks)
+        noises = np.where(
+            self._order % n_components < n_components - 1, kernel.force_noise, kernel.energy_noise
+        )
+        for done, (rows, packed) in enumerate(zip(self._rows, self._factors, strict=True)):
+            progress(stage, 2 + done, steps)
+            _factorise(packed, self._low_rank[rows], noises[rows] ** 2)
+        self._inner = blas.dsyrk(1.0, self._low_rank.T)
+        self._inner[np.diag_indices_from(self._inner)] += 1
+        trailing = np.asfortranarray(self._low_rank[self._held_out].T)
+        self._inner_without = cholesky(blas.dsyrk(-1.0, trailing, beta=1.0, c=self._inner).T)
+        self._inner = cholesky(self._inner.T)
+        progress(stage, steps, steps)
+
+    def apply(self, residual: np.ndarray, hold_out: bool) -> np.ndarray:
+        dropped = self._held_out & hold_out
+        vector = self._triangular(residual.ravel()[self._order], transposed=True)
+        vector[dropped] = 0
+        reduced = solve(
+            self._inner_without if hold_out else self._inner, blas.dgemv(1.0, self._low_rank.T, vector)
+        )
+        vector -= blas.dgemv(1.0, self._low_rank.T, reduced, trans=True)
+        vector[dropped] = 0
+        result = np.zeros(residual.shape)
+        result.ravel()[self._order] = self._triangular(vector, transposed=False)
+        return result
+
+    def _triangular(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
+        for rows, packed in zip(self._rows, self._factors, strict=True):
+            vector[rows] = blas.dtpsv(rows.stop - rows.start, packed, vector[rows], trans=transposed)
+        return vector
+
+
+def _atom_groups(pe_sets: Sequence[Sequence[int]], n_frames: int) -> np.ndarray:
+    """The block of each atom, and last that of the energies."""
+    groups: list[Sequence[int]] = []
+    for atoms in pe_sets:
+        groups += [atoms] if 3 * n_frames * len(atoms) <= BLOCK_ROWS else [[atom] for atom in atoms]
+    labels = np.full(sum(map(len, groups)) + 1, len(groups))
+    for label, atoms in enumerate(groups):
+        labels[list(atoms)] = label
+    return labels
+
+
+def _nystroem(kernel: Kernel, plan: Plan, frames: Observations, order: np.ndarray, rank: int) -> np.ndarray:
+    """Q, with its rows in the given order of components. The frames are shuffled, so any will do."""
+    n_landmarks = int(np.clip(rank // frames.independent[0].sum(), 1, len(frames)))
+    landmarks = frames.take(np.linspace(0, len(frames), n_landmarks, endpoint=False).astype(int))
+    width = int(landmarks.independent.sum())
+    starts, widths = np.zeros((2, *frames.labels.shape), int)
+    starts.ravel()[order], widths.ravel()[order] = np.arange(len(order)) * width, width
+    cross = np.empty((len(order), width))
+    pairs = np.divmod(np.arange(len(frames) * n_landmarks), n_landmarks)
+    fill(
+        cross,
+        Placement(starts, widths, number_components(landmarks.independent)),
+        kernel,
+        plan,
+        frames,
+        landmarks,
+        pairs,
+    )
+    factor = cholesky(label_covariance(kernel, plan, landmarks))
+    return blas.dtrsm(1.0, factor, cross.T, trans_a=True, overwrite_b=True).T
+
+
+def _packed_blocks(
+    kernel: Kernel,
+    frames: Observations,
+    groups: np.ndarray,
+    spans: list[np.ndarray],
+    blocks: list[np.ndarray],
+) -> list[np.ndarray]:
+    """Each block's triangle in LAPACK's packed form."""
+    starts, widths = np.zeros((2, *frames.labels.shape), int)
+    columns = number_components(np.zeros(frames.labels.shape, bool))
+    bounds = np.cumsum([0, *(len(block) * (len(block) + 1) // 2 for block in blocks)])
+    for block, first in zip(blocks, bounds, strict=False):
+        rows = np.arange(len(block))
+        starts.ravel()[block] = first + rows * (rows + 1) // 2
+        widths.ravel()[block], columns.ravel()[block] = rows + 1, rows
+    packed, plan = np.zeros(bounds[-1]), make_plan(kernel.structure, groups)
+    for span in spans:
+        pairs = tuple(span[side] for side in np.tril_indices(len(span)))
+        fill(packed, Placement(starts, widths, columns), kernel, plan, frames, frames, pairs)
+    return np.split(packed, bounds[1:-1])
+
+
+def _factorise(packed: np.ndarray, low_rank: np.ndarray, noise_variances: np.ndarray) -> None:
+    """Turn a block of K into its U, and the same rows of Q into those of V, in place."""
+    block = lapack.dtpttr(len(low_rank), packed)[0]
+    block[np.diag_indices_from(block)] += noise_variances
+    factor = cholesky(blas.dsyrk(-1.0, low_rank.T, beta=1.0, c=block, trans=True, overwrite_c=True).T)
+    packed[:] = lapack.dtrttp(factor)[0]
+    blas.dtrsm(1.0, factor, low_rank.T, side=1, overwrite_b=True)

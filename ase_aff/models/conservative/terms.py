@@ -1,0 +1,119 @@
+"""The families of terms, and the terms that they give for a molecule."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_aff.models.conservative.kernel import Structure, Term
+from ase_aff.models.conservative.vocabulary import Vocabulary, permuted
+from ase_aff.molecule import Molecule
+from ase_aff.molecule.features import Feature, Features
+from ase_aff.molecule.symmetry import orbit
+
+# The atoms that a term is about: none for the whole molecule, else an atom or a bond.
+Piece = tuple[int, ...]
+
+# A term's cost grows with its images, so one piece may have at most this many orderings.
+_MOST_ORDERINGS = 72
+_ORDERINGS_TIMES_ATOMS_SQUARED = 50_000
+
+
+@dataclass(frozen=True)
+class Family:
+    """`features(vocabulary, piece, pooled)` lists a term's features. Offsets are in natural logarithms."""
+
+    pieces: Callable[[Molecule], Iterable[Piece]]
+    features: Callable[[Vocabulary, Piece, bool], list[Feature]]
+    local: bool
+    amplitude_offset: float
+    weight_offset: float
+
+
+def _atoms(molecule: Molecule) -> list[Piece]:
+    return [(atom,) for atom in range(len(molecule.numbers))]
+
+
+def _inner_atoms(molecule: Molecule) -> list[Piece]:
+    return [(atom,) for atom, bonded in enumerate(molecule.neighbours) if len(bonded) > 1]
+
+
+def _inner_bonds(molecule: Molecule) -> list[Piece]:
+    return [
+        (i, j) for i, j in molecule.bonds.tolist() if min(len(molecule.neighbours[k]) for k in (i, j)) > 1
+    ]
+
+
+FAMILIES = {
+    "whole": Family(lambda molecule: [()], Vocabulary.everything, False, 3, -1),
+    "centre": Family(_inner_atoms, Vocabulary.valence, True, 4, 0),
+    "bond": Family(_inner_bonds, lambda words, piece, pooled: words.near(piece, 1, pooled), True, 2, 0.5),
+    "shell": Family(_inner_atoms, lambda words, piece, pooled: words.near(piece, 2, pooled), True, 1, 1),
+    "star": Family(_atoms, Vocabulary.star, False, 0, 1),
+}
+
+
+def build_structure(molecule: Molecule) -> Structure:
+    """One term per family and class of equivalent pieces.
+
+    A term with too many images first pools its rotors, which keeps it exactly invariant. If that is not
+    enough, as in a cluster of like molecules, it makes do with a subgroup of the permutations.
+    """
+    words, n_atoms = Vocabulary(molecule), len(molecule.numbers)
+    most_global = int(np.clip(_ORDERINGS_TIMES_ATOMS_SQUARED // n_atoms**2, 4, _MOST_ORDERINGS))
+    table = _FeatureTable()
+    whole_group = molecule.generators.tolist()
+    subgroup = [*molecule.small_group(most_global).tolist(), *words.rotor_turns]
+    terms = []
+    for name, family in FAMILIES.items():
+        most = _MOST_ORDERINGS if family.local else most_global
+        attempts = [(whole_group, False, most)] if family.local else []
+        attempts += [(whole_group, True, most), (subgroup, True, np.inf)]
+        covered: set[frozenset[int]] = set()
+        for piece in family.pieces(molecule):
+            if frozenset(piece) in covered:
+                continue
+            for generators, pooled, orderings in attempts:
+                copies = set(map(frozenset, orbit(piece, generators)))
+                limit = orderings * len(copies)
+                images = table.images(family.features(words, piece, pooled), generators, limit)
+                if len(images) <= limit:
+                    break
+            covered |= copies
+            if images.size:
+                terms.append((name, images))
+
+    used = np.unique(np.concatenate([images.ravel() for _, images in terms]))
+    features = Features.from_list([table.features[index] for index in used])
+    return Structure(
+        n_atoms, features, [_term(name, np.searchsorted(used, images)) for name, images in terms]
+    )
+
+
+class _FeatureTable:
+    """Numbers features as they come, and keeps how each permutation of atoms acts on them."""
+
+    def __init__(self) -> None:
+        self.features: list[Feature] = []
+        self._numbers: dict[Feature, int] = {}
+        self._actions: dict[tuple[int, ...], list[int]] = {}
+
+    def images(self, features: list[Feature], generators: list[list[int]], limit: float) -> np.ndarray:
+        first = tuple(map(self._number, features))
+        actions = [(generator, self._actions.setdefault(tuple(generator), [])) for generator in generators]
+        while any(len(action) < len(self.features) for _, action in actions):
+            for generator, action in actions:
+                action += [self._number(permuted(new, generator)) for new in self.features[len(action) :]]
+        return np.array(orbit(first, [np.array(action) for _, action in actions], limit), dtype=int)
+
+    def _number(self, feature: Feature) -> int:
+        if feature not in self._numbers:
+            self._numbers[feature] = len(self.features)
+            self.features.append(feature)
+        return self._numbers[feature]
+
+
+def _term(family: str, images: np.ndarray) -> Term:
+    representatives = np.sort(np.unique(np.sort(images, axis=1), axis=0, return_index=True)[1])
+    others = np.delete(images, representatives, axis=0)
+    return Term(family, np.vstack([images[representatives], others]), len(representatives))

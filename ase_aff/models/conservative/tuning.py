@@ -1,0 +1,65 @@
+"""Fitting the hyperparameters: Adam on the marginal likelihood of random batches of frames."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_aff.models.conservative.covariance import Plan
+from ase_aff.models.conservative.hyperparameters import Hyperparameters
+from ase_aff.models.conservative.likelihood import likelihood_gradient
+from ase_aff.models.conservative.observations import Observations
+from ase_aff.progress import Progress
+
+_PROBES = 15
+_FEWEST_FRAMES = 20  # in a batch, however large the molecule
+_MOMENTUM, _MEMORY = 0.6, 0.8
+
+
+class Stage(NamedTuple):
+    steps: int
+    batch_frames: int
+    rate: float
+
+
+def schedule(n_frames: int, n_atoms: int, warm: bool) -> list[Stage]:
+    def batch(components: int) -> int:
+        return min(n_frames, max(_FEWEST_FRAMES, components // (3 * n_atoms)))
+
+    stages = [Stage(20, batch(1900), 0.15) if warm else Stage(50, batch(1900), 0.2)]
+    if n_frames >= 8 * batch(3800):
+        stages.append(Stage(20, batch(3800), 0.12))
+    return stages
+
+
+def tune(
+    space: Hyperparameters,
+    plan: Plan,
+    frames: Observations,
+    corrections: np.ndarray,
+    stages: list[Stage],
+    rng: np.random.Generator,
+    progress: Progress,
+) -> np.ndarray:
+    """Improved corrections. Each stage's rate falls to zero over its second half."""
+    done, total = 0, sum(stage.steps for stage in stages)
+    for steps, batch_frames, rate in stages:
+        mean = square = np.zeros(len(corrections))
+        for step in range(1, steps + 1):
+            progress("Fitting hyperparameters", done, total)
+            done += 1
+            batch = frames.take(rng.choice(len(frames), batch_frames, replace=False))
+            probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
+            try:
+                likelihood = likelihood_gradient(space.kernel(corrections), plan, batch, probes)
+            except np.linalg.LinAlgError:
+                corrections = space.noisier(corrections)
+                continue
+            gradient = space.chain(corrections, likelihood) - space.precisions * corrections
+            mean = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient
+            square = _MEMORY * square + (1 - _MEMORY) * gradient**2
+            direction = mean / (1 - _MOMENTUM**step) / (np.sqrt(square / (1 - _MEMORY**step)) + 1e-6)
+            corrections = (
+                corrections + rate * min(1, 2 * (steps - step + 1) / steps) * space.rates * direction
+            )
+    progress("Fitting hyperparameters", total, total)
+    return corrections

@@ -1,0 +1,74 @@
+"""The features of a molecule that terms choose from.
+
+A *rotor* is three like terminal atoms on one centre, such as a methyl group's hydrogens. A *pooled* list
+sees a rotor only through mean inverse distances, which its turning leaves alone. That makes a term exactly
+invariant at no cost, where listing the turns of k rotors would take 3ᵏ images.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ase_aff.molecule import Molecule
+from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Feature, Primitive
+
+
+def permuted(feature: Feature, permutation: Sequence[int]) -> Feature:
+    return tuple(sorted(_primitive(kind, *(permutation[atom] for atom in atoms)) for kind, *atoms in feature))
+
+
+def _primitive(kind: int, *atoms: int) -> Primitive:
+    """The one spelling of a primitive."""
+    return (kind, *min(atoms, atoms[::-1]))
+
+
+class Vocabulary:
+    def __init__(self, molecule: Molecule) -> None:
+        self._apart = molecule.bond_distances
+        bonded = molecule.neighbours
+        angles = {
+            _primitive(ANGLE, i, j, k) for j, ends in enumerate(bonded) for i, k in combinations(ends, 2)
+        }
+        chains = [(i, j, k, m) for j, k in molecule.bonds.tolist() for i in bonded[j] for m in bonded[k]]
+        torsions = {_primitive(TORSION, *chain) for chain in chains if len(set(chain)) == 4}
+        self._bends = sorted(angles | torsions)
+
+        self._sites: list[tuple[int, ...]] = [(atom,) for atom in range(len(bonded))]
+        self.rotor_turns: list[list[int]] = []
+        for neighbours in bonded:
+            ends = tuple(atom for atom in neighbours if len(bonded[atom]) == 1)
+            if len(neighbours) == 4 and len(ends) == 3 and any({*ends} <= {*pe} for pe in molecule.pe_sets):
+                turn = list(range(len(bonded)))
+                for atom, following in zip(ends, (*ends[1:], ends[0]), strict=True):
+                    self._sites[atom], turn[atom] = ends, following
+                self.rotor_turns.append(turn)
+
+    def everything(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        return self._among(range(len(self._sites)), pooled)
+
+    def near(self, piece: Sequence[int], reach: int, pooled: bool) -> list[Feature]:
+        """All features among the atoms within `reach` bonds of the piece."""
+        return self._among(np.flatnonzero(self._apart[list(piece)].min(axis=0) <= reach).tolist(), pooled)
+
+    def valence(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """Bond lengths, angles and torsions among the piece and its neighbours."""
+        return [
+            feature
+            for feature in self.near(piece, 1, pooled)
+            if feature[0][0] != DISTANCE or self._apart[feature[0][1:]] == 1
+        ]
+
+    def star(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """The inverse distances from an atom to all others, which are always pooled."""
+        return [_distance(piece, site) for site in dict.fromkeys(self._sites) if piece[0] not in site]
+
+    def _among(self, atoms: Sequence[int], pooled: bool) -> list[Feature]:
+        sites = list(dict.fromkeys(self._sites[atom] if pooled else (atom,) for atom in atoms))
+        single = {site[0] for site in sites if len(site) == 1}
+        distances = [_distance(first, second) for first, second in combinations(sites, 2)]
+        return distances + [(bend,) for bend in self._bends if single.issuperset(bend[1:])]
+
+
+def _distance(first: Sequence[int], second: Sequence[int]) -> Feature:
+    return tuple(sorted(_primitive(DISTANCE, i, j) for i in first for j in second))
