@@ -10,13 +10,13 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from ase.calculators.mixing import Mixer
+from ase.io.trajectory import TrajectoryWriter
 from ase.optimize.optimize import Optimizer
 
 from ase_aff.calculator import AFFCalculator
+from ase_aff.data.writing import format_for
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write, check_writable
-
-_APPENDABLE_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
 
 
 class UncertaintyMonitor:
@@ -141,7 +141,7 @@ class UncertaintyMonitor:
             "reason": "not-a-number" if np.isnan(largest) else "wall" if touches_wall else "uncertainty",
         }
         if self._output is not None:
-            ase.io.write(self._output, frame, format=_APPENDABLE_FORMATS[self._output.suffix], append=True)
+            _append(self._output, frame)
         self.flagged.append(frame)
         if self._callback is not None:
             self._callback(frame)
@@ -164,7 +164,7 @@ def _read_uncertainty(atoms: Atoms) -> tuple[Atoms, np.ndarray, bool]:
     calculator = _find_calculator(atoms)
     if calculator is not atoms.calc and len(atoms) != len(calculator.model._molecule.numbers):
         atoms.get_forces()  # a wrapper such as QM/MM hands the model a part of the system
-        atoms = calculator.atoms
+        atoms = calculator.atoms or atoms
     sigmas = calculator.get_property("forces_uncertainty", atoms)
     if not np.isfinite(calculator.results["forces"]).all():
         sigmas = np.where(np.isfinite(calculator.results["forces"]), sigmas, np.nan)
@@ -197,13 +197,21 @@ def _calculators_within(holder: object, seen: set[int]) -> list[AFFCalculator]:
     return []
 
 
+def _append(path: Path, frame: Atoms) -> None:
+    if format_for(path) == "traj":
+        with TrajectoryWriter(path, "a") as writer:
+            writer.write(frame)
+    else:
+        with path.open("a", encoding="utf-8") as text:
+            ase.io.write(text, frame, format="extxyz")
+
+
 def _checked_output(path: Path, formula: str) -> Path:
-    if path.suffix not in _APPENDABLE_FORMATS:
-        raise AFFError(f"Cannot add flagged frames to {path}. Give a name that ends in .xyz or .traj.")
+    file_format = format_for(path)
     check_writable(path)
     if path.exists() and path.stat().st_size:
         try:
-            last = ase.io.read(path, format=_APPENDABLE_FORMATS[path.suffix], do_not_split_by_at_sign=True)
+            last = ase.io.read(path, format=file_format, do_not_split_by_at_sign=True)
         except Exception as error:
             raise AFFError(
                 f"Cannot add flagged frames to {path}: it is not readable ({error}). Choose another file."

@@ -49,7 +49,9 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
 
 
 def reference_from(args: argparse.Namespace) -> ReferenceLike:
-    from ase_aff import PySCFReference, QChemReference, QueueReference, XTBReference
+    from ase_aff.learning.hand_queue import QueueReference
+    from ase_aff.learning.qchem import QChemReference
+    from ase_aff.learning.references import PySCFReference, XTBReference
 
     keywords = _KEYWORDS.get(args.reference, {})
     given = {flag for flags in _KEYWORDS.values() for flag in flags if getattr(args, flag) is not None}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -145,7 +146,7 @@ class _Walker:
 
     def _restart(self) -> None:
         self._atoms.positions = self.trail[-1]
-        self._dynamics = start_dynamics(
+        self._dynamics: Any = start_dynamics(
             self._atoms,
             temperature_K=self._settings.temperature_K,
             timestep_fs=self._settings.timestep_fs,

@@ -59,7 +59,7 @@ class Integrity:
         stretch = stretches(self._numbers, positions)
         return bool(
             ((self._shortest <= stretch) & (stretch <= self._longest)).all()
-            and self._recogniser.keeps_handedness(positions)
+            and self._recogniser.can_keep(positions)
             and _widest_gap(positions) <= self._widest_gap
         )
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
 
 from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_formula
+from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, atomic_write, check_writable
+from ase_aff.files import PathLike, check_writable
 from ase_aff.learning.executors import DEFAULT_TIMEOUT_S
 from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
 from ase_aff.learning.geometries import isolated
@@ -21,8 +21,9 @@ from ase_aff.learning.references import ReferenceLike, as_reference
 from ase_aff.learning.settings import require_positive
 from ase_aff.progress import Progress, silent
 
-_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
-_NOT_KEPT = ("origin", "theory", "call", "round", "source", "energy", "free_energy", "ref_energy")
+# Our own keys, and what described the frame's earlier labels or predictions.
+_NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall"}
+_NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty"}
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,7 @@ def label(
     are those of `learn`.
     """
     path = Path(output)
-    if path.suffix not in _FORMATS:
-        raise AFFError(f"Cannot write labels to {path}. Give a name that ends in .xyz or .traj.")
+    format_for(path)
     require_positive(workers=workers, whole=True)
     require_positive(timeout_s=timeout_s)
     directory = path.with_name(f"{path.name}.run")
@@ -86,8 +86,7 @@ def label(
         finally:
             labelled = sorted(folder.labels, key=lambda frame: frame.info["call"])
             if labelled:
-                with atomic_write(path) as scratch:
-                    ase.io.write(scratch, labelled, format=_FORMATS[path.suffix])
+                write_frames(path, labelled)
         failures = folder.state.failures[earlier_failures:]
         if failures and not labelled and not pending:
             raise AFFError(f"No frame could be labelled. {failures[-1]['message']}")

@@ -14,6 +14,8 @@ from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.data.consistency import theory_of
 from ase_aff.data.labels import labels_of
+from ase_aff.data.qchem.output import read_output
+from ase_aff.data.text import open_text
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.learning.references import Label, RunnableReference, check_electrons, electronic_state
@@ -33,11 +35,10 @@ class Template:
 
     def __init__(self, path: PathLike, charge: int | None, spin: int | None) -> None:
         try:
-            raw = Path(path).read_bytes()
+            with open_text(Path(path)) as stream:
+                text = stream.read()
         except OSError as error:
             raise AFFError(f"Cannot read the template {path}: {error.strerror}.") from error
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        text = "\n".join(text.splitlines())
         if "@@@" in text:
             raise AFFError(f"The template {path} holds several jobs (@@@). Give one.")
         self._sections = [(name.lower(), body.splitlines()) for name, body in _SECTION.findall(text)]
@@ -125,8 +126,6 @@ class QChemReference(RunnableReference):
         return self._template.describe(atoms)
 
     def _calculate(self, atoms: Atoms, folder: Path) -> Label:
-        from ase_aff.data.qchem.output import read_output
-
         (folder / "job.in").write_text(self._template.input_for(atoms), encoding="utf-8")
         command = [*self._command, "-nt", str(thread_count()), "job.in", "job.out"]
         status = subprocess.run(command, cwd=folder, check=False).returncode

@@ -208,6 +208,9 @@ def electronic_state(charge: int, spin: int) -> str:
 
 
 def check_electrons(atoms: Atoms, charge: int, spin: int) -> None:
+    stated = atoms.info.get("charge", round(atoms.get_initial_charges().sum()) or charge)
+    if stated != charge:
+        raise AFFError(f"The geometry has charge {stated}, but the reference has {charge}. Set --charge.")
     electrons = int(atoms.numbers.sum()) - charge
     if not 0 <= spin <= electrons or (electrons - spin) % 2:
         raise AFFError(

@@ -44,6 +44,6 @@ def require_positive(*, whole: bool = False, **values: Any) -> None:
     """Refuse a value that is neither None nor a number above zero."""
     for name, value in values.items():
         if value is not None and not (
-            isinstance(value, Integral if whole else Real) and 0 < value < math.inf
+            isinstance(value, Integral if whole else Real) and 0 < float(value) < math.inf
         ):
             raise AFFError(f"{name} must be a {'whole ' * whole}number above zero, not {value!r}.")

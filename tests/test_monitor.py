@@ -1,0 +1,173 @@
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+from ase.build import molecule
+from ase.calculators.lj import LennardJones
+from ase.calculators.mixing import SumCalculator
+from ase.calculators.qmmm import SimpleQMMM
+from ase.filters import Filter
+from ase.md.verlet import VelocityVerlet
+from ase.mep import NEB
+from ase.optimize import BFGS, FIRE
+
+from ase_aff import AFFCalculator, AFFError, UncertaintyMonitor, read_frames
+from ase_aff.data.labels import labels_of
+from ase_aff.dynamics import start_dynamics
+
+HYDROXYL_H = 3
+
+
+class Doctored(AFFCalculator):
+    """Counts its evaluations, and lets `doctor(results, count)` alter them."""
+
+    def __init__(self, model, doctor=lambda results, count: None):
+        super().__init__(model)
+        self.doctor, self.count = doctor, 0
+
+    def calculate(self, *args, **kwargs):
+        super().calculate(*args, **kwargs)
+        self.doctor(self.results, self.count)
+        self.count += 1
+
+
+@pytest.fixture
+def atoms(ethanol_frames, ethanol_model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    atoms = ethanol_frames[10].copy()
+    atoms.calc = AFFCalculator(ethanol_model)
+    return atoms
+
+
+def langevin(atoms, temperature_K=500):
+    return start_dynamics(atoms, temperature_K=temperature_K, timestep_fs=0.5, rng=np.random.default_rng(0))
+
+
+def stretch_hydroxyl(atoms):
+    atoms.set_distance(2, HYDROXYL_H, 1.45, fix=0)
+    return atoms
+
+
+def test_the_default_threshold_is_quiet_like_the_data_and_loud_when_hot(atoms, ethanol_model):
+    counts = []
+    for temperature_K in (500, 2000):
+        dyn = langevin(atoms, temperature_K)
+        monitor = UncertaintyMonitor(dyn, output=None)
+        dyn.run(2000)
+        counts.append((len(monitor.flagged), (monitor.uncertainties > monitor.threshold).mean()))
+    assert monitor.threshold == ethanol_model.validation.threshold
+    assert counts[0][0] <= 4 and counts[0][1] < 0.03 and counts[1][1] > 0.2
+
+
+def test_a_bad_start_is_on_disk_at_once_with_no_prediction_as_a_label(atoms):
+    stretch_hydroxyl(atoms).info["energy"] = -3.0
+    sigmas = atoms.calc.get_property("forces_uncertainty", atoms)
+    on_disk = []
+    dyn = langevin(atoms)
+    monitor = UncertaintyMonitor(
+        dyn, stop=True, callback=lambda _: on_disk.extend(read_frames("flagged.xyz"))
+    )
+    dyn.run(100)
+    assert dyn.nsteps == 0 and monitor.stopped and "stopped the run at step 0" in monitor.summary()
+    (frame,) = on_disk
+    assert labels_of(frame) == labels_of(monitor.flagged[0]) == (None, None)
+    assert frame.info["step"] == 0 and frame.info["atom"] in (2, HYDROXYL_H)
+    assert frame.info["uncertainty"] == pytest.approx(sigmas.max())
+
+
+def test_each_excursion_gives_one_frame_and_costs_no_evaluation(atoms, ethanol_model):
+    def doctor(results, step):
+        results["forces_uncertainty"][:] = 0.1
+        if 10 <= step < 60 and step % 7:
+            results["forces_uncertainty"][4, 1] = 0.1001
+        if step == 150:
+            results["forces_uncertainty"][6, 0] = np.nan
+        results["touches_wall"] = step == 250
+
+    atoms.calc = Doctored(ethanol_model, doctor)
+    dyn = langevin(atoms)
+    monitor = UncertaintyMonitor(dyn, 0.1, "flagged.traj")
+    dyn.run(300)
+    found = [(f.info["step"], f.info["atom"], f.info["reason"]) for f in ase.io.read("flagged.traj", ":")]
+    assert found == [(10, 4, "uncertainty"), (150, 6, "not-a-number"), (250, 0, "wall")]
+    assert atoms.calc.count == len(monitor.steps) == 301
+    assert "45 of 301 steps" in monitor.summary()
+    monitor.plot("monitor.png")
+    assert Path("monitor.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_it_checks_the_frame_at_which_it_joins_a_run(atoms):
+    dyn = VelocityVerlet(atoms, 0.5 * units.fs)
+    dyn.run(3)
+    stretch_hydroxyl(atoms)
+    assert [frame.info["step"] for frame in UncertaintyMonitor(dyn).flagged] == [3]
+
+
+@pytest.mark.parametrize("wrap", [lambda atoms: atoms, lambda atoms: Filter(atoms, indices=[2, 3])])
+def test_it_watches_and_stops_optimisers(atoms, wrap):
+    optimiser = BFGS(wrap(stretch_hydroxyl(atoms)), logfile=None, trajectory="relax.traj")
+    monitor = UncertaintyMonitor(optimiser, stop=True)
+    assert not optimiser.run(fmax=0.01)
+    assert (optimiser.nsteps, len(monitor.flagged), len(monitor.steps)) == (0, 1, 1)
+
+
+def test_it_watches_every_inner_image_of_a_band(atoms, ethanol_model):
+    images = [atoms.copy() for _ in range(4)]
+    for seed, image in enumerate(images):
+        image.rattle(0.005, seed=seed)
+        image.calc = AFFCalculator(ethanol_model)
+    bad = stretch_hydroxyl(images[2]).get_positions()
+    optimiser = FIRE(NEB(images, method="improvedtangent"), logfile=None)
+    monitor = UncertaintyMonitor(optimiser)
+    optimiser.run(steps=2)
+    np.testing.assert_allclose(monitor.flagged[0].positions, bad)
+
+
+def test_it_finds_the_model_inside_wrappers(atoms, ethanol_model):
+    inner, faint = Doctored(ethanol_model), LennardJones(epsilon=1e-6)
+    atoms.calc = SumCalculator([faint, SumCalculator([inner])])
+    dyn = langevin(atoms)
+    monitor = UncertaintyMonitor(dyn)
+    dyn.run(5)
+    assert monitor.uncertainties[-1] == inner.results["forces_uncertainty"].max()
+    assert inner.count == 6
+
+    solvated = stretch_hydroxyl(atoms.copy()) + molecule("H2O", positions=np.eye(3) + 9)
+    solvated.calc = SimpleQMMM(list(range(9)), inner, faint, LennardJones(epsilon=1e-6))
+    dyn = langevin(solvated)
+    monitor = UncertaintyMonitor(dyn)
+    dyn.run(1)
+    assert [len(frame) for frame in monitor.flagged] == [9]
+
+
+def test_it_says_when_it_has_nothing_to_watch(atoms, ethanol_model):
+    for calculator, message in [
+        (None, "no calculator"),
+        (SumCalculator([LennardJones()]), "found 0: the atoms have a SumCalculator"),
+        (SumCalculator([AFFCalculator(ethanol_model), AFFCalculator(ethanol_model)]), "found 2"),
+        (AFFCalculator(ethanol_model, uncertainty=False), "without uncertainty=False"),
+    ]:
+        atoms.calc = calculator
+        with pytest.raises(AFFError, match=message):
+            UncertaintyMonitor(langevin(atoms))
+    with pytest.raises(AFFError, match="not to Atoms"):
+        UncertaintyMonitor(atoms)
+
+
+def test_a_second_run_adds_to_the_file_but_never_to_someone_elses(atoms):
+    for _ in range(2):
+        dyn = langevin(atoms)
+        UncertaintyMonitor(dyn, threshold=0)
+        dyn.run(1)
+    assert len(read_frames("flagged.xyz")) == 2
+    ase.io.write("mine.xyz", atoms.copy())
+    for options, message in [
+        ({"output": "mine.xyz"}, "something other than flagged frames"),
+        ({"output": "missing/flagged.xyz"}, "Cannot write"),
+        ({"output": "flagged.pdb"}, "End its name in"),
+        ({"threshold": np.nan}, "threshold"),
+    ]:
+        with pytest.raises(AFFError, match=message):
+            UncertaintyMonitor(dyn, **options)
