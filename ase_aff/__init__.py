@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from ase_aff.evaluation import Scores as Scores
     from ase_aff.evaluation import evaluate as evaluate
     from ase_aff.evaluation import learning_curve as learning_curve
+    from ase_aff.learning.driver import LearningResult as LearningResult
+    from ase_aff.learning.hand_queue import QueueReference as QueueReference
+    from ase_aff.learning.history import Round as Round
     from ase_aff.learning.label_file import LabellingResult as LabellingResult
     from ase_aff.learning.label_file import label as label
-    from ase_aff.learning.loop import LearningResult as LearningResult
     from ase_aff.learning.loop import learn as learn
     from ase_aff.learning.qchem import QChemReference as QChemReference
-    from ase_aff.learning.qchem import QueueReference as QueueReference
     from ase_aff.learning.references import PySCFReference as PySCFReference
     from ase_aff.learning.references import XTBReference as XTBReference
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
@@ -42,12 +43,13 @@ _PUBLIC = {
     "Evaluation": "evaluation",
     "LabellingResult": "learning.label_file",
     "LearningCurve": "evaluation",
-    "LearningResult": "learning.loop",
+    "LearningResult": "learning.driver",
     "Model": "models.base",
     "Prediction": "models.base",
     "PySCFReference": "learning.references",
     "QChemReference": "learning.qchem",
-    "QueueReference": "learning.qchem",
+    "QueueReference": "learning.hand_queue",
+    "Round": "learning.history",
     "Scores": "evaluation",
     "UncertaintyMonitor": "monitor",
     "Validation": "models.validation",

@@ -77,9 +77,13 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
     atomized.add_argument(
         "--range", dest="kernel_range", type=positive_float, metavar="X", help="of the force kernel, in 1/Å"
     )
-    atomized.add_argument("--nugget", type=float, metavar="X", help="of the forces, relative")
+    atomized.add_argument(
+        "--nugget", type=positive_float, metavar="X", help="added to the diagonal of the force correlation"
+    )
     atomized.add_argument("--energy-range", type=positive_float, metavar="X", help="of the energy kernel")
-    atomized.add_argument("--energy-nugget", type=float, metavar="X", help="of the energies, relative")
+    atomized.add_argument(
+        "--energy-nugget", type=positive_float, metavar="X", help="the same for the energies"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
