@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     print("\nNext:")
     print_table(
         [
-            ("run it hotter", f"ase-aff md {MODEL} {GEOMETRY} --temperature 600"),
-            ("train on your own frames", "ase-aff train run.traj -o model.aff"),
+            ("Run it hotter", f"ase-aff md {MODEL} {GEOMETRY} --temperature 600"),
+            ("Train on your own frames", "ase-aff train run.traj -o model.aff"),
         ]
     )

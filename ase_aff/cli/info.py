@@ -40,13 +40,13 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     sources = Counter(re.sub(r"^frame \d+( of )?", "", origin) or "Python" for origin in data.origins)
     with_energy = sum(map(math.isfinite, data.energies))
     return [
-        ("molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
-        ("method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
+        ("Molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
+        ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
         ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
-        ("training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
-        ("taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
-        ("level of theory", model.theory or "not stated"),
-        *((name.lower(), value) for name, value in model._describe().items()),
+        ("Training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
+        ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
+        ("Level of theory", model.theory or "not stated"),
+        *model._describe().items(),
     ]
 
 
@@ -59,11 +59,11 @@ def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
         energies = f"MAE {_milli(validation.energy_mae)} meV"
         coverage += f", {validation.energy_coverage:.0%} of energies"
     return [
-        ("held-out frames", str(validation.n_frames)),
-        ("force error", forces),
-        ("energy error", energies),
-        ("coverage of 95% intervals", coverage),
-        ("monitor threshold", f"{validation.threshold:.3g} eV/Å"),
+        ("Held-out frames", str(validation.n_frames)),
+        ("Force error", forces),
+        ("Energy error", energies),
+        ("Coverage of 95% intervals", coverage),
+        ("Monitor threshold", f"{validation.threshold:.3g} eV/Å"),
     ]
 
 

@@ -117,8 +117,8 @@ def run(args: argparse.Namespace) -> None:
     print("\nNext:")
     print_table(
         [
-            ("test it on other frames", f"ase-aff evaluate {shlex.quote(output)} test.xyz -o report.html"),
-            ("run dynamics", f"ase-aff md {shlex.quote(output)} start.xyz --temperature 300"),
-            ("use it from ASE", f"atoms.calc = ase_aff.AFFCalculator({output!r})"),
+            ("Test it on other frames", f"ase-aff evaluate {shlex.quote(output)} test.xyz -o report.html"),
+            ("Run dynamics", f"ase-aff md {shlex.quote(output)} start.xyz --temperature 300"),
+            ("Use it from ASE", f"atoms.calc = ase_aff.AFFCalculator({output!r})"),
         ]
     )

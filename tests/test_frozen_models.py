@@ -1,0 +1,29 @@
+"""Model files of every released format version still load and predict the same."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+
+from ase_aff import load
+from ase_aff.models.container import FORMAT_VERSION
+from ase_aff.models.methods import MODEL_CLASSES
+from tests.support import ROOT
+
+FOLDER = ROOT / "tests" / "frozen"
+
+
+@pytest.mark.parametrize("method", MODEL_CLASSES)
+def test_the_current_format_has_a_frozen_file(method):
+    assert (FOLDER / f"{method}-v{FORMAT_VERSION}.aff").exists(), f"python -m scripts.freeze_models {method}"
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.aff")), ids=lambda path: path.stem)
+def test_a_frozen_model_predicts_what_it_did(path):
+    frozen = np.load(path.with_suffix(".npz"))
+    prediction = load(path).predict([Atoms(frozen["numbers"], frame) for frame in frozen["positions"]])
+    # Room for another processor's rounding, which a variance's subtraction magnifies.
+    for name in ("energy", "forces"):
+        np.testing.assert_allclose(getattr(prediction, name), frozen[name], rtol=0, atol=1e-5)
+    for name in ("energy_uncertainty", "forces_uncertainty"):
+        np.testing.assert_allclose(getattr(prediction, name), frozen[name], rtol=1e-2)
+    np.testing.assert_array_equal(prediction.touches_wall, frozen["touches_wall"])
