@@ -3,7 +3,8 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
@@ -49,6 +50,12 @@ class AFFCalculator(Calculator):
         self._geometry: _Geometry | None = None
         self._warned_of_images = False
         super().__init__(model=model, uncertainty=uncertainty)
+
+    def __copy__(self) -> Self:
+        """A calculator that shares the model, but not the settings or the run that it follows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), parameters=copy(self.parameters), _matcher=copy(self._matcher))
+        return twin
 
     @property
     def model(self) -> Model:

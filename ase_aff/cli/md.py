@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="temperature_K",
         type=positive_float,
         metavar="K",
-        help="of the thermostat and the first velocities (default: 300, and the start's velocities if it has any)",
+        help="of the thermostat and of new velocities (default: 300, keeping any velocities in start)",
     )
     setting("--timestep", dest="timestep_fs", type=positive_float, metavar="FS", help="(default: 0.5)")
     setting("--steps", dest="total_steps", type=positive_int, metavar="N", help="in all (default: 10000)")
@@ -125,7 +125,7 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "Job":
         return job
     if args.resume and args.start is None:
         raise AFFError(
-            f"There is no run in {output} to continue. Name its trajectory with -o, or give a starting geometry."
+            f"There is no run in {output} to continue. Name its file with -o, or give a starting geometry."
         )
     start = None if args.start is None else read_frames(args.start)[-1]
     try:

@@ -107,7 +107,7 @@ def align_frames(
 
     # One frame shows a hopping proton on one side only, so learn the bonds from all that fit as they are.
     recogniser = Recogniser(Molecule.from_frames(numbers, positions[[typical]]))
-    fits = np.array([recogniser.is_plausible(p) and recogniser.keeps_handedness(p) for p in positions])
+    fits = np.array([recogniser.can_keep(frame) for frame in positions])
     is_step = np.r_[False, np.abs(np.diff(positions, axis=0)).max(axis=(1, 2)) < _STEP]
     if not fits.all():
         recogniser = Recogniser(Molecule.from_frames(numbers, positions[fits]))
@@ -119,12 +119,14 @@ def align_frames(
                 orders[index] = orders[index - 1]
                 continue
             hints.append(orders[index - 1])
-        order = recogniser.find_order(frames[index].numbers, unwrapped[index], hints)
+        order = next((hint for hint in hints if recogniser.can_keep(unwrapped[index, hint])), None)
+        if order is None:
+            order = recogniser.find_order(frames[index].numbers, unwrapped[index], hints)
         if order is None:
             raise AFFError(
-                f"{origins[index]} and {origins[typical]} are both {formula_of(numbers)}, but with other bonds "
-                "or another handedness: they are isomers, or one is torn. A model is for one molecule: "
-                "leave out the frames of the other."
+                f"{origins[index]} and {origins[typical]} are both {formula_of(numbers)}, but with other "
+                "bonds or another handedness: they are isomers, or one is torn. A model is for one "
+                "molecule: leave out the frames of the other."
             )
         orders[index] = order
     orders = orders[:, np.argsort(orders[0])]
@@ -144,8 +146,9 @@ def _whole_molecule(first: Atoms, first_origin: str, atoms: Atoms, origin: str) 
     unwrapped = unwrap(atoms)
     if is_condensed(atoms, unwrapped):
         raise AFFError(
-            f"{origin} is a crystal or another periodic system: its atoms touch their images across the cell. "
-            "A model is for one isolated molecule or cluster. If this is one, set pbc=False or enlarge the cell."
+            f"{origin} is a crystal or another periodic system: its atoms touch their images across the "
+            "cell. A model is for one isolated molecule or cluster. If this is one, set pbc=False or "
+            "enlarge the cell."
         )
     _check_apart(unwrapped, origin)
     return unwrapped

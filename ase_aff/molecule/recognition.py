@@ -20,6 +20,7 @@ from ase_aff.molecule.symmetry import pair_orbit_labels
 # Stretches. A warm bond pulled by 60% stays under _BROKEN; no stable molecule has a pair under _CRUSHED.
 _CRUSHED = 0.7
 _FORMED = 1.1
+_OPENED = 1.5
 _BROKEN = 1.85
 _TORN = 2.5
 
@@ -45,7 +46,7 @@ class Recogniser:
         covalent = np.outer(non_metal, non_metal)
         self._firm = molecule.adjacency & ~comes_and_goes & covalent
         self._never = ~ever_bonded & covalent
-        self._never_heavy = self._never & np.outer(numbers > 1, numbers > 1)
+        self._heavy = np.outer(numbers > 1, numbers > 1)
         self._longest = np.where(molecule.adjacency, np.where(self._firm, BONDED_STRETCH, _BROKEN), np.inf)
         self._shortest = np.where(ever_bonded, 0, BONDED_STRETCH)
         self._distances = cdist(molecule.reference, molecule.reference)
@@ -72,9 +73,13 @@ class Recogniser:
 
     def is_intact(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order have just its bonds, and its handedness."""
-        return self._has_its_bonds(positions) and self.keeps_handedness(positions)
+        return self._has_its_bonds(positions) and self._keeps_handedness(positions)
 
-    def keeps_handedness(self, positions: np.ndarray) -> bool:
+    def can_keep(self, positions: np.ndarray) -> bool:
+        """Whether positions can stay in this order, even if another would make the bonds shorter."""
+        return self.is_plausible(positions) and self._keeps_handedness(positions)
+
+    def _keeps_handedness(self, positions: np.ndarray) -> bool:
         quartets = self.molecule.quartets
         if len(quartets) < 2:
             return True
@@ -83,7 +88,7 @@ class Recogniser:
     def is_plausible(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order can be the molecule under strain."""
         stretch = stretches(self.molecule.numbers, positions)
-        if (stretch[self._never_heavy] < _FORMED).any() and stretch.min() > _CRUSHED:
+        if stretch.min() > _CRUSHED and self._has_another_skeleton(stretch):
             return False
         broken = self._firm & (stretch > _BROKEN)
         if not broken.any():
@@ -100,6 +105,24 @@ class Recogniser:
         """Whether positions in the molecule's order are no intact molecule at all, this or another."""
         stretch = stretches(self.molecule.numbers, positions)
         return stretch.min() < _CRUSHED or count_fragments(stretch < _BROKEN) > count_fragments(self._firm)
+
+    def _has_another_skeleton(self, stretch: np.ndarray) -> bool:
+        """Whether heavy atoms' bonds have opened or formed in a way that no one stray atom explains."""
+        opened = self._heavy & self._firm & (stretch > _OPENED)
+        if opened.sum() > 2 * opened.sum(axis=1).max():
+            return True
+        # A hydrogen's new contact alone may be a shared proton; beside an opened bond it is a shift.
+        formed = self._never & (stretch < _FORMED) & (opened.any() or self._heavy)
+        if not formed.any():
+            return False
+        # An atom pushed away from one neighbour comes close to the neighbours of its others.
+        held = self.molecule.adjacency & (stretch < BONDED_STRETCH)
+        lost = (self._firm & ~held).sum(axis=1)
+        for stray in np.flatnonzero(lost):
+            within_reach = held[held[stray]].any(axis=0) | (lost[stray] > 1)
+            if formed.sum() == 2 * formed[stray, within_reach].sum():
+                return False
+        return True
 
     def _has_its_bonds(self, positions: np.ndarray) -> bool:
         stretch = stretches(self.molecule.numbers, positions)
@@ -148,7 +171,7 @@ class Recogniser:
         """An order that lays the molecule's bonds on the given ones, if there is a plausible one."""
         adjacency = adjacency_of(bonds, len(numbers))
         order = next((hint for hint in hints if adjacency[tuple(hint[self.molecule.bonds].T)].all()), None)
-        if order is not None and self.keeps_handedness(positions[order]):
+        if order is not None and self._keeps_handedness(positions[order]):
             return order if self.is_plausible(positions[order]) else None
         if order is None:
             order = self._search(self._plain_pattern, [Graph(numbers, adjacency)], positions)

@@ -79,7 +79,7 @@ class Molecule:
         return tuple(tuple(np.flatnonzero(labels == label).tolist()) for label in range(labels.max() + 1))
 
     def small_group(self, max_order: int) -> np.ndarray:
-        """A subgroup (S, N), identity first: the whole group if it fits, else the backbone's before rotors'."""
+        """A subgroup (S, N), identity first: all of the group if it fits, else the backbone's part first."""
         backbone = find_generators(self._kinds_with_rotors_locked(), self.adjacency, self.quartets)
         moved = (backbone != np.arange(len(self.numbers))).sum(axis=1)
         return subgroup(np.vstack([backbone[np.argsort(-moved, kind="stable")], self.generators]), max_order)
