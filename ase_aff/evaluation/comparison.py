@@ -1,0 +1,116 @@
+"""Test labels beside a model's predictions."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from ase_aff.data.assembly import Frames, gather_frames
+from ase_aff.data.consistency import defect_of, theory_of
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.labels import keys_of, labels_of
+from ase_aff.errors import AFFError
+from ase_aff.evaluation.scores import Scores
+from ase_aff.models.base import Model, Prediction
+from ase_aff.progress import Progress
+
+_FRAMES_AT_ONCE = 100
+
+
+def labelled_for(model: Model, source: Frames) -> Dataset:
+    """Test frames in the model's atom order, with NaN for the energy or the forces that one lacks."""
+    frames, origins = gather_frames(source)
+    if not frames:
+        raise AFFError("There are no test frames. Give labelled frames, or a file of them.")
+    positions, orders = model._matched(frames)
+    energies, forces = np.full(len(frames), np.nan), np.full_like(positions, np.nan)
+    for index, (atoms, origin) in enumerate(zip(frames, origins, strict=True)):
+        energy, force = labels_of(atoms, origin=origin)
+        if energy is None and force is None:
+            raise AFFError(
+                f"Cannot test on {origin}: it has no labels, neither energy nor forces (keys found: "
+                f"{', '.join(keys_of(atoms)) or 'none'}). Name their keys with --energy-key and --forces-key "
+                "(energy_key= and forces_key= of read_frames), or calculate them with `ase-aff label`."
+            )
+        if defect := defect_of(atoms, energy, force):
+            raise AFFError(f"Cannot test on {origin}: {defect}. Remove that frame, or calculate it again.")
+        if energy is not None:
+            energies[index] = energy
+        if force is not None:
+            forces[index] = force[orders[index]]
+    theory = next(filter(None, map(theory_of, frames)), "")
+    return Dataset(model._data.numbers, positions, forces, energies, tuple(origins), theory)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Everything is in the model's atom order, in eV and Å. An error is NaN where there is no label."""
+
+    model: Model
+    test: Dataset
+    energies: np.ndarray
+    forces: np.ndarray
+    energy_sigmas: np.ndarray
+    force_sigmas: np.ndarray
+    touches_wall: np.ndarray
+
+    @cached_property
+    def energy_scores(self) -> Scores | None:
+        return Scores._of(self.test.energies, self.energies, self.energy_sigmas)
+
+    @cached_property
+    def force_scores(self) -> Scores | None:
+        return Scores._of(self.test.forces, self.forces, self.force_sigmas)
+
+    def force_scores_of(self, atoms: tuple[int, ...]) -> Scores | None:
+        return Scores._of(*(array[:, atoms] for array in (self.test.forces, self.forces, self.force_sigmas)))
+
+    @cached_property
+    def energy_errors(self) -> np.ndarray:
+        return self.energies - self.test.energies
+
+    @cached_property
+    def force_errors(self) -> np.ndarray:
+        return self.forces - self.test.forces
+
+    @cached_property
+    def frame_errors(self) -> np.ndarray:
+        """Each frame's root mean square force error."""
+        return np.sqrt(np.square(self.force_errors).mean(axis=(1, 2)))
+
+    @cached_property
+    def frame_sigmas(self) -> np.ndarray:
+        """What the model expects each frame's root mean square force error to be."""
+        return np.sqrt(np.square(self.force_sigmas).mean(axis=(1, 2)))
+
+    def worst(self, count: int = 5) -> list[int]:
+        """The frames of largest force error; then, of those without forces, of largest energy error."""
+        energy_only = np.where(np.isnan(self.frame_errors), np.abs(self.energy_errors), np.nan)
+        return [
+            int(index)
+            for errors in (self.frame_errors, energy_only)
+            for index in np.argsort(-errors, kind="stable")[:count]
+            if np.isfinite(errors[index])
+        ]
+
+
+def compare(model: Model, test: Dataset, progress: Progress) -> Comparison:
+    """Predict the test frames, with uncertainties."""
+    parts = []
+    for start in range(0, len(test), _FRAMES_AT_ONCE):
+        progress("Predicting", start, len(test))
+        parts.append(model._predict(test.positions[start : start + _FRAMES_AT_ONCE], True))
+    progress("Predicting", len(test), len(test))
+    joined = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts])
+        for field in fields(Prediction)
+    }
+    return Comparison(
+        model,
+        test,
+        energies=joined["energy"],
+        forces=joined["forces"],
+        energy_sigmas=joined["energy_uncertainty"],
+        force_sigmas=joined["forces_uncertainty"],
+        touches_wall=joined["touches_wall"],
+    )

@@ -1,0 +1,154 @@
+"""Error and training time against the number of training frames."""
+
+import time
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
+from ase_aff.data.checks import check_labels
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.labels import attach_labels
+from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.evaluation.comparison import compare, labelled_for
+from ase_aff.evaluation.overlap import find_overlap
+from ase_aff.evaluation.plots import log_axis, panels
+from ase_aff.evaluation.scores import Scores, per_ev, scores_in
+from ase_aff.evaluation.tables import Table, number
+from ase_aff.files import PathLike, atomic_write
+from ase_aff.models.atomized import AtomizedModel
+from ase_aff.models.base import Model
+from ase_aff.progress import Progress, silent
+from ase_aff.training import train
+
+
+@dataclass(frozen=True)
+class LearningCurve:
+    """One entry per training-set size. A score is None if the test frames lack that label."""
+
+    sizes: tuple[int, ...]
+    training_seconds: tuple[float, ...]
+    forces: tuple[Scores | None, ...]
+    energy: tuple[Scores | None, ...]
+
+    def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
+        """Plain data for JSON, in "eV" or "kcal/mol"."""
+        return {
+            "sizes": list(self.sizes),
+            "training_seconds": list(self.training_seconds),
+            "forces": [scores_in(scores, unit) for scores in self.forces],
+            "energy": [scores_in(scores, unit) for scores in self.energy],
+        }
+
+    def plot(self, path: PathLike, *, unit: str = "eV") -> None:
+        """Save the curves as a picture."""
+        with atomic_write(path) as scratch:
+            self._figure(unit).savefig(scratch)
+
+    def _columns(self, unit: str) -> dict[str, list[float]]:
+        named = {f"Force MAE, {unit}/Å": self.forces, f"Energy MAE, {unit}": self.energy}
+        errors = {
+            name: [each.mae * per_ev(unit) for each in scores if each] for name, scores in named.items()
+        }
+        return {
+            **{name: maes for name, maes in errors.items() if maes},
+            "Training time, s": list(self.training_seconds),
+        }
+
+    def _table(self, unit: str) -> Table:
+        columns = self._columns(unit)
+        rows = zip(self.sizes, *columns.values(), strict=True)
+        return [["Training frames", *columns], *([str(size), *map(number, rest)] for size, *rest in rows)]
+
+    def _figure(self, unit: str) -> Figure:
+        columns = self._columns(unit)
+        figure, all_axes = panels(len(columns), height=3.2)
+        for axes, (name, values) in zip(all_axes, columns.items(), strict=True):
+            axes.plot(self.sizes, values, "o-")
+            axes.set(xlabel="Training frames", ylabel=name, xscale="log")
+            axes.set_xticks(self.sizes, [str(size) for size in self.sizes])
+            axes.xaxis.set_minor_locator(NullLocator())
+            log_axis(axes, "y")
+        return figure
+
+
+def learning_curve(
+    training: Model | Frames,
+    test: Frames,
+    *,
+    sizes: Iterable[int] | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+    **options: Any,
+) -> LearningCurve:
+    """Train on nested random subsets of some frames, and test each model on others.
+
+    training: labelled frames or files; or a model, whose training frames and method are then used.
+    test: labelled frames or files.
+    sizes: by default all the frames, a half, a quarter and so on, five sizes at most.
+    options: passed to `train`, such as `method="atomized"`.
+    """
+    if isinstance(training, Model):
+        data = training._data
+        own = training._options if isinstance(training, AtomizedModel) else {}
+        if options.setdefault("method", training.method) == training.method:
+            options = {**own, **options}
+    else:
+        data = build_dataset(training)
+        if options.get("check_labels", True):
+            check_labels(data)
+    chosen, progress = checked_sizes(sizes, len(data)), progress or silent
+    # Frames with energies come first, so that a small subset has some.
+    order = sorted(
+        np.random.default_rng(seed).permutation(len(data)), key=lambda i: np.isnan(data.energies[i])
+    )
+
+    def timed_training(size: int) -> tuple[Model, float]:
+        frames, start = _as_atoms(data.take(np.sort(order[:size]))), time.perf_counter()
+        model = train(frames, seed=seed, **{**options, "max_frames": size, "check_labels": False})
+        return model, time.perf_counter() - start
+
+    progress("Learning curve", 0, len(chosen))
+    # A trial run keeps compilation out of the timings, and refuses wrong test frames before the long work.
+    with warnings.catch_warnings(action="ignore", category=AFFWarning):
+        trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
+    frames, _ = gather_frames(test)
+    overlap = find_overlap(data.positions[order[: chosen[-1]]], labelled_for(trial, frames).positions)
+    for message in overlap.warnings(len(frames)):
+        warnings.warn(message, AFFWarning, stacklevel=2)
+    points = []
+    for size in chosen:
+        model, seconds = timed_training(size)
+        comparison = compare(model, labelled_for(model, frames), silent)
+        points.append((size, seconds, comparison.force_scores, comparison.energy_scores))
+        del model, comparison  # or two models' factors would be held at once
+        progress("Learning curve", len(points), len(chosen))
+    return LearningCurve(*zip(*points, strict=True))
+
+
+def checked_sizes(sizes: Iterable[int] | None, available: int) -> list[int]:
+    """The training-set sizes in rising order."""
+    if sizes is None:
+        fewest = 10 if available >= 40 else MIN_FRAMES
+        return [available >> halvings for halvings in range(4, -1, -1) if available >> halvings >= fewest]
+    given = list(sizes) if isinstance(sizes, Iterable) else [sizes]
+    if not given or not all(isinstance(size, Integral) and MIN_FRAMES <= size <= available for size in given):
+        raise AFFError(
+            f"Cannot draw a learning curve at the sizes {given}. Give whole numbers from {MIN_FRAMES} to "
+            f"{available}, the number of training frames."
+        )
+    return sorted({int(size) for size in given})
+
+
+def _as_atoms(data: Dataset) -> list[Atoms]:
+    return [
+        attach_labels(Atoms(data.numbers, positions), None if np.isnan(energy) else energy, forces)
+        for positions, energy, forces in zip(data.positions, data.energies, data.forces, strict=True)
+    ]

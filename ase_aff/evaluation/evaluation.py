@@ -1,0 +1,123 @@
+"""Testing a model, and what can be done with the result."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ase_aff.data.assembly import Frames
+from ase_aff.errors import AFFWarning
+from ase_aff.evaluation import report
+from ase_aff.evaluation.comparison import Comparison, compare, labelled_for
+from ase_aff.evaluation.curve import LearningCurve
+from ase_aff.evaluation.overlap import find_overlap
+from ase_aff.evaluation.scores import per_ev, scores_in
+from ase_aff.evaluation.verdict import Verdict, judge
+from ase_aff.files import PathLike, atomic_write
+from ase_aff.models.base import Model
+from ase_aff.models.loading import load
+from ase_aff.progress import Progress, silent
+
+
+class Evaluation:
+    """How a model did on test frames, which are indexed from 0 in the order given. `evaluate` makes it.
+
+    rating: "good", "caution" or "poor".
+    verdict: the rating and its reasons, in plain words.
+    forces, energy: `Scores` in eV and Å, or None if no frame has that label.
+    pe_sets: the force `Scores` of each PE set; empty if no frame has forces.
+    worst_frames: the frames of largest error, the worst first.
+    in_training_set, near_copies: the frames that the model has seen, or nearly.
+    """
+
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison = comparison
+        self._overlap = find_overlap(comparison.model._data.positions, comparison.test.positions)
+        self._warnings = self._overlap.warnings(len(comparison.test))
+        verdict = self._verdict("eV")
+        self.rating = verdict.rating
+        self.verdict = " ".join([verdict.headline, *verdict.reasons])
+        self.forces = comparison.force_scores
+        self.energy = comparison.energy_scores
+        self.pe_sets = {
+            atoms: scores
+            for atoms in comparison.model.pe_sets
+            if (scores := comparison.force_scores_of(atoms))
+        }
+        self.worst_frames = tuple(comparison.worst())
+        self.in_training_set = self._overlap.in_training_set
+        self.near_copies = self._overlap.near_copies
+
+    def __repr__(self) -> str:
+        return f"<Evaluation: {self.verdict}>"
+
+    def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
+        """Plain data for JSON, in "eV" or "kcal/mol". What could not be measured is None."""
+        comparison, scale, verdict = self._comparison, per_ev(unit), self._verdict(unit)
+        model = comparison.model
+        errors = {"force_rmse": comparison.frame_errors, "energy_error": comparison.energy_errors}
+        return {
+            "unit": unit,
+            "method": model.method,
+            "formula": model.formula,
+            "n_training_frames": model.n_frames,
+            "n_test_frames": len(comparison.test),
+            "rating": verdict.rating,
+            "verdict": " ".join([verdict.headline, *verdict.reasons]),
+            "warnings": list(self._warnings),
+            "forces": scores_in(self.forces, unit),
+            "energy": scores_in(self.energy, unit),
+            "pe_sets": [
+                {"atoms": list(map(int, atoms)), "forces": scores_in(scores, unit)}
+                for atoms, scores in self.pe_sets.items()
+            ],
+            "worst_frames": [
+                {"index": index, "origin": comparison.test.origins[index]}
+                | {
+                    name: None if np.isnan(each[index]) else float(each[index] * scale)
+                    for name, each in errors.items()
+                }
+                for index in self.worst_frames
+            ],
+            "in_training_set": list(self.in_training_set),
+            "near_copies": list(self.near_copies),
+        }
+
+    def write_json(self, path: PathLike, *, unit: str = "eV", curve: LearningCurve | None = None) -> None:
+        """Write `to_dict`, with the learning curve if one is given."""
+        content = self.to_dict(unit=unit) | ({"learning_curve": curve.to_dict(unit=unit)} if curve else {})
+        _write(path, json.dumps(content, indent=2) + "\n")
+
+    def write_html(
+        self,
+        path: PathLike,
+        *,
+        unit: str = "eV",
+        curve: LearningCurve | None = None,
+        title: str | None = None,
+    ) -> None:
+        """Write the report as one self-contained page, with the learning curve if one is given."""
+        title = title or f"A force field for {self._comparison.model.formula}"
+        _write(path, report.render(self._comparison, self._verdict(unit), self._warnings, title, unit, curve))
+
+    def _verdict(self, unit: str) -> Verdict:
+        return judge(self._comparison, self._overlap, unit)
+
+
+def evaluate(model: Model | PathLike, frames: Frames, *, progress: Progress | None = None) -> Evaluation:
+    """Test a model, or a model file, on frames or files that have energies, forces or both.
+
+    Warns if some of the frames are training frames, or near copies of them.
+    """
+    model = model if isinstance(model, Model) else load(model)
+    evaluation = Evaluation(compare(model, labelled_for(model, frames), progress or silent))
+    for message in evaluation._warnings:
+        warnings.warn(message, AFFWarning, stacklevel=2)
+    return evaluation
+
+
+def _write(path: PathLike, text: str) -> None:
+    with atomic_write(path) as scratch:
+        # A file's name need not be valid Unicode.
+        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,48 @@
+"""Finding test frames that the model has as good as seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ase_aff.data.consistency import listed
+from ase_aff.data.selection import fingerprints, independent_spacing
+
+_SAME = 5e-6  # between fingerprints, in 1/Å: what a text file's rounding leaves
+_CHANCE = 0.01  # that a set of independent test frames has one that passes for a near copy
+_MOST_FREEDOMS = 8  # a few soft motions set the distance between frames, however many atoms there are
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Indices of test frames, compared under any rigid motion and renumbering."""
+
+    in_training_set: tuple[int, ...]
+    near_copies: tuple[int, ...]
+
+    def warnings(self, n_frames: int) -> list[str]:
+        kinds = {
+            "in the training set": self.in_training_set,
+            "near copies of training frames": self.near_copies,
+        }
+        return [
+            f"{len(indices)} of {n_frames} test frames are {kind} "
+            f"({listed([f'frame {index}' for index in indices], 3)}), "
+            "so the errors are smaller than they would be on new frames. Test on a separate run, or on a "
+            "later stretch of the same one."
+            for kind, indices in kinds.items()
+            if indices
+        ]
+
+
+def find_overlap(training: np.ndarray, test: np.ndarray) -> Overlap:
+    """A near copy is far closer to a training frame than independent frames come by chance."""
+    known, new = np.split(fingerprints(np.concatenate([training, test])), [len(training)])
+    distances = KDTree(known).query(new)[0]
+    freedoms = max(3 * training.shape[1] - 6, 1)
+    spacing = independent_spacing(known - known.mean(axis=0), freedoms)
+    near = spacing * (_CHANCE / len(test)) ** (1 / min(freedoms, _MOST_FREEDOMS))
+    return Overlap(
+        tuple(np.flatnonzero(distances <= _SAME).tolist()),
+        tuple(np.flatnonzero((distances > _SAME) & (distances < near)).tolist()),
+    )

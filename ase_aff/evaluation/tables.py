@@ -1,0 +1,73 @@
+"""The tables that the command prints and the report shows, as a header followed by rows of text."""
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from ase_aff.evaluation.comparison import Comparison
+from ase_aff.evaluation.scores import Scores, per_ev
+
+Table = list[list[str]]
+
+_SCORE_COLUMNS = ["MAE", "RMSE", "P_CI", "L_CI", "L_norm", "gap"]
+LEGEND = (
+    "P_CI: share of labels inside their 95% interval. L_CI: the intervals' mean length. "
+    "L_norm: L_CI over the range of the labels. gap: 95% less P_CI."
+)
+
+
+def number(value: float | None, scale: float = 1.0) -> str:
+    if value is None or np.isnan(value):
+        return "-"
+    return f"{value * scale:.3g}" if abs(value * scale) < 100 else f"{value * scale:.0f}"
+
+
+def overall_table(comparison: Comparison, unit: str) -> Table:
+    named = {f"Forces, {unit}/Å": comparison.force_scores, f"Energy, {unit}": comparison.energy_scores}
+    return [
+        ["", *_SCORE_COLUMNS],
+        *([name, *_cells(scores, unit)] for name, scores in named.items() if scores),
+    ]
+
+
+def pe_set_table(comparison: Comparison, unit: str) -> Table:
+    """Empty if no frame has forces."""
+    rows = [
+        [" ".join(atom_names(comparison.test.numbers, atoms)), *_cells(scores, unit)]
+        for atoms in comparison.model.pe_sets
+        if (scores := comparison.force_scores_of(atoms))
+    ]
+    return [[f"PE set, {unit}/Å", *_SCORE_COLUMNS], *rows] if rows else []
+
+
+def worst_table(comparison: Comparison, unit: str) -> Table:
+    columns = {
+        f"Force RMSE, {unit}/Å": comparison.frame_errors,
+        "Force σ": comparison.frame_sigmas,
+        f"Energy error, {unit}": comparison.energy_errors,
+        "Energy σ": comparison.energy_sigmas,
+    }
+    rows = [
+        [
+            str(index),
+            *(number(values[index], per_ev(unit)) for values in columns.values()),
+            comparison.test.origins[index],
+        ]
+        for index in comparison.worst()
+    ]
+    return [["Worst frames", *columns, "From"], *rows]
+
+
+def atom_names(numbers: np.ndarray, atoms: tuple[int, ...]) -> list[str]:
+    return [f"{chemical_symbols[numbers[atom]]}{atom}" for atom in atoms]
+
+
+def _cells(scores: Scores, unit: str) -> list[str]:
+    scale = per_ev(unit)
+    return [
+        number(scores.mae, scale),
+        number(scores.rmse, scale),
+        f"{scores.coverage:.1%}",
+        number(scores.interval_length, scale),
+        number(scores.normalised_length),
+        f"{scores.coverage_gap:+.1%}",
+    ]
