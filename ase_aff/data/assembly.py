@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from ase import Atoms
 
+from ase_aff.data.checks.lengths import check_lengths
 from ase_aff.data.consistency import counted, defect_of, require_one_formula, require_one_theory, theory_of
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of, labels_of
@@ -49,7 +50,7 @@ def build_dataset(source: Frames) -> Dataset:
     require_one_formula(frames, origins)
     require_one_theory(frames, origins)
     if frames:  # a crystal is the graver fault, so alignment comes before the count
-        numbers, positions, orders = align_frames(frames, origins)
+        numbers, positions, orders = _align(frames, origins)
     if len(frames) < MIN_FRAMES:
         raise AFFError(
             f"Too few frames: got {len(frames)}, and training needs at least {MIN_FRAMES} (a useful model "
@@ -57,6 +58,7 @@ def build_dataset(source: Frames) -> Dataset:
         )
     energies = np.array([energy for energy, _ in labels])
     _warn_of_overlooked_energies(frames, origins, energies)
+    _warn_of_predictions(frames, origins)
     return Dataset(
         numbers=numbers,
         positions=positions,
@@ -65,6 +67,19 @@ def build_dataset(source: Frames) -> Dataset:
         origins=tuple(origins),
         theory=next(filter(None, map(theory_of, frames)), ""),
     )
+
+
+def _align(frames: list[Atoms], origins: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return align_frames(frames, origins)
+    except AFFError as error:
+        # In the wrong unit the bonds make no sense, and that is the cause to name.
+        for finding in check_lengths(
+            [atoms.numbers for atoms in frames], [atoms.positions for atoms in frames], origins
+        ):
+            if finding.certain and not any(atoms.pbc.any() for atoms in frames):
+                raise AFFError(finding.message) from error
+        raise
 
 
 def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
@@ -78,6 +93,19 @@ def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
     if defect := defect_of(atoms, energy, forces):
         raise AFFError(f"Cannot train on {origin}: {defect}. Remove that frame, or calculate it again.")
     return np.nan if energy is None else energy, forces
+
+
+def _warn_of_predictions(frames: list[Atoms], origins: list[str]) -> None:
+    for atoms, origin in zip(frames, origins, strict=True):
+        from_md = "energy_uncertainty" in atoms.info and not theory_of(atoms)
+        if from_md or getattr(atoms.calc, "name", "") == "affcalculator":
+            warnings.warn(
+                f"It seems that {origin} comes from a run of an ase-aff model. Unless they were replaced, its "
+                "labels are that model's predictions: calculate real ones with `ase-aff label`.",
+                AFFWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], energies: np.ndarray) -> None:

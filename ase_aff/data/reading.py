@@ -203,6 +203,7 @@ class _Reader:
             atoms.info.pop(key, None)
             atoms.arrays.pop(key, None)
         atoms.info["origin"] = origin
+        calculator_name = getattr(atoms.calc, "name", None)
         file.frames.append(
             attach_labels(
                 atoms,
@@ -210,6 +211,8 @@ class _Reader:
                 None if forces is None else forces * to_force,
             )
         )
+        if atoms.calc is not None and calculator_name:
+            atoms.calc.name = calculator_name
         return str(units)
 
     def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:

@@ -1,0 +1,100 @@
+"""Forces of the wrong sign or size, in a whole data set, in one of its files or in single frames."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ase_aff.data.checks.energies import EnergyFit
+from ase_aff.data.checks.finding import Finding, name_frames
+from ase_aff.data.checks.sketch import Sketch
+from ase_aff.data.checks.stiffness import Stiffness
+from ase_aff.data.checks.unit_advice import unit_advice
+from ase_aff.data.consistency import counted
+from ase_aff.data.dataset import Dataset
+
+# Factors from the usual stiffness. The closest pair of units, kcal/mol and kJ/mol, is 4.2 apart.
+_DOUBTFUL, _CERTAIN = 3.0, 8.0
+# In eV/Å, as a root mean square. Dynamics at 1000 K gives about 2, and no bond pulls harder than 20.
+_IMPLAUSIBLE_FORCE = 15.0
+_READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
+
+
+def check_force_scale(data: Dataset, stiffness: Stiffness, fit: EnergyFit | None) -> Iterator[Finding]:
+    slope = fit.slope if fit is not None and fit.clear else None
+    size = np.median(np.sqrt(np.square(data.forces).mean(axis=(1, 2))))
+    if stiffness.clear:
+        yield from _judge(stiffness, slope, "The forces")
+    elif size > _IMPLAUSIBLE_FORCE:
+        yield Finding(
+            False,
+            f"The forces are typically {size:.3g} eV/Å, far more than bonds exert, as if in the wrong unit. "
+            + unit_advice(size, slope and abs(slope)),
+        )
+
+
+def check_sources(data: Dataset) -> Iterator[Finding]:
+    """Judge each file alone, since one in another convention would only blur the whole."""
+    files: dict[str, list[int]] = {}
+    for index, origin in enumerate(data.origins):
+        files.setdefault(re.sub(r"^frame \d+( of )?", "", origin), []).append(index)
+    judged = {
+        name: Stiffness.of(data.take(frames))
+        for name, frames in files.items()
+        if len(frames) >= 10 and len(files) > 1
+    }
+    findings = [
+        list(_judge(stiffness, None, f"The forces of {name or 'the Atoms given'}"))
+        for name, stiffness in judged.items()
+        if stiffness.clear
+    ]
+    if not all(findings):
+        for finding in (finding for found in findings for finding in found if finding.certain):
+            yield Finding(
+                True,
+                f"{finding.message} Other files are not affected, so put that one right by itself with `ase-aff convert`.",
+            )
+
+
+def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
+    if len(data) < 10:
+        return
+    if len(data) >= 20 and np.median(rough.misfits) > max(0.7 * np.median(rough.force_sizes), 0.1):
+        yield Finding(
+            False,
+            "The forces do not follow from the geometries as a molecule's should. Some frames may have the "
+            "opposite sign or another unit, or the forces may be of other frames or in another atom order.",
+        )
+        return
+    # The sketch misses large forces by more, but never by as much as their own size.
+    limits = np.maximum(3.5 * np.median(rough.misfits), 0.8 * np.minimum(rough.force_sizes, rough.own_sizes))
+    astray = np.flatnonzero(rough.misfits > np.maximum(limits, 0.25))
+    if len(astray):
+        worst = astray[np.argsort(-rough.misfits[astray])]
+        yield Finding(
+            False,
+            f"The forces are outliers, by up to {rough.misfits[worst[0]]:.3g} eV/Å from what the other frames "
+            f"imply, in {counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed "
+            "SCF, or a wrong sign or unit there, and calculate again or remove what is wrong.",
+        )
+
+
+def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> Iterator[Finding]:
+    factor = max(abs(stiffness.ratio), 1 / abs(stiffness.ratio))
+    allowance = 3 if stiffness.may_be_soft and abs(stiffness.ratio) < 1 else 1
+    doubtful = factor > allowance * (_DOUBTFUL if stiffness.n_frames >= 20 else _CERTAIN)
+    advice = unit_advice(abs(stiffness.ratio), energy_slope and abs(energy_slope))
+    size = f"{factor:.3g} times too {'large' if abs(stiffness.ratio) > 1 else 'small'}"
+    if stiffness.ratio < 0:
+        # Energies that agree with such forces mean a ridge of the surface, unless both are negated.
+        yield Finding(
+            energy_slope is None or energy_slope < 0,
+            f"{subject} push stretched bonds further apart, so they have the wrong sign: they are gradients. "
+            + _READ_AS_GRADIENTS
+            + (f" They are also about {size}. {advice}" if doubtful else ""),
+        )
+    elif doubtful:
+        yield Finding(
+            factor > allowance * _CERTAIN,
+            f"{subject} are about {size} for how far the bonds stretch, which points to the wrong unit. {advice}",
+        )

@@ -1,0 +1,152 @@
+"""A rough force field, linear and fitted to the forces alone in about a second, to hold the labels against.
+
+It is a sum of polynomials, each in one inverse distance, angle or torsion. It is too stiff to follow one
+wrong frame, and it never sees an energy.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve
+from scipy.sparse.csgraph import shortest_path
+
+from ase_aff.data.dataset import Dataset
+from ase_aff.molecule.bonds import bonded_fraction
+from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primitive
+
+_POWERS = np.arange(1, 5)
+# How large each power's coefficient may be, for energies in eV and lengths in Å.
+_PRIOR_SIZES = {DISTANCE: (5, 50, 200, 500), ANGLE: (2, 3, 2, 2), TORSION: (0.3, 0.3, 0.1, 0.1)}
+_RELATIVE_NOISE = 0.15
+_FITTED_COMPONENTS = 10_000
+
+
+@dataclass(frozen=True)
+class Sketch:
+    energies: np.ndarray  # (frames,), up to a constant
+    other_energies: np.ndarray  # (frames, 2), from two fits that share no frame
+    force_sizes: np.ndarray  # (frames,), root mean squares of the labels,
+    own_sizes: np.ndarray  # of the sketch's forces,
+    misfits: np.ndarray  # and of their differences
+
+
+def sketch(data: Dataset, force_scale: float) -> Sketch:
+    """`force_scale` is how many times larger the forces seem than they would be in eV/Å."""
+    budget = max(20, _FITTED_COMPONENTS // data.forces[0].size)
+    chosen = np.unique(np.linspace(0, len(data) - 1, budget).astype(int))
+    basis = _Basis(data.numbers, data.positions[chosen])
+    sizes = _rms(data.forces)
+    typical = np.median(sizes[sizes > 0])
+    ridge = (force_scale * basis.prior_sizes.ravel()) ** -2
+
+    # Frames count less the worse they fit. The worst join the second fit, so that rare shapes are learnt.
+    scales = _RELATIVE_NOISE * np.hypot(typical, sizes)
+    for _ in range(2):
+        halves = [
+            basis.normal_equations(data.take(half), scales[half]) for half in (chosen[::2], chosen[1::2])
+        ]
+        systems = [(halves[0][0] + halves[1][0], halves[0][1] + halves[1][1]), *halves]
+        coefficients = np.column_stack(
+            [_solve(matrix + np.diag(ridge), target) for matrix, target in systems]
+        )
+        energies, forces = basis.evaluate(data.positions, coefficients)
+        misfits = _rms(forces - data.forces)
+        scales = np.hypot(np.median(misfits) + 0.02 * typical, misfits)
+        chosen = np.union1d(chosen, np.argsort(-misfits)[: budget // 5])
+    return Sketch(energies[:, 0], energies[:, 1:], sizes, _rms(forces), misfits)
+
+
+def _rms(forces: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.square(forces).mean(axis=(1, 2)))
+
+
+def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    scale = np.diag(matrix) ** -0.5
+    return scale * solve(
+        matrix * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale * target, assume_a="pos"
+    )
+
+
+class _Basis:
+    """Powers of each feature about its usual value, with one set of coefficients for each kind of feature."""
+
+    def __init__(self, numbers: np.ndarray, positions: np.ndarray) -> None:
+        primitives, self._kinds = _primitives(numbers, bonded_fraction(numbers, positions) > 0.1)
+        self._features = Features.from_list([(primitive,) for primitive in primitives])
+        n_kinds = self._kinds.max() + 1
+        self.prior_sizes = np.zeros((n_kinds, len(_POWERS)))
+        self.prior_sizes[self._kinds] = [_PRIOR_SIZES[primitive[0]] for primitive in primitives]
+        usual = np.median(self._features.evaluate(positions)[0], axis=0)
+        self._centres = (np.bincount(self._kinds, usual) / np.bincount(self._kinds))[self._kinds]
+        self._owners = np.repeat(np.arange(len(primitives)), np.diff(self._features.entry_starts))
+        # Sums the Jacobian's entries by atom and kind.
+        rows = self._features.entry_atoms * n_kinds + self._kinds[self._owners]
+        self._gather = sparse.csr_array(
+            (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(len(numbers) * n_kinds, len(rows))
+        )
+
+    def normal_equations(self, data: Dataset, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        _, slopes, jacobian = self._terms(data.positions)
+        entries = np.einsum("nex,nep,n->enxp", jacobian, slopes[:, self._owners], -1 / scales)
+        design = self._gather @ entries.reshape(len(entries), -1)
+        design = design.reshape(len(data.numbers), -1, *entries.shape[1:]).transpose(2, 0, 3, 1, 4)
+        design = design.reshape(data.forces.size, -1)
+        return design.T @ design, design.T @ (data.forces / scales[:, None, None]).ravel()
+
+    def evaluate(self, positions: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The energies (frames, columns) of each column of coefficients, and the first column's forces."""
+        by_feature = coefficients.reshape(*self.prior_sizes.shape, -1)[self._kinds]
+        energies, forces = [], []
+        for chunk in np.array_split(positions, 1 + len(positions) * len(by_feature) // 200_000):
+            powers, slopes, jacobian = self._terms(chunk)
+            energies.append(np.tensordot(powers, by_feature, axes=2))
+            pulls = np.einsum("nfp,fp->nf", slopes, -by_feature[:, :, 0], order="C")
+            forces.append(self._features.to_atoms(jacobian, pulls, positions.shape[1]))
+        return np.concatenate(energies), np.concatenate(forces)
+
+    def _terms(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The powers (frames, features, powers), their slopes, and the features' Jacobian."""
+        values, jacobian = self._features.evaluate(positions)
+        shifted = values - self._centres
+        lower = np.vander(shifted.ravel(), len(_POWERS), increasing=True).reshape(*shifted.shape, -1)
+        return lower * shifted[..., None], lower * _POWERS, jacobian
+
+
+def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive], np.ndarray]:
+    """Every distance, angle and torsion, and its kind. The stiffer it is, the finer its atoms are told apart."""
+    elements = np.unique(numbers, return_inverse=True)[1]
+    coarse = _refine(elements, bonded)
+    fine = _refine(coarse, bonded)
+    apart = np.minimum(shortest_path(bonded, directed=False, unweighted=True), 5).astype(int)
+    neighbours = [np.flatnonzero(row).tolist() for row in bonded]
+    keys: dict[Primitive, tuple] = {}
+
+    def add(kind: int, atoms: tuple[int, ...], colours: np.ndarray, detail: int = 0) -> None:
+        along = colours[list(atoms)].tolist()
+        keys[(kind, *atoms)] = (kind, detail, *min(along, along[::-1]))
+
+    for i, j in combinations(range(len(numbers)), 2):
+        add(
+            DISTANCE,
+            (i, j),
+            fine if apart[i, j] == 1 else coarse if apart[i, j] <= 3 else elements,
+            apart[i, j],
+        )
+    for j, around in enumerate(neighbours):
+        # A metal atom's many neighbours have no fixed angles between them.
+        if len(around) <= 6:
+            for i, k in combinations(around, 2):
+                add(ANGLE, (i, j, k), fine)
+            for i, k in permutations(around, 2):
+                for m in neighbours[k] if j < k and len(neighbours[k]) <= 6 else []:
+                    if m not in (i, j):
+                        add(TORSION, (i, j, k, m), coarse)
+    kinds: dict[tuple, int] = {}
+    return list(keys), np.array([kinds.setdefault(key, len(kinds)) for key in keys.values()])
+
+
+def _refine(colours: np.ndarray, bonded: np.ndarray) -> np.ndarray:
+    around = np.column_stack([colours, bonded @ np.eye(colours.max() + 1)[colours]])
+    return np.unique(around, axis=0, return_inverse=True)[1].ravel()

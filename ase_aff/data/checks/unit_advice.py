@@ -1,0 +1,52 @@
+"""Naming the flags that would put labels of the wrong size right."""
+
+from itertools import product
+
+import numpy as np
+
+from ase_aff.data.units import ENERGY_UNITS, Units
+
+# Those that quantum chemistry programs print. On a tie the earlier wins.
+_FORCE_UNITS = [(energy, "angstrom") for energy in ENERGY_UNITS] + [
+    ("hartree", "bohr"),
+    ("rydberg", "bohr"),
+    ("eV", "bohr"),
+]
+_RARE = {"rydberg", "meV"}
+
+
+def unit_advice(force_ratio: float, energy_slope: float | None) -> str:
+    """`force_ratio` is the forces' size over the usual one, and `energy_slope` the energies' over the forces'.
+
+    The data does not say what it was read as, so both defaults are tried.
+    """
+    as_ev, as_kcal = (
+        _best_flags(Units(read_as), force_ratio, energy_slope) for read_as in ("eV", "kcal/mol")
+    )
+    advice = [f"If they were read as eV, set {as_ev}."] if as_ev else []
+    if as_kcal:
+        advice.append(f"If they were read as kcal/mol, as sGDML and rMD17 files are, set {as_kcal}.")
+    general = "Check --energy-unit and --forces-unit"
+    return f"{' '.join(advice) or general + '.'} (In Python: energy_unit= and forces_unit= of read_frames.)"
+
+
+def _best_flags(read_as: Units, force_ratio: float, energy_slope: float | None) -> str:
+    read_energy, _, read_force = read_as.factors()
+    scores = {}
+    for energy, forces in product(ENERGY_UNITS, _FORCE_UNITS):
+        true_energy, _, true_force = Units(energy, forces=forces).factors()
+        force_error, energy_error = read_force / true_force, read_energy / true_energy
+        if energy_slope is None and energy != forces[0] or force_error == energy_error == 1:
+            continue
+        # Badger's rule is far rougher than the slope.
+        score = (np.log(force_error / force_ratio) / 0.35) ** 2
+        score += (np.log(energy_error / force_error / energy_slope) / 0.12) ** 2 if energy_slope else 0
+        flags = f"--energy-unit {energy}" + (
+            "" if forces == (energy, "angstrom") else f" --forces-unit {'/'.join(forces)}"
+        )
+        scores[flags] = score + 2 * bool(_RARE & {energy, forces[0]}) + (energy != forces[0])
+    likely = sorted(
+        (flags for flags in scores if scores[flags] < min(7, min(scores.values()) + 1.5)),
+        key=scores.__getitem__,
+    )
+    return ", or else ".join(likely[:2])
