@@ -12,7 +12,7 @@ from ase import Atoms
 from ase_aff.data.assembly import MIN_FRAMES
 from ase_aff.data.consistency import counted
 from ase_aff.errors import AFFError, AFFWarning
-from ase_aff.learning.exploration import explore
+from ase_aff.learning.exploration import explore, flag_threshold
 from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.geometries import Integrity
 from ase_aff.learning.history import Round, plot_history
@@ -166,7 +166,7 @@ class Driver:
             self._progress,
         )
         if not found.batch or (settings.stable_time_ps and not found.flags):
-            threshold = settings.threshold or model.validation.threshold
+            threshold = flag_threshold(model, settings)
             return (
                 f"Stopped as stable: {found.time_ps:.3g} ps of dynamics at {settings.temperature_K:g} K "
                 f"raised no flag at the threshold of {threshold:.3g} eV/Å."

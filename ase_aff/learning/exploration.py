@@ -19,6 +19,7 @@ from ase_aff.progress import Progress
 _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain frame
 _WINDOWS_PER_LABEL = 16
 _SHORTLIST_PER_LABEL = 4
+_WIDEST_THRESHOLD = 0.15  # eV/Å
 _TRUSTED = 2  # a walker goes back beyond this many times the threshold
 
 
@@ -43,6 +44,11 @@ class Exploration:
     returns: int = 0
 
 
+def flag_threshold(model: Model, settings: Settings) -> float:
+    """A model of a few labels has so wide a threshold that it would pass for stable."""
+    return settings.threshold or min(model.validation.threshold, _WIDEST_THRESHOLD)
+
+
 def explore(
     model: Model,
     start: Atoms,
@@ -57,7 +63,7 @@ def explore(
 
     With a stable time set, the walkers go on for that long in all, unless they raise a flag.
     """
-    found = Exploration(settings.threshold or model.validation.threshold)
+    found = Exploration(flag_threshold(model, settings))
     ceiling = _TRUSTED * max(found.threshold, model.validation.threshold)
     walkers = [_Walker(model, start, home, integrity, settings, ceiling, rng) for home in homes]
     usual = max(_WINDOWS_PER_LABEL * max(size, 5), 8 * len(walkers))

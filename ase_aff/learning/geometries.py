@@ -35,7 +35,9 @@ def isolated(frame: Atoms, origin: str) -> Atoms:
     for name in ("initial_charges", "initial_magmoms"):
         if frame.has(name):
             atoms.set_array(name, frame.get_array(name))
-    atoms.info = {key: frame.info[key] for key in ("charge", "spin") if key in frame.info}
+    atoms.info = {
+        key: np.asarray(frame.info[key]).tolist() for key in ("charge", "spin") if key in frame.info
+    }
     return atoms
 
 

@@ -104,9 +104,9 @@ def _geometries(source: Frames | Atoms) -> list[Atoms]:
             raise AFFError(f"Cannot label {origin}: {defect}. Remove that frame.")
         geometry = isolated(frame, origin)
         for key, value in frame.info.items():
-            is_plain = isinstance(value, str | Real | np.bool_)
-            is_misread = key in ("uncertainty", "threshold") and not isinstance(value, Real)
-            if is_plain and not is_misread and str(key).lower() not in _NOT_KEPT:
+            value = value.item() if isinstance(value, np.generic) else value
+            kinds = Real if key in ("uncertainty", "threshold") else (Real, str)
+            if isinstance(value, kinds) and value != "" and str(key).lower() not in _NOT_KEPT:
                 geometry.info[key] = value
         geometry.info["source"] = "file"
         geometries.append(geometry)

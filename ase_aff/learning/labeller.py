@@ -151,7 +151,8 @@ class Labeller(ExitStack):
             return False
         frame = attach_labels(request.copy(), label.energy, label.forces)
         frame.info.pop("expected_energy_range", None)
-        frame.info["theory"] = label.theory
+        if label.theory:
+            frame.info["theory"] = label.theory
         self._folder.add_labels([frame])
         self._recent_failures.clear()
         self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)

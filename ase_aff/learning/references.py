@@ -148,7 +148,8 @@ class PySCFReference(RunnableReference):
         if not solver.converged:
             raise AFFError(f"PySCF's SCF did not converge in {solver.max_cycle} cycles.")
         gradients = solver.nuc_grad_method()
-        gradients.grid_response = True  # else the forces are not quite the energy's derivative
+        # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
+        gradients.grid_response = solver._numint.libxc.xc_type(self.functional) != "HF"
         return Label(energy * units.Hartree, -gradients.kernel() * units.Hartree / units.Bohr, self._theory())
 
     def _solver(self, atoms: Atoms) -> Any:

@@ -29,6 +29,7 @@ from ase_aff.files import atomic_write
 Outcome = dict[str, Any]
 
 _START_UP_S = 300
+_THREADED = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class _Child:
         self._pipe, theirs = Pipe()
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         if call.threads is not None:
-            environment |= {f"{name}_NUM_THREADS": str(call.threads) for name in ("OMP", "OPENBLAS", "MKL")}
+            environment |= {f"{name}_NUM_THREADS": str(call.threads) for name in _THREADED}
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],

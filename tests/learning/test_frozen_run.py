@@ -1,0 +1,29 @@
+"""Run folders of earlier releases, made by scripts/freeze_run.py, must keep working."""
+
+import shutil
+
+import numpy as np
+import pytest
+from ase.build import molecule
+
+from ase_aff import learn, load
+from ase_aff.learning.folder import FORMAT_VERSION, open_folder
+from tests.learning.stand_ins import rows_of
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):
+    frozen = ROOT / "tests" / "frozen" / f"run-v{version}"
+    folder = shutil.copytree(frozen, tmp_path / "run")
+    then, now = np.load(f"{frozen}.npz"), load(folder / "model.aff").predict(folder / "labels.db")
+    np.testing.assert_allclose(now.forces, then["forces"], atol=1e-5)
+    np.testing.assert_allclose(now.energy, then["energy"], atol=1e-5, rtol=0)
+    with open_folder(folder, "learn") as opened:
+        planned = [frame.positions for frame in opened.labels + opened.outstanding()]
+        assert (len(opened.labels), len(planned)) == (7, 10)
+
+    result = learn(molecule("CH3OH"), "xtb", directory=folder, labels=12)
+    assert [one.n_labels for one in result.rounds] == [5, 10, 12]
+    assert result.rounds[1].batch_error > 0 and result.model.n_frames == 12
+    np.testing.assert_array_equal([row.positions for row in rows_of(folder)[:10]], planned)
