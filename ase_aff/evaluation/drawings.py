@@ -1,6 +1,7 @@
 """Pictures of the molecule: its PE sets, and force arrows."""
 
 from colorsys import hls_to_rgb
+from typing import Any
 
 import numpy as np
 from ase.data import covalent_radii
@@ -53,7 +54,7 @@ def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
     for index, (axes, title) in enumerate(zip(all_axes, ("Reference", "Predicted", "Error"), strict=True)):
         _draw(axes, molecule, points, [to_hex(jmol_colors[z]) for z in molecule.numbers])
         _frame(axes, np.vstack([points, *(points + arrows)]))
-        style = {"color": "C3" if title == "Error" else "C0", "width": 0.008, "zorder": 4}
+        style: dict[str, Any] = {"color": "C3" if title == "Error" else "C0", "width": 0.008, "zorder": 4}
         axes.quiver(
             *points[:, :2].T, *arrows[index, :, :2].T, angles="xy", scale_units="xy", scale=1, **style
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.scores import per_ev
 from ase_aff.models.validation import Z_95
 
-GUIDE = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
+_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
 _MOST_POINTS = 20_000
 
 
@@ -80,7 +81,7 @@ def parity(comparison: Comparison, unit: str) -> Figure:
         axes.scatter(
             labels[shown], (labels + errors)[shown], s=size, alpha=0.6, color=series.colour, linewidths=0
         )
-        axes.axline((labels[0], labels[0]), slope=1, **GUIDE)
+        axes.axline((labels[0], labels[0]), slope=1, **_GUIDE)
         axes.set(
             xlabel=f"Reference {series.name}, {series.unit}", ylabel=f"Predicted {series.name}, {series.unit}"
         )
@@ -94,7 +95,7 @@ def calibration(comparison: Comparison, unit: str) -> Figure:
         misses = np.sort(np.abs(series.errors / series.sigmas), axis=None)
         held = np.searchsorted(misses, ndtri((1 + levels) / 2), side="right") / len(misses)
         axes.plot(100 * levels, 100 * held, color=series.colour, label=series.name)
-    axes.plot([0, 100], [0, 100], label="ideal", **GUIDE)
+    axes.plot([0, 100], [0, 100], label="ideal", **_GUIDE)
     axes.set(xlabel="Stated level of the interval, %", ylabel="Labels inside it, %")
     axes.legend()
     return figure
@@ -108,7 +109,7 @@ def uncertainty_against_error(comparison: Comparison, unit: str) -> Figure:
         errors = np.maximum(errors, 1e-4 * sigmas)  # an exact hit has no logarithm
         axes.scatter(sigmas, errors, s=14, alpha=0.6, color=series.colour, linewidths=0)
         ends = [sigmas.min() / 1.1, sigmas.max() * 1.1]
-        axes.plot(ends, ends, **GUIDE)
+        axes.plot(ends, ends, **_GUIDE)
         name = series.name.capitalize()
         axes.set(xlabel=f"{name} uncertainty, {series.unit}", ylabel=f"{name} error, {series.unit}")
         log_axis(axes, "x")

@@ -35,7 +35,7 @@ from ase_aff.progress import Progress
 Fitted = TypeVar("Fitted")
 
 _HELD_OUT_FRAMES = 100
-# For the forces and for the energy; `python -m benchmarks.paper estimators` is the comparison.
+# For the forces and for the energy; `python -m benchmarks.atomized estimators` is the comparison.
 _BEST_ESTIMATORS = (LIKELIHOOD, CROSS_VALIDATION)
 # Frames that each trial of the energy's cross-validation predicts: fewer where a prediction is dear.
 _TRIAL_FRAMES = (12, 40)

@@ -1,4 +1,4 @@
-"""One Gaussian process for the forces on each PE set (the paper's section II B)."""
+"""One Gaussian process for the forces on each PE set."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -48,7 +48,7 @@ class ForceProcesses:
         covariances = kernel.with_itself(frames)
         weights, variances = np.empty_like(forces), np.empty(len(sets))
         errors, sigmas = np.empty_like(forces[:count]), np.empty_like(forces[:count])
-        factors = {}
+        factors: dict[int, Factor] = {}
         for index in _largest_first(sets):
             progress("Fitting PE sets", len(factors), len(sets))
             atoms, width = sets[index], 3 * len(sets[index])
