@@ -40,6 +40,5 @@ def run(args: argparse.Namespace) -> None:
     print_table(rows, header=["File", "Format", "Frames", "Energies", "Forces", "Read in"])
     theory = next(filter(None, map(theory_of, frames)), "")
     level = f" at {theory}" if theory else ""
-    print(
-        f"\nWrote {counted(len(frames), 'frame')} of {formula_of(frames[0])}{level} to {args.output}, in eV and Å."
-    )
+    what = f"{counted(len(frames), 'frame')} of {formula_of(frames[0])}{level}"
+    print(f"\nWrote {what} to {args.output}, in eV and Å.")

@@ -86,7 +86,7 @@ def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
     energy, forces = labels_of(atoms, origin=origin)
     if forces is None:
         raise AFFError(
-            f"Cannot train on {origin}: it has no forces (keys found: {', '.join(keys_of(atoms)) or 'none'}). "
+            f"Cannot train on {origin}: it has no forces (its keys: {', '.join(keys_of(atoms)) or 'none'}). "
             "Name their key with --forces-key, leave such frames out with --skip-bad (forces_key= and "
             "skip_bad= of read_frames), or calculate them with `ase-aff label`."
         )
@@ -100,8 +100,8 @@ def _warn_of_predictions(frames: list[Atoms], origins: list[str]) -> None:
         from_md = "energy_uncertainty" in atoms.info and not theory_of(atoms)
         if from_md or getattr(atoms.calc, "name", "") == "affcalculator":
             warnings.warn(
-                f"It seems that {origin} comes from a run of an ase-aff model. Unless they were replaced, its "
-                "labels are that model's predictions: calculate real ones with `ase-aff label`.",
+                f"It seems that {origin} comes from a run of an ase-aff model. Unless they were replaced, "
+                "its labels are that model's predictions: calculate real ones with `ase-aff label`.",
                 AFFWarning,
                 stacklevel=3,
             )
@@ -114,7 +114,7 @@ def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], energi
         if likely := [key for key in keys_of(frames[index]) if "energy" in key.lower() or key in ("E", "e")]:
             warnings.warn(
                 f"No energy was found for {counted(len(missing), 'frame')}, though {origins[index]} has "
-                f"{', '.join(likely)}. To train on it, name it with --energy-key (energy_key= of read_frames).",
+                f"{', '.join(likely)}. To train on it, use --energy-key (energy_key= of read_frames).",
                 AFFWarning,
                 stacklevel=3,
             )

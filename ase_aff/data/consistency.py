@@ -31,7 +31,7 @@ def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None
         raise AFFError(
             f"The frames are of different molecules, and a model is for one:\n"
             f"{census(frames, origins, formula_of)}\n"
-            f"Choose one with --formula (formula= of read_frames), such as --formula {formula_of(frames[-1])}."
+            f"Choose one with --formula (formula= of read_frames), as in --formula {formula_of(frames[-1])}."
         )
 
 

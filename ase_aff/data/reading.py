@@ -199,7 +199,7 @@ class _Reader:
             to_force = -to_force
         atoms.positions *= to_length
         atoms.cell.array *= to_length
-        for key in keys.values():  # or a copy in the file's units would stay beside the label
+        for key in filter(None, keys.values()):  # or a copy in the file's units would stay beside the label
             atoms.info.pop(key, None)
             atoms.arrays.pop(key, None)
         atoms.info["origin"] = origin
@@ -222,8 +222,8 @@ class _Reader:
             self.notes[f"{name} states its own units, which were used in place of those given"] = None
         if contents.unit_is_a_guess and not (stated.energy or self.units.energy):
             self.notes[
-                f"{name} states no unit, so it was read in {units.energy}, as is usual for {contents.format}. "
-                "Confirm or change that with --energy-unit (energy_unit=)"
+                f"{name} states no unit, so it was read in {units.energy}, as is usual for "
+                f"{contents.format}. Confirm or change that with --energy-unit (energy_unit=)"
             ] = None
         return units
 

@@ -11,7 +11,7 @@ from ase.io.formats import get_compression
 
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.formats.npz import read_npz
-from ase_aff.data.formats.through_ase import read_through_ase
+from ase_aff.data.formats.through_ase import BINARY_FORMATS, read_through_ase
 from ase_aff.data.formats.xyz import looks_like_xyz, read_xyz
 from ase_aff.data.qchem.output import SIGNATURE, parse_output
 from ase_aff.data.qchem.scratch import is_scratch, read_scratch
@@ -146,7 +146,7 @@ def _kind(path: Path) -> str:
         raise AFFError(f"{path} is empty. Check that the calculation ran and that the file was copied whole.")
     if head.startswith(b"PK\x03\x04"):
         return "npz"
-    if head.startswith((b"- of Ulm", b"AFFormat", b"SQLite format")):
+    if head.startswith(tuple(BINARY_FORMATS)):
         return "other"
     if looks_like_xyz(text):
         return "xyz"

@@ -1,6 +1,7 @@
 """Writing frames with their labels."""
 
 from collections.abc import Sequence
+from copy import copy
 from pathlib import Path
 
 import ase.io
@@ -25,4 +26,15 @@ def write_frames(path: PathLike, frames: Sequence[Atoms]) -> None:
             ase.io.write(scratch, frames, format="traj")
         else:
             with scratch.open("w", encoding="utf-8") as text:
-                ase.io.write(text, frames, format="extxyz")
+                ase.io.write(text, [_fit_for_a_comment_line(atoms) for atoms in frames], format="extxyz")
+
+
+def _fit_for_a_comment_line(atoms: Atoms) -> Atoms:
+    """ASE writes text as it is: an empty value swallows the next key, and a line break ends the comment."""
+    frame = copy(atoms)
+    frame.info = {
+        key: " ".join(value.split()).replace("\\", "/") if isinstance(value, str) else value
+        for key, value in atoms.info.items()
+        if not isinstance(value, str) or value.strip()
+    }
+    return frame

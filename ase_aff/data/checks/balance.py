@@ -31,7 +31,7 @@ def check_balance(data: Dataset) -> Iterator[Finding]:
         what = f"a net torque of about {np.median(torque[wrong]):.2g} eV"
         advice = (
             "Forces and geometry are probably in different orientations, or of different frames or atom "
-            "orders. Take both from the same table of the same job, or stop the program reorienting the molecule."
+            "orders. Take both from one job's output, or stop the program reorienting the molecule."
         )
     else:
         what = f"a net force of about {np.median(net[wrong]):.2g} eV/Å"

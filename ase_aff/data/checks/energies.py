@@ -31,6 +31,7 @@ class EnergyFit:
     slope: float  # the labels' differences over the sketch's
     scatter: float  # about that slope, as a share of the labels' differences: near 1 if they are unrelated
     doubt: float  # the same between two sketches that share no frame
+    noise: float  # in eV: the standard deviation of the labels about the sketch, leaving out any jump
     correlation: float  # Spearman's, of the energies themselves
 
     @classmethod
@@ -61,12 +62,14 @@ class EnergyFit:
             slope,
             scatter=_typical(given - slope * implied) / _typical(given),
             doubt=_typical(halves[:, 0] - halves[:, 1]) / _typical(implied),
+            # 0.545 is the quantile of `_typical` for the difference of two standard normal numbers.
+            noise=_typical(given - implied) / 0.545,
             correlation=float(ranks[0] @ ranks[1] / (ranks[1] @ ranks[1])),
         )
 
     @property
     def clear(self) -> bool:
-        """Whether the energies follow the sketch too closely for chance, so that the slope means something."""
+        """Whether the energies follow the sketch too closely for chance, so that the slope counts."""
         count = len(self.frames)
         return self.slope != 0 and count >= 6 and self.doubt < 1.2 and self.scatter < min(0.6, 0.025 * count)
 
@@ -129,13 +132,11 @@ def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
 
 def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Finding]:
     residuals = data.energies - rough.energies
-    # 0.545 is the quantile of `_typical` for the difference of two standard normal numbers.
-    noise = _typical(np.diff(residuals[fit.pairs], axis=0)) / 0.545
     # Where the sketch misses the forces, or its two halves disagree, its energy is less sure too.
     disagreement = np.diff(rough.other_energies, axis=1)[:, 0]
     tolerances = np.maximum.reduce(
         [
-            6 * noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + 1e-12)),
+            6 * fit.noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + 1e-12)),
             3 * np.abs(disagreement - np.median(disagreement)),
             0.5 * np.abs(rough.energies - np.median(rough.energies)),
             np.full(len(data), _CONFORMER_GAP if len(fit.frames) >= 10 else _CERTAIN_GAP),
@@ -162,16 +163,16 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
                     or abs(typical_offset) > 2 * np.median(tolerances[astray])
                     and mixed.mean() > 0.1
                 ),
-                f"The energies jump by about {np.median(np.abs(offsets[astray])):.3g} eV, with nothing in the "
-                f"forces to explain it, for {counted(len(astray), 'frame')} of {len(known)}: "
-                f"{name_frames(data.origins, astray)}. That points to mixed levels of theory, charges or zeros "
-                "of energy. Train on the frames of one level.",
+                f"The energies jump by about {np.median(np.abs(offsets[astray])):.3g} eV, with nothing in "
+                f"the forces to explain it, for {counted(len(astray), 'frame')} of {len(known)}: "
+                f"{name_frames(data.origins, astray)}. That points to mixed levels of theory, charges or "
+                "zeros of energy. Train on the frames of one level.",
             )
         return
     worst = astray[np.argsort(-np.abs(offsets[astray]))]
     yield Finding(
         bool(gross.any()),
         f"The energy is an outlier, by up to {abs(offsets[worst[0]]):.3g} eV from what the forces imply, in "
-        f"{counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed SCF or another "
-        "level of theory there, and calculate again or remove what is wrong.",
+        f"{counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed SCF or "
+        "another level of theory there, and calculate again or remove what is wrong.",
     )

@@ -52,7 +52,7 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
         for finding in (finding for found in findings for finding in found if finding.certain):
             yield Finding(
                 True,
-                f"{finding.message} Other files are not affected, so put that one right by itself with `ase-aff convert`.",
+                f"{finding.message} Other files are not affected, so mend that one with `ase-aff convert`.",
             )
 
 
@@ -73,9 +73,9 @@ def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
         worst = astray[np.argsort(-rough.misfits[astray])]
         yield Finding(
             False,
-            f"The forces are outliers, by up to {rough.misfits[worst[0]]:.3g} eV/Å from what the other frames "
-            f"imply, in {counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed "
-            "SCF, or a wrong sign or unit there, and calculate again or remove what is wrong.",
+            f"The forces are outliers, by up to {rough.misfits[worst[0]]:.3g} eV/Å from what the others "
+            f"imply, in {counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a "
+            "failed SCF, or a wrong sign or unit there, and calculate again or remove what is wrong.",
         )
 
 
@@ -96,5 +96,5 @@ def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> It
     elif doubtful:
         yield Finding(
             factor > allowance * _CERTAIN,
-            f"{subject} are about {size} for how far the bonds stretch, which points to the wrong unit. {advice}",
+            f"{subject} are about {size} for how far the bonds stretch, as if in the wrong unit. {advice}",
         )

@@ -22,7 +22,7 @@ def check_lengths(
     if bonding.sum() < 2:
         return
     sample = np.arange(0, len(positions), 1 + len(positions) // _SAMPLE)
-    nearest = np.array([_typical_stretch(numbers[index], positions[index]) for index in sample])
+    nearest = np.array([_typical_stretch(numbers[index], positions[index]) for index in sample.tolist()])
     for wrong in (nearest > _LONGEST, (nearest < _SHORTEST) & (nearest > 0.02)):
         # One bond may be scanned to any length, but no scan stretches most bonds of a larger molecule.
         if wrong.all() or wrong.any() and bonding.sum() > 3:

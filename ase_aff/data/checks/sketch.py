@@ -115,7 +115,7 @@ class _Basis:
 
 
 def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive], np.ndarray]:
-    """Every distance, angle and torsion, and its kind. The stiffer it is, the finer its atoms are told apart."""
+    """Every distance, angle and torsion, and its kind. Stiffer ones are sorted into finer kinds."""
     elements = np.unique(numbers, return_inverse=True)[1]
     coarse = _refine(elements, bonded)
     fine = _refine(coarse, bonded)

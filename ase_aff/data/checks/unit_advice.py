@@ -16,7 +16,7 @@ _RARE = {"rydberg", "meV"}
 
 
 def unit_advice(force_ratio: float, energy_slope: float | None) -> str:
-    """`force_ratio` is the forces' size over the usual one, and `energy_slope` the energies' over the forces'.
+    """Advice for forces `force_ratio` times too large, and energies `energy_slope` times larger again.
 
     The data does not say what it was read as, so both defaults are tried.
     """

@@ -18,6 +18,11 @@ from ase_aff.errors import AFFError
 
 # These hold whatever numbers were put in them. ASE converts the other formats to eV and Å itself.
 _CONTAINERS = ("traj", "db", "json", "bundletrajectory")
+BINARY_FORMATS = {
+    b"- of UlmASE-Trajectory": "traj",
+    b"AFFormatASE-Trajectory": "traj",
+    b"SQLite format 3": "db",
+}
 
 
 def read_through_ase(path: Path, head: bytes, index: slice | str) -> Contents:
@@ -26,7 +31,8 @@ def read_through_ase(path: Path, head: bytes, index: slice | str) -> Contents:
         # An absolute path, or ASE takes a name that starts with "postgres" or "mysql" for a server.
         name = str(plain.absolute())
         try:
-            format = filetype(name, guess=False)
+            format = next((kind for magic, kind in BINARY_FORMATS.items() if head.startswith(magic)), None)
+            format = format or filetype(name)
         except ase.io.formats.UnknownFileTypeError:
             format = ""
         if format not in ioformats:

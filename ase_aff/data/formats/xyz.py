@@ -51,7 +51,7 @@ def read_xyz(path: Path, index: slice) -> Contents:
 
 
 def _blocks(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each frame's first line number and lines. Frames end at the next count, so a wrong one spoils only itself."""
+    """Each frame's first line number and lines. It ends at the next count, whatever its own says."""
     start, lines = 0, list[str]()
     with open_text(path) as stream:
         for line_number, line in enumerate(stream, start=1):

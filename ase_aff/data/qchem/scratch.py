@@ -37,7 +37,7 @@ def read_scratch(folder: Path, index: slice) -> Contents:
     for name, (_, rows) in tables.items():
         if not np.allclose(rows[:count, 0], times, rtol=1e-5, atol=2e-3):
             raise AFFError(
-                f"The times in {name} and NucCarts of {folder} differ, so their rows cannot be paired. {_INSTEAD}"
+                f"The times in {name} and NucCarts of {folder} differ, so rows cannot be paired. {_INSTEAD}"
             )
     if "angstrom" not in heading and "bohr" not in heading and "atomic" not in heading:
         raise AFFError(f"The heading of {folder / 'NucCarts'} names no unit of length. {_INSTEAD}")

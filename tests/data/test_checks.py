@@ -1,0 +1,151 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import units
+from ase.build import molecule
+from ase.optimize import BFGS
+from scipy.spatial.transform import Rotation
+
+from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff.data.assembly import build_dataset
+from ase_aff.data.checks import check_labels
+from tests.support import labelled, xtb_calculator, xtb_frames
+
+pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
+
+KCAL, KJ = units.kcal / units.mol, units.kJ / units.mol
+
+
+def scaled(energies=1.0, forces=1.0, positions=1.0):
+    return lambda data: replace(
+        data,
+        energies=data.energies * energies,
+        forces=data.forces * forces,
+        positions=data.positions * positions,
+    )
+
+
+def changed(name, frames, change):
+    def corrupt(data):
+        values = getattr(data, name).copy()
+        values[frames] = change(values[frames])
+        return replace(data, **{name: values})
+
+    return corrupt
+
+
+ALL, ODD = slice(None), slice(1, None, 2)
+CERTAIN = {
+    "gradients": (scaled(forces=-1), "--gradients"),
+    "gradients without energies": (scaled(np.nan, -1), "--gradients"),
+    "negated energies": (scaled(energies=-1), "energies have the wrong sign"),
+    "shuffled energies": (
+        changed("energies", ALL, lambda e: np.random.default_rng(0).permutation(e)),
+        "shuffled",
+    ),
+    "energies in hartree": (scaled(1 / units.Hartree), "--energy-unit hartree --forces-unit eV/angstrom"),
+    "kcal/mol": (scaled(1 / KCAL, 1 / KCAL), r"as eV, set --energy-unit kcal/mol\."),
+    "kJ/mol without energies": (scaled(np.nan, 1 / KJ), "--energy-unit kJ/mol"),
+    "hartree": (scaled(1 / units.Hartree, 1 / units.Hartree), "--energy-unit hartree"),
+    "atomic units": (scaled(1 / units.Hartree, units.Bohr / units.Hartree), "--forces-unit hartree/bohr"),
+    "eV read as kcal/mol": (scaled(KCAL, KCAL), r"as kcal/mol, .*set --energy-unit eV\."),
+    "bohr": (scaled(positions=1 / units.Bohr), "--length-unit bohr"),
+    "rotated forces": (
+        changed("forces", ALL, lambda f: f @ Rotation.from_rotvec([1, 1, 0]).as_matrix()),
+        "orientations",
+    ),
+    "net force": (changed("forces", ALL, lambda f: f + [0.5, 0, 0]), "net force"),
+    "a fixed atom": (changed("forces", (ALL, 0), np.zeros_like), "atom 0 .*apply_constraint=False"),
+    "two levels": (changed("energies", ODD, lambda e: e + 6), "jump by about [56].*levels of theory"),
+    "a failed energy": (changed("energies", 7, lambda e: e + 100), "outlier.*frame 7"),
+    "no forces": (scaled(forces=0), "Every force is zero"),
+}
+DOUBTFUL = {
+    "an energy": (changed("energies", 7, lambda e: e + 1.5), r"energy is an outlier.*1 frame: frame 7\b"),
+    "forces": (changed("forces", 7, lambda f: -3 * f), r"forces are outliers.*1 frame: frame 7\b"),
+    "one component": (changed("forces", (7, 0, 0), lambda f: f + 3), r"1 frame of \d+.*frame 7\b"),
+}
+
+
+@pytest.fixture(
+    scope="module", params=["water", "ethanol", "rmd17/aspirin_train.npz@:30", "acac/train_300K.xyz"]
+)
+def data(request):
+    if "/" in request.param:
+        return build_dataset(f"{request.getfixturevalue('shared_data')}/{request.param}")
+    return build_dataset(xtb_frames(request.param, 30))
+
+
+@pytest.mark.parametrize("fault", CERTAIN)
+def test_what_is_certainly_wrong_is_refused_with_its_fix(data, fault):
+    corrupt, message = CERTAIN[fault]
+    with pytest.raises(AFFError, match=f"{message}.*--no-label-checks"):
+        check_labels(corrupt(data))
+
+
+@pytest.mark.parametrize("fault", DOUBTFUL)
+def test_single_outliers_are_named(data, fault):
+    corrupt, message = DOUBTFUL[fault]
+    with pytest.warns(AFFWarning) as caught:
+        check_labels(corrupt(data))
+    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+def test_one_file_of_gradients_among_others_is_named(data):
+    half = len(data) // 2
+    origins = tuple(f"frame {index} of {'good' if index < half else 'bad'}.xyz" for index in range(len(data)))
+    mixed = changed("forces", slice(half, None), np.negative)(replace(data, origins=origins))
+    with pytest.raises(AFFError, match="forces of bad.xyz .*gradients"):
+        check_labels(mixed)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("bohr", units.Bohr), ("nm", units.nm)])
+def test_the_wrong_length_unit_is_named_though_it_hides_the_bonds(unit, size, ethanol_frames):
+    frames = [atoms.copy() for atoms in ethanol_frames]
+    for atoms in frames:
+        atoms.positions /= size
+        atoms.arrays["forces"] = np.ones((9, 3))
+    with pytest.raises(AFFError, match=f"--length-unit {unit}"):
+        check_labels(build_dataset(frames))
+
+
+def test_clean_frames_pass_at_any_size(data):
+    rng = np.random.default_rng(0)
+    for size in (3, 4, 6, 10, 20, len(data)):
+        check_labels(data.take(rng.permutation(len(data))[:size]))
+    check_labels(data.take([0, 1, 2] * 10))
+
+
+@pytest.mark.parametrize("name", ["NH3", "CH3OH"])
+def test_a_relaxation_and_frames_close_to_its_end_pass(name):
+    atoms = molecule(name, calculator=xtb_calculator())
+    atoms.rattle(0.08, seed=1)
+    frames = []
+
+    def keep():
+        frames.append(labelled(atoms, atoms.get_potential_energy(), atoms.get_forces()))
+
+    optimiser = BFGS(atoms, logfile=None)
+    optimiser.attach(keep)
+    optimiser.run(fmax=1e-3)
+    check_labels(build_dataset(frames))
+    minimum, frames = atoms.get_positions(), []
+    for shift in np.random.default_rng(0).normal(0, 0.002, (25, *minimum.shape)):
+        atoms.positions = minimum + shift
+        keep()
+    check_labels(build_dataset(frames))
+
+
+def test_every_outside_data_set_passes_at_thirty_frames_and_whole(shared_data):
+    patterns = ("*/*.npz", "acac/*K.xyz", "alkanes/*.xyz", "qchem/aimd_[dw]*.out", "qchem/opt_dft*")
+    sets = [read_frames(path) for pattern in patterns for path in shared_data.glob(pattern)]
+    sets += [
+        read_frames(shared_data / "ethanol/train_eth_meth.xyz", formula=name) for name in ("C2H6O", "CH4O")
+    ]
+    assert len(sets) >= 28
+    for frames in sets:
+        whole = build_dataset(frames)
+        check_labels(whole)
+        check_labels(whole.take(range(min(30, len(whole)))))
