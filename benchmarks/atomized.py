@@ -109,7 +109,7 @@ def step_ms(model, frames, uncertainty):
 
 
 def training(n_frames=500):
-    """Both are given a range and a nugget for the forces. Ours still searches for the energy's, and validates."""
+    """Both get a range and a nugget for the forces. Ours still searches for those of the energy."""
     np.in1d = np.isin  # sGDML 1.0.3 predates NumPy 2.4
     from sgdml.predict import GDMLPredict
     from sgdml.train import GDMLTrain

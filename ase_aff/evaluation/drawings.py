@@ -24,7 +24,7 @@ _LONGEST_ARROW = 1.5  # Å
 
 def set_colour(index: int) -> str:
     """Hues a golden angle apart stay distinct however many sets there are."""
-    return to_hex(hls_to_rgb((0.58 + 0.382 * index) % 1, (0.68, 0.8, 0.58)[index % 3], 0.75))
+    return to_hex(hls_to_rgb((0.58 + 0.382 * index) % 1, (0.74, 0.85, 0.66)[index % 3], 0.75))
 
 
 def pe_sets(comparison: Comparison) -> Figure:

@@ -51,7 +51,7 @@ class EnergyProcess:
         squared: np.ndarray | None = None,
     ) -> Self:
         """Estimate the mean and the variance by maximum likelihood."""
-        factor = Factor(kernel.between(frames, frames, squared).energies, nugget)
+        factor = Factor(kernel.between(frames, frames, squared).energies(), nugget)
         mean, _ = estimate_mean(factor, energies)
         variance = max(np.square(factor.whiten(energies - mean)).mean(), np.finfo(float).eps)
         process = cls(kernel, nugget, frames, energies, mean, float(variance))
@@ -60,7 +60,7 @@ class EnergyProcess:
 
     @cached_property
     def _factor(self) -> Factor:
-        return factorise_again(lambda: self.kernel.with_itself(self.frames).energies, self.nugget)
+        return factorise_again(lambda: self.kernel.with_itself(self.frames).energies(), self.nugget)
 
     def test(self, folds: Sequence[Fold]) -> tuple[np.ndarray, np.ndarray]:
         """The errors and standard deviations of the folds' energies."""
@@ -82,7 +82,7 @@ class EnergyProcess:
         """
         n, width = len(queries), forces[0].size
         cross = self.kernel.between(queries, self.frames)
-        rows = np.vstack([self.energies - self.mean, cross.energies, cross.forces_with_energies()])
+        rows = np.vstack([self.energies - self.mean, cross.energies(), cross.forces_with_energies()])
         whitened = self._factor.whiten(rows.T)
         if without is not None and len(without):
             # Forgetting a label removes its direction from the whitened space.
@@ -104,6 +104,6 @@ class EnergyProcess:
             surprise = root.T @ (forces[batch].ravel() - b.T @ labels)
             means[batch] = self.mean + labels @ k + surprise @ gain
             variances[batch] = (
-                own.energies.diagonal() - np.square(k).sum(axis=0) - np.square(gain).sum(axis=0)
+                own.energies().diagonal() - np.square(k).sum(axis=0) - np.square(gain).sum(axis=0)
             )
         return means, np.sqrt(self.variance * np.maximum(variances, RESOLUTION))

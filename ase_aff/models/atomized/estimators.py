@@ -124,7 +124,7 @@ def energy_objective(
             # Where that is flat, the slight tilt settles on the better conditioned matrix.
             tilt = 0.02 * np.log10(gamma) - 0.003 * np.log10(nugget)
             return float(np.mean(np.log(sigmas) + np.square(errors / sigmas) / 2) + tilt)
-        factor = Factor(frames.covariances(gamma).energies, nugget)
+        factor = Factor(frames.covariances(gamma).energies(), nugget)
         mean, precision = estimate_mean(factor, energies)
         if estimator == LIKELIHOOD:
             return _profile_loss(factor, energies - mean, count) / count

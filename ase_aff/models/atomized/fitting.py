@@ -123,7 +123,7 @@ def memory_needed(molecule: Molecule, n_frames: int) -> int:
     squares = sorted(((3 * len(atoms) * n_frames) ** 2 for atoms in sets_of(group)), reverse=True)
     # Each set in turn holds its square beside its packed factor and those of the sets before it.
     factors = np.max(np.cumsum(squares) / 2 + squares)
-    pairs = 6 * len(group) * n_frames**2
+    pairs = 4 * len(group) * n_frames**2
     descriptors = 16 * len(molecule.numbers) ** 2 * n_frames
     return int(8 * (factors + pairs + descriptors + min(4 * SLICE_ENTRIES, 100 * squares[0])))
 

@@ -15,25 +15,32 @@ import numpy as np
 from ase_aff.molecule.features import DISTANCE, Features
 from ase_aff.resources import compiled, in_parallel
 
-Radial = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+def _matern(squared: np.ndarray, gamma: float) -> np.ndarray:
+    t = np.sqrt(squared * (5 / gamma**2))
+    return (1 + t * (1 + t / 3)) * np.exp(-t)
 
 
-def _matern(squared: np.ndarray, gamma: float) -> Radial:
-    t = np.sqrt(5 * squared) / gamma
+def _matern_derivatives(squared: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    t = np.sqrt(squared * (5 / gamma**2))
     decay = np.exp(-t)
-    linear = (1 + t) * decay
-    return linear + t * t * decay / 3, 5 / (3 * gamma**2) * linear, 25 / (3 * gamma**4) * decay
+    return 5 / (3 * gamma**2) * (1 + t) * decay, 25 / (3 * gamma**4) * decay
 
 
-def _gaussian(squared: np.ndarray, gamma: float) -> Radial:
-    value = np.exp(squared / (-2 * gamma**2))
-    return value, value / gamma**2, value / gamma**4
+def _gaussian(squared: np.ndarray, gamma: float) -> np.ndarray:
+    return np.exp(squared / (-2 * gamma**2))
 
 
-# Each gives the value k, the slope and the curvature at a squared distance δ·δ between descriptors, such
+def _gaussian_derivatives(squared: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    value = _gaussian(squared, gamma)
+    return value / gamma**2, value / gamma**4
+
+
+# Functions of the squared distance δ·δ between descriptors: the value k, and a slope and a curvature such
 # that k's gradient is -slope δ and the covariance of two gradients is slope I - curvature δδᵀ.
-KERNELS = {"matern": _matern, "gaussian": _gaussian}
+KERNELS = {"matern": (_matern, _matern_derivatives), "gaussian": (_gaussian, _gaussian_derivatives)}
 
+_CACHED_ENTRIES = 8192  # NumPy's temporaries are several times faster while they stay in cache
 _CHUNK = 128  # frames b taken at once, so that one atom's descriptors stay in cache
 
 
@@ -109,42 +116,57 @@ class Kernel:
         """The covariances of two sets of frames. `squared` saves recomputing `squared_distances`."""
         if squared is None:
             squared = squared_distances(a, b, self.group)
-        value, slope, curvature = KERNELS[self.name](squared, self.gamma)
-        return Covariances(a, b, self.group, value.mean(axis=1), slope, curvature)
+        return Covariances(self, a, b, squared)
 
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
     """Correlations between the energies and forces of frames a and those of frames b."""
 
+    kernel: Kernel
     a: Descriptors
     b: Descriptors
-    group: np.ndarray
-    energies: np.ndarray  # (a, b)
-    slope: np.ndarray  # (a, s, b)
-    curvature: np.ndarray  # (a, s, b)
+    squared: np.ndarray  # (a, s, b)
+
+    def energies(self) -> np.ndarray:
+        """The matrix (a, b) of the energies."""
+        value, out = KERNELS[self.kernel.name][0], np.empty((len(self.a), len(self.b)))
+        for rows in self._row_slices():
+            out[rows] = value(self.squared[rows], self.kernel.gamma).mean(axis=1)
+        return out
 
     def forces(self, atoms: np.ndarray, *, lower: bool = False) -> np.ndarray:
         """The matrix (a i x, b j y) of the forces on atoms that the group maps among themselves.
 
         With `lower`, a and b are the same frames and only the lower triangle is sure to be filled.
         """
-        place = np.zeros(self.group.shape[1], dtype=np.int64)
+        place = np.zeros(self.kernel.group.shape[1], dtype=np.int64)
         place[atoms] = np.arange(len(atoms))
         width = 3 * len(atoms)
         out = np.zeros((len(self.a), width, len(self.b), width))
         arrays = (self.a.values, self.a.gradients, self.b.values, self.b.gradients)
-        fill = partial(_fill_forces, out, arrays, self.slope, self.curvature, self.group, atoms, place, lower)
+        fill = partial(_fill_forces, out, arrays, *self._derivatives, self.kernel.group, atoms, place, lower)
         in_parallel(fill, len(self.a) // 16)
         return out.reshape(len(self.a) * width, -1)
 
     def forces_with_energies(self) -> np.ndarray:
         """The matrix (a i x, b) between the forces on all atoms of a and the energies of b."""
-        out = np.zeros((len(self.a), self.group.shape[1], 3, len(self.b)))
+        out = np.zeros((len(self.a), self.kernel.group.shape[1], 3, len(self.b)))
         _fill_forces_with_energies(
-            out, self.a.values, self.a.gradients, self.b.values, self.slope, self.group
+            out, self.a.values, self.a.gradients, self.b.values, self._derivatives[0], self.kernel.group
         )
         return out.reshape(-1, len(self.b))
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        slope, curvature = np.empty_like(self.squared), np.empty_like(self.squared)
+        for rows in self._row_slices():
+            slope[rows], curvature[rows] = KERNELS[self.kernel.name][1](self.squared[rows], self.kernel.gamma)
+        return slope, curvature
+
+    def _row_slices(self) -> list[slice]:
+        step = max(1, _CACHED_ENTRIES // self.squared[0].size)
+        return [slice(start, start + step) for start in range(0, len(self.a), step)]
 
 
 @compiled

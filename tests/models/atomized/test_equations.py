@@ -60,7 +60,7 @@ def test_covariances(name, data):
     a, b = data.positions[:3], data.positions[2:]
     k, j, r = dense.DenseKernel(name, 0.8, ROTATIONS).matrices(a, b)
     fast = Kernel(name, 0.8, ROTATIONS).between(Descriptors.of(a), Descriptors.of(b))
-    np.testing.assert_allclose(fast.energies, k, atol=1e-12)
+    np.testing.assert_allclose(fast.energies(), k, atol=1e-12)
     np.testing.assert_allclose(fast.forces_with_energies(), -j, atol=1e-12)
     for atoms in [np.arange(6), *sets_of(ROTATIONS)]:
         rows, columns = dense.rows_of(atoms, 6, len(a)), dense.rows_of(atoms, 6, len(b))
