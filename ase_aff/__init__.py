@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from ase_aff.models.base import Model as Model
     from ase_aff.models.base import Prediction as Prediction
     from ase_aff.models.loading import load as load
-    from ase_aff.models.validation import Validation as Validation
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
     from ase_aff.resources import set_threads as set_threads
     from ase_aff.training import train as train
@@ -52,7 +51,6 @@ _PUBLIC = {
     "Round": "learning.history",
     "Scores": "evaluation",
     "UncertaintyMonitor": "monitor",
-    "Validation": "models.validation",
     "XTBReference": "learning.references",
     "evaluate": "evaluation",
     "label": "learning.label_file",

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 from ase_aff.cli.display import print_table
 
 if TYPE_CHECKING:
-    from ase_aff import Model, Validation
+    from ase_aff.models.base import Model
+    from ase_aff.models.validation import Validation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
