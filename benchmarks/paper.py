@@ -205,7 +205,7 @@ def covariance():
     figure.savefig(result_file("paper_covariance.png"), dpi=80)
     write_table(
         "paper_covariance",
-        ["Molecule", "Permutations", "PE sets", "Mean |covariance| within sets over between"],
+        ["Molecule", "Permutations", "PE sets", "Mean absolute covariance, within sets over between"],
         rows,
     )
 

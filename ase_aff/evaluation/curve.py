@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class LearningCurve:
     def plot(self, path: PathLike, *, unit: str = "eV") -> None:
         """Save the curves as a picture."""
         with atomic_write(path) as scratch:
-            self._figure(unit).savefig(scratch)
+            self._figure(unit).savefig(scratch, format=Path(path).suffix[1:] or "png")
 
     def _columns(self, unit: str) -> dict[str, list[float]]:
         named = {f"Force MAE, {unit}/Å": self.forces, f"Energy MAE, {unit}": self.energy}

@@ -10,7 +10,7 @@ from ase_aff.data.selection import fingerprints, independent_spacing
 
 _SAME = 5e-6  # between fingerprints, in 1/Å: what a text file's rounding leaves
 _CHANCE = 0.01  # that a set of independent test frames has one that passes for a near copy
-_MOST_FREEDOMS = 8  # a few soft motions set the distance between frames, however many atoms there are
+_MOST_DIMENSIONS = 8  # a few soft motions set the distance between frames, however many atoms there are
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,10 @@ def find_overlap(training: np.ndarray, test: np.ndarray) -> Overlap:
     known, new = np.split(fingerprints(np.concatenate([training, test])), [len(training)])
     distances = KDTree(known).query(new)[0]
     freedoms = max(3 * training.shape[1] - 6, 1)
-    spacing = independent_spacing(known - known.mean(axis=0), freedoms)
-    near = spacing * (_CHANCE / len(test)) ** (1 / min(freedoms, _MOST_FREEDOMS))
+    centred = known - known.mean(axis=0)
+    variances = np.cumsum(np.square(np.linalg.svd(centred, compute_uv=False)))
+    dimensions = min(int(np.searchsorted(variances, 0.95 * variances[-1])) + 1, freedoms, _MOST_DIMENSIONS)
+    near = independent_spacing(centred, freedoms) * (_CHANCE / len(test)) ** (1 / dimensions)
     return Overlap(
         tuple(np.flatnonzero(distances <= _SAME).tolist()),
         tuple(np.flatnonzero((distances > _SAME) & (distances < near)).tolist()),

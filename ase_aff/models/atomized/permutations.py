@@ -22,8 +22,8 @@ def visited_group(molecule: Molecule, positions: np.ndarray) -> np.ndarray:
     flat = distances.reshape(len(frames), -1)
     # A permutation keeps a matrix's norm, so the least difference is the greatest overlap.
     overlaps = np.array([distances[:, p[:, None], p].reshape(flat.shape) @ flat.T for p in candidates])
-    overlaps[0] *= 1 + 1e-12  # a tie, as on a symmetric frame, is no visit
-    matches = candidates[np.unique(overlaps.argmax(axis=0))]
+    best = overlaps >= overlaps.max(axis=0) * (1 - 1e-14)  # on a symmetric frame, several tie
+    matches = candidates[best.any(axis=(1, 2))]
     return subgroup(matches, len(candidates))
 
 

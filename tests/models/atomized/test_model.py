@@ -54,6 +54,7 @@ def test_it_learns_forces_with_honest_intervals(options, ethanol_frames):
 
 def test_pe_sets_are_those_that_the_data_visits():
     assert train(xtb_frames("methane", 12)).pe_sets == ((0,), (1, 2, 3, 4))
+    assert train(rattled(molecule("H2"), 5, xtb_calculator())).pe_sets == ((0, 1),)
     lopsided = molecule("H2O")
     lopsided.set_distance(0, 1, 1.1, fix=0)
     frames = rattled(lopsided, 8, xtb_calculator(), size=0.005)
