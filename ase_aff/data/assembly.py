@@ -69,6 +69,12 @@ def build_dataset(source: Frames) -> Dataset:
     )
 
 
+def is_prediction(atoms: Atoms) -> bool:
+    """Whether a frame's labels seem to come from one of our own models."""
+    from_md = "energy_uncertainty" in atoms.info and not theory_of(atoms)
+    return from_md or getattr(atoms.calc, "name", "") == "affcalculator"
+
+
 def _align(frames: list[Atoms], origins: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         return align_frames(frames, origins)
@@ -97,8 +103,7 @@ def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
 
 def _warn_of_predictions(frames: list[Atoms], origins: list[str]) -> None:
     for atoms, origin in zip(frames, origins, strict=True):
-        from_md = "energy_uncertainty" in atoms.info and not theory_of(atoms)
-        if from_md or getattr(atoms.calc, "name", "") == "affcalculator":
+        if is_prediction(atoms):
             warnings.warn(
                 f"It seems that {origin} comes from a run of an ase-aff model. Unless they were replaced, "
                 "its labels are that model's predictions: calculate real ones with `ase-aff label`.",

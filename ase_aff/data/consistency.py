@@ -50,10 +50,11 @@ def census(frames: Sequence[Atoms], origins: Sequence[str], kind_of: Callable[[A
     kinds: dict[str, list[str]] = {}
     for atoms, origin in zip(frames, origins, strict=True):
         kinds.setdefault(kind_of(atoms) or "not stated", []).append(origin)
-    return "\n".join(
+    lines = [
         f"  {kind}: {counted(len(members), 'frame')}, starting with {members[0]}"
         for kind, members in kinds.items()
-    )
+    ]
+    return "\n".join(lines if len(lines) <= 12 else [*lines[:10], f"  and {len(lines) - 10} more"])
 
 
 def counted(count: int, noun: str) -> str:

@@ -22,7 +22,7 @@ from ase_aff.data.consistency import (
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.labels import MalformedLabel, attach_labels, keys_of, labels_of
 from ase_aff.data.sources import Source, find_sources
-from ase_aff.data.units import Units, pop_stated_units
+from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
 
@@ -213,7 +213,7 @@ class _Reader:
         )
         if atoms.calc is not None and calculator_name:
             atoms.calc.name = calculator_name
-        return str(units)
+        return "the program's own" if contents.stated is CONVERTED else str(units)
 
     def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:
         stated = in_frame.over(contents.stated)

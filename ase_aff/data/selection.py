@@ -20,7 +20,8 @@ def fingerprints(positions: np.ndarray) -> np.ndarray:
         distances = np.linalg.norm(chunk[:, :, None] - chunk[:, None], axis=-1)
         # Each atom's distances in rising order, then each rank's values in rising order.
         ranked = np.sort(np.sort(distances, axis=2)[:, :, 1:], axis=1)
-        parts.append((1 / np.maximum(ranked, 0.1)).reshape(len(chunk), size) @ projection)
+        # The logarithm lets slow, wide motions count beside the fast stretching of bonds.
+        parts.append(np.log(np.maximum(ranked, 0.1)).reshape(len(chunk), size) @ projection)
     points = np.concatenate(parts)
     return points - points.mean(axis=0)
 
@@ -41,7 +42,7 @@ def diverse_subset(positions: np.ndarray, n: int, rng: np.random.Generator) -> n
         weights = free * (np.square(gaps) + 1e-100)
         drawn = rng.choice(len(points), p=weights / weights.sum())
         free[drawn] = False
-        gaps = np.minimum(gaps, norms + norms[drawn] - 2 * points @ points[drawn])
+        gaps = np.minimum(gaps, norms + norms[drawn] - 2 * (points @ points[drawn]))
     return np.flatnonzero(~free)
 
 
@@ -55,8 +56,11 @@ def validation_blocks(positions: np.ndarray) -> list[np.ndarray]:
     if count <= _MIN_BLOCKS:
         return [np.array([index]) for index in range(count)]
     points = fingerprints(positions)
-    spacing = independent_spacing(points, max(3 * positions.shape[1] - 6, 1))
-    links = [link for link in spanning_tree(points) if link[0] <= 0.5 * spacing + 1e-7]
+    freedoms = max(3 * positions.shape[1] - 6, 1)
+    spacing = independent_spacing(points, freedoms)
+    # With few degrees of freedom, independent frames often fall close together by chance.
+    near = min(0.65, 0.05 ** (1 / freedoms)) * spacing
+    links = [link for link in spanning_tree(points) if link[0] <= near + 1e-7]
     links += _time_links(points)
     repeat = 1e-3 * spacing + 1e-7
     # Long enough that most of a run is far from its ends, short enough to leave a model worth testing.

@@ -87,8 +87,10 @@ def _expand(text: str) -> list[Source]:
         raise AFFError(f"{problem} {name}. Check the name and the working folder.")
     files = [Source(match, index, found=True) for match in matches if not match.is_dir()]
     # A pattern such as jobs/* also matches the inputs and logs that lie beside the outputs.
-    if outputs := [source for source in files if source.is_qchem]:
-        files = [source for source in files if source in outputs or _suffix(source.path) in _DATA_SUFFIXES]
+    if outputs := {source.path for source in files if source.is_qchem}:
+        files = [
+            source for source in files if source.path in outputs or _suffix(source.path) in _DATA_SUFFIXES
+        ]
     folders = [] if "**" in name else [match for match in matches if match.is_dir()]
     return files + [
         Source(source.path, index, found=True) for folder in folders for source in _expand(str(folder))

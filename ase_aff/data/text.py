@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,7 +20,7 @@ _MARKS = {
 }
 # A queueing system may print a long preamble above a program's own output.
 _HEAD_BYTES = 1 << 18
-_NUMBER_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "_": "?"})
+_NUMBER_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -64,8 +65,18 @@ def open_text(path: Path) -> IO[str]:
     return io.TextIOWrapper(open_bytes(path), encoding=encoding_of(head_of(path)), errors="replace")
 
 
+def is_cut_short(last: str, others: Iterable[str]) -> bool:
+    """Whether the number that ends a file with no line end is shorter than those above it in its column."""
+    tails = {len(other.partition(".")[2]) for other in others}
+    return len(tails) == 1 and len(last.partition(".")[2]) < min(tails) and min(tails) > 3
+
+
 def number(text: str) -> float:
     """A float, which may have a Fortran exponent or a typographic minus."""
+    try:
+        return float(text)
+    except ValueError:
+        pass
     try:
         return float(text.translate(_NUMBER_SPELLINGS))
     except ValueError:

@@ -97,8 +97,6 @@ def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
         if (found := UNIT_KEY.fullmatch(str(key).lower())) and (text := str(info.pop(key)).strip()):
             try:
                 units = Units.parse(**{found.lastgroup: text}) if found.lastgroup else Units.parse_any(text)
-                if units == Units():
-                    raise AFFError(f"{text!r} is not a known unit. Write it like energy_unit=kcal/mol.")
             except AFFError as error:
                 raise AFFError(f"Cannot use the key {key} of {origin}: {error}") from None
             stated = units.over(stated) if found.lastgroup else stated.over(units)

@@ -259,6 +259,16 @@ def test_the_scratch_folder_s_sign_comes_from_its_velocities(sign, tmp_path):
     assert ["gradients" in str(warning.message) for warning in caught] == [True] * (sign < 0)
 
 
+def test_a_scratch_table_needs_no_last_line_end_but_a_cut_number_is_not_read(tmp_path):
+    frames = write_scratch(tmp_path)
+    text = (tmp_path / "NucForces").read_text()
+    (tmp_path / "NucForces").write_text(text.rstrip())
+    assert_same(read_frames(tmp_path), frames)
+    (tmp_path / "NucForces").write_text(text[:-5])
+    with pytest.warns(AFFWarning, match="Skipped 1 bad frame.*NucForces has 7 rows"):
+        assert_same(read_frames(tmp_path, skip_bad=True), frames[:7])
+
+
 def test_a_scratch_folder_that_does_not_add_up_is_refused(tmp_path):
     write_scratch(tmp_path, force_factor=27.2)
     with pytest.raises(AFFError, match="does not match the changes in NucVeloc"):

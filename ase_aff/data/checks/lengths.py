@@ -29,7 +29,7 @@ def check_lengths(
             ratio = float(np.median(nearest[wrong]))
             where = "" if wrong.all() else f" in {name_frames(origins, sample[wrong])}"
             yield Finding(
-                bool(wrong.mean() > 0.1),
+                bool(wrong.mean() > 0.1 and bonding.sum() > 2),
                 f"Neighbouring atoms are {ratio:.2f} times as far apart as bonded atoms should be{where}. "
                 + _advice(ratio),
             )

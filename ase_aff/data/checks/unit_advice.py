@@ -24,7 +24,7 @@ def unit_advice(force_ratio: float, energy_slope: float | None) -> str:
         _best_flags(Units(read_as), force_ratio, energy_slope) for read_as in ("eV", "kcal/mol")
     )
     advice = [f"If they were read as eV, set {as_ev}."] if as_ev else []
-    if as_kcal:
+    if as_kcal and not (as_ev and any(unit in as_kcal for unit in _RARE)):
         advice.append(f"If they were read as kcal/mol, as sGDML and rMD17 files are, set {as_kcal}.")
     general = "Check --energy-unit and --forces-unit"
     return f"{' '.join(advice) or general + '.'} (In Python: energy_unit= and forces_unit= of read_frames.)"

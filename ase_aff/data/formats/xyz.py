@@ -16,7 +16,7 @@ from ase.io.extxyz import key_val_str_to_dict
 from ase.io.extxyz import read_xyz as parse_frame
 
 from ase_aff.data.formats.contents import Contents
-from ase_aff.data.text import number, open_text
+from ase_aff.data.text import is_cut_short, number, open_text
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
 
@@ -79,7 +79,7 @@ def _frame(lines: list[str], contents: Contents) -> Atoms:
     rows = [line.strip(_PADDING).split() for line in lines[2 : len(lines) - len(cell_rows)]]
     if len(rows) != count or not rows:
         raise ValueError(f"it announces {count} atoms but has {len(rows)} rows")
-    if not lines[-1].endswith("\n") and _ends_within_a_number(rows):
+    if not lines[-1].endswith("\n") and is_cut_short(rows[-1][-1], (row[-1] for row in rows[:-1])):
         raise ValueError("the file ends in the middle of a number")
     info = _comment(lines[1].strip())
     if "Properties" not in info:
@@ -100,11 +100,6 @@ def _frame(lines: list[str], contents: Contents) -> Atoms:
     body = "".join(_tidy_row(row, kinds, atom) for atom, row in enumerate(rows))
     text = io.StringIO(f"{count}\nparsed\n{body}{''.join(cell_rows)}")
     return next(parse_frame(text, 0, properties_parser=lambda _: info))
-
-
-def _ends_within_a_number(rows: list[list[str]]) -> bool:
-    *others, last = (len(row[-1].partition(".")[2]) for row in rows)
-    return len(set(others)) == 1 and last < others[0] and others[0] > 3
 
 
 def _comment(line: str) -> dict[str, Any]:

@@ -54,6 +54,7 @@ class Job:
             # Whatever follows a value is a comment, but a list such as [1, 2] may hold spaces.
             settings = (re.match(r"(\S+) (\[.*?\]|\S+)", row) for row in rows)
             self.rem.update({found[1]: found[2].replace(" ", "") for found in settings if found})
+            self.rem.setdefault("cis_state_deriv", self.rem.get("cis_state_derivative", ""))
             self.solvated = self.solvated or bool(self.solvent)
         elif name == "molecule" and rows and (found := re.fullmatch(r"([-+]?\d+)[ ,]+(\d+)", rows[0])):
             self.charge_and_spin = int(found[1]), int(found[2])

@@ -51,6 +51,8 @@ _MARKERS = {
 }
 _MARKERS = {name: pattern.replace(" ", r"\s+") for name, pattern in _MARKERS.items()}
 _ANY_MARKER = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _MARKERS.items()))
+# Most lines hold only numbers, which this rules out far sooner.
+_WORD = re.compile(r"[a-z$@][a-z@]")
 
 
 def read_output(path: PathLike) -> list[Atoms]:
@@ -76,7 +78,7 @@ class _Parser:
         self._job_before: Job | None = None
         self._start_job(Job(0))
         for line in self._lines:
-            if marker := _ANY_MARKER.match(line):
+            if _WORD.search(line) and (marker := _ANY_MARKER.match(line)):
                 name = str(marker.lastgroup)
                 handler: Callable[..., None] = getattr(self, f"_on_{name}")
                 try:

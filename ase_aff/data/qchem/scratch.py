@@ -8,7 +8,7 @@ from ase import Atoms, units
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.formats.xyz import read_xyz
 from ase_aff.data.labels import attach_labels
-from ase_aff.data.text import number, open_text
+from ase_aff.data.text import is_cut_short, number, open_text
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
 
@@ -71,13 +71,17 @@ def _member(folder: Path, name: str) -> Path:
 
 def _table(path: Path, width: int | None) -> tuple[str, np.ndarray]:
     """The heading, and the rows with the time first. A last row that was cut off is left out."""
-    heading, rows = "", []
+    heading, rows, above = "", [], list[str]()
     with open_text(path) as stream:
         for line_number, line in enumerate(stream, start=1):
             if line.lstrip().startswith("#"):
                 heading += line.lower()
-            elif line.strip() and line.endswith("\n"):
-                fields = line.split()
+            elif fields := line.split():
+                if not line.endswith("\n") and (
+                    len(fields) < len(above) or is_cut_short(fields[-1], above[-1:])
+                ):
+                    break
+                above = fields
                 width = width or max(len(fields) - 1, 1)
                 try:
                     if len(fields) != width + 1:
