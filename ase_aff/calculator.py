@@ -4,13 +4,12 @@ import os
 import warnings
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes, all_properties
 from ase.outputs import Properties
-from ase.vibrations import VibrationsData
 
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
@@ -18,6 +17,9 @@ from ase_aff.models.base import Model
 from ase_aff.models.loading import load
 from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.periodic import image_distances, is_periodic
+
+if TYPE_CHECKING:
+    from ase.vibrations import VibrationsData
 
 _PLAIN_RESULTS = ["energy", "free_energy", "forces", "touches_wall"]
 _UNCERTAINTIES = ["energy_uncertainty", "forces_uncertainty"]
@@ -170,8 +172,10 @@ class AFFCalculator(Calculator):
         back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
         return self._model._hessian(positions)[np.ix_(back, back)]
 
-    def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> VibrationsData:
+    def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> "VibrationsData":
         """Harmonic modes of the atoms with the given indices: by default, all that are not fixed."""
+        from ase.vibrations import VibrationsData  # brings in pyplot, which takes a second
+
         moving = np.asarray(
             VibrationsData.indices_from_constraints(atoms) if indices is None else indices, int
         )

@@ -39,9 +39,18 @@ def draw_scan(axes, coordinates, scan, model, zero):
     axes.plot(coordinates, true, "o", color="black", markersize=3, label="DFT scan", zorder=3)
     axes.plot(coordinates, predicted, label="model")
     axes.fill_between(coordinates, predicted - margin, predicted + margin, alpha=0.25, label="95% interval")
+    largest = prediction.forces_uncertainty.max(axis=(1, 2))
+    flagged = prediction.touches_wall | (largest > model.validation.threshold)
+    marks = np.array(coordinates)[flagged], predicted[flagged]
+    axes.plot(*marks, "o", color="tab:orange", markersize=6, label="over the threshold")
     errors = np.abs(predicted - true)
-    inside = f"{np.sum(errors <= margin)} of {len(scan)}"
-    return true.max() - true[0], predicted.max() - predicted[0], errors.mean(), inside
+    return (
+        true.max() - true[0],
+        predicted.max() - predicted[0],
+        errors[~flagged].mean(),
+        f"{flagged.sum()} of {len(scan)}",
+        f"{np.sum(errors <= margin)} of {len(scan)}",
+    )
 
 
 def main():
@@ -61,14 +70,14 @@ def main():
     images = relaxed_band(model, transfer[0], transfer[-1])
     band = 1000 * (np.array([image.get_potential_energy() for image in images]) - zero)
     left.plot(list(map(transfer_coordinate, images)), band, "x", color="tab:red", label="model's own NEB")
-    rows.append(("Proton transfer by NEB", rows[0][1], band.max() - band[0], "", ""))
+    rows.append(("Proton transfer by NEB", rows[0][1], band.max() - band[0], "", "", ""))
 
     left.set(title="Proton transfer", xlabel="difference of the two O–H distances (Å)", ylabel="energy (meV)")
     right.set(title="Torsion", xlabel="dihedral angle (degrees)")
-    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(result_file("acetylacetone_profiles.png"), dpi=110)
-    header = ["Path", "DFT barrier (meV)", "Model's (meV)", "Energy MAE (meV)", "Inside the 95% interval"]
-    write_table("acetylacetone_profiles", header, rows)
+    header = ["Path", "DFT rise (meV)", "Model's rise (meV)", "MAE where not flagged (meV)"]
+    write_table("acetylacetone_profiles", [*header, "Flagged", "Inside the 95% interval"], rows)
 
 
 if __name__ == "__main__":

@@ -157,8 +157,8 @@ def spoilt(change):
         (ase.Atoms(), "empty"),
         (molecule("CH3OCH3"), "isomer"),
         (spoilt(lambda positions: positions[5]), "coincident atoms: 4 and 5"),
-        (spoilt(lambda positions: np.nan), "NaN .* atom 4"),
-        (spoilt(lambda positions: np.inf), "infinite .* atom 4"),
+        (spoilt(lambda positions: np.nan), "NaN.* atom 4"),
+        (spoilt(lambda positions: np.inf), "infinite.* atom 4"),
     ],
 )
 def test_bad_geometries_are_refused_and_leave_no_stale_results(atoms, other, message):

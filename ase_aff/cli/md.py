@@ -82,6 +82,10 @@ def run(args: argparse.Namespace) -> None:
     except KeyboardInterrupt:
         print(f"{output} holds the run up to step {job.steps_done}. Continue it with --resume.")
         raise
+    except AFFError as error:
+        if not job.history.steps:
+            raise
+        raise AFFError(f"The run failed after step {job.steps_done}, the last in {output}. {error}") from None
     history, settings = job.history, job.settings
     title = f"{job.atoms.get_chemical_formula()}, {settings.ensemble.upper()}"
     history.plot(plot, threshold=monitor.threshold, flagged=monitor.flagged, title=title)

@@ -8,7 +8,6 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.files import PathLike, atomic_write
-from ase_aff.models.validation import Z_95
 
 
 @dataclass
@@ -46,17 +45,15 @@ class History:
         """Save a picture of energy and uncertainty against time, with a monitor's threshold and flags."""
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(8, 5.5), layout="constrained")
-        energies, forces = figure.subplots(2, sharex=True)
-        lowest = min(self.potential_energy)
-        potential = np.subtract(self.potential_energy, lowest)
-        margin = Z_95 * np.array(self.energy_uncertainty)
-        energies.plot(self.time_ps, potential, linewidth=0.8, label="potential")
-        energies.fill_between(
-            self.time_ps, potential - margin, potential + margin, alpha=0.3, linewidth=0, label="95% interval"
-        )
-        energies.plot(self.time_ps, np.subtract(self.total_energy, lowest), linewidth=0.8, label="total")
-        energies.set_ylabel("energy above the lowest (eV)")
+        figure = Figure(figsize=(8, 6), layout="constrained")
+        energies, energy_sigmas, forces = figure.subplots(3, sharex=True, height_ratios=[3, 2, 3])
+        for label, values in (("potential", self.potential_energy), ("total", self.total_energy)):
+            above_lowest = np.subtract(values, min(self.potential_energy))
+            energies.plot(self.time_ps, above_lowest, linewidth=0.8, label=label)
+        energies.set_ylabel("energy above\nthe lowest (eV)")
+        energy_sigmas.plot(self.time_ps, 1000 * np.array(self.energy_uncertainty), linewidth=0.8)
+        energy_sigmas.set(ylabel="energy\nuncertainty (meV)", ylim=(0, None))
+        energy_sigmas.margins(x=0)
 
         forces.plot(self.time_ps, self.force_uncertainty, linewidth=0.8, label="largest of any atom")
         if threshold is not None:
@@ -65,12 +62,13 @@ class History:
             times = np.interp([frame.info["step"] for frame in flagged], self.steps, self.time_ps)
             heights = [frame.info["uncertainty"] for frame in flagged]
             forces.plot(times, heights, "o", color="tab:red", markersize=4, label="flagged")
-        forces.set(xlabel="time (ps)", ylabel="force uncertainty (eV/Å)")
+        forces.set(xlabel="time (ps)", ylabel="force\nuncertainty (eV/Å)")
         forces.margins(x=0, y=0.1)
         forces.set_ylim(bottom=0)
         for axes in (energies, forces):
             axes.margins(x=0)
             axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
+        figure.align_ylabels()
         if title:
             figure.suptitle(title, parse_math=False)
         with atomic_write(path) as scratch:

@@ -67,9 +67,9 @@ def run_dynamics(
                 continue
             time_ps = first_time_ps + (dyn.nsteps - first_step) * dyn.dt / (1000 * units.fs)
             frame = _snapshot(dyn.atoms, {"step": dyn.nsteps, "time_ps": round(time_ps, 9), **notes()})
-            history.add(frame)
             if write is not None:
                 write(frame)
+            history.add(frame)
             progress("Dynamics", dyn.nsteps, dyn.nsteps if finished else last_step)
     return history
 

@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -25,7 +25,9 @@ def appending_to(path: PathLike) -> Iterator[Callable[[Atoms], None]]:
     """Yield a function that appends one frame and flushes it."""
     check_format(path)
     if Path(path).suffix == ".traj":
-        with TrajectoryWriter(path, "a") as writer:
+        writer = TrajectoryWriter(path, "a")
+        # Not writer.close(): after Ctrl-C it would enter a half-written frame in the file's index.
+        with closing(writer.backend.fd):
             yield writer.write
         return
     with Path(path).open("a", encoding="utf-8") as file:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase import Atoms
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist
 
 from ase_aff.errors import AFFError
 from ase_aff.molecule.bonds import BONDED_STRETCH, stretches
@@ -17,6 +17,7 @@ from ase_aff.molecule.structure import Molecule, formula_of
 _COINCIDENT = 0.01
 _STEP = 0.65
 _UNCHECKED_MOVE = 0.25
+_RUNAWAY = 1e9
 
 
 class Matcher:
@@ -27,7 +28,7 @@ class Matcher:
         self._recogniser = Recogniser(molecule)
         self._setting: tuple[bytes, ...] = ()
         self._owner = 0
-        self._order = np.arange(len(molecule.numbers))
+        self._order = self._by_element = np.arange(len(molecule.numbers))
         # The last frame that was checked, what unwrapped it, and how far it can move with no new check.
         self._anchor = self._offsets = np.zeros_like(molecule.reference)
         self._slack = 0.0
@@ -37,6 +38,8 @@ class Matcher:
         setting = (atoms.numbers.tobytes(), atoms.pbc.tobytes(), atoms.cell.array.tobytes())
         same_setting = setting == self._setting
         if not (same_setting and np.abs(atoms.positions - self._anchor).max() < self._slack):
+            if not same_setting:
+                self._setting = ()  # nothing is being followed, even if these atoms are refused
             self._follow(atoms, same_setting)
             self._setting = setting
         return (atoms.positions + self._offsets).take(self._order, axis=0), self._order
@@ -75,8 +78,10 @@ class Matcher:
         return None
 
     def _recognise(self, numbers: np.ndarray, unwrapped: np.ndarray, same_setting: bool) -> np.ndarray:
-        hints = [_order_by_element(numbers, self._molecule.numbers)]
-        if same_setting and not np.array_equal(self._order, hints[0]):
+        if not same_setting:
+            self._by_element = _order_by_element(numbers, self._molecule.numbers)
+        hints = [self._by_element]
+        if same_setting and self._order is not self._by_element:
             hints.append(self._order)
         order = self._recogniser.find_order(numbers, unwrapped, hints)
         if order is None:
@@ -112,7 +117,7 @@ def align_frames(
     if not fits.all():
         recogniser = Recogniser(Molecule.from_frames(numbers, positions[fits]))
     given = orders.copy()
-    for index in np.flatnonzero(~fits):
+    for index in np.flatnonzero(~fits).tolist():
         hints = [given[index]]
         if index and np.array_equal(frames[index].numbers, frames[index - 1].numbers):
             if is_step[index]:
@@ -176,24 +181,25 @@ def _order_by_element(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _check_finite(atoms: Atoms, subject: str) -> None:
-    if not np.isfinite(atoms.positions).all():
-        atom = np.argwhere(~np.isfinite(atoms.positions))[0, 0]
+    sound = np.abs(atoms.positions) < _RUNAWAY
+    if not sound.all():
         raise AFFError(
-            f"{subject} has a NaN or infinite position, at atom {atom}. Correct it; if it comes from "
-            "dynamics, run again with a shorter time step."
+            f"{subject} has a NaN, infinite or runaway position, at atom {np.argwhere(~sound)[0, 0]}. "
+            "Correct it; if dynamics blew up, run again with a shorter time step."
         )
-    if atoms.pbc.any() and not np.isfinite(atoms.cell.array).all():
-        raise AFFError(f"{subject} has a NaN or infinite cell. Correct it, or set pbc=False.")
+    if not np.isfinite(atoms.cell.array).all():
+        raise AFFError(f"{subject} has a NaN or infinite cell. Correct or remove it.")
 
 
 def _check_apart(positions: np.ndarray, subject: str) -> float:
     """Refuse coincident atoms, and return the least distance."""
-    distances = pdist(positions)
-    closest = distances.argmin()
-    if distances[closest] < _COINCIDENT:
-        first, second = np.column_stack(np.triu_indices(len(positions), 1))[closest]
+    distances = cdist(positions, positions)
+    distances.flat[:: len(positions) + 1] = np.inf
+    first, second = divmod(int(distances.argmin()), len(positions))
+    closest = float(distances[first, second])
+    if closest < _COINCIDENT:
         raise AFFError(
-            f"{subject} has coincident atoms: {first} and {second} are {distances[closest]:.1g} Å apart. "
+            f"{subject} has coincident atoms: {first} and {second} are {closest:.1g} Å apart. "
             "Move one, or remove it if it is a duplicate."
         )
-    return float(distances[closest])
+    return closest

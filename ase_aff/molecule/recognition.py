@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, adjacency_of, count_fragments, stretches
+from ase_aff.molecule.bonds import BONDED_STRETCH, adjacency_of, count_fragments, radius_sums, stretches
 from ase_aff.molecule.graph import Graph, Level, Pattern
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed, signed_volumes
 from ase_aff.molecule.structure import Molecule
@@ -47,8 +47,11 @@ class Recogniser:
         self._firm = molecule.adjacency & ~comes_and_goes & covalent
         self._never = ~ever_bonded & covalent
         self._heavy = np.outer(numbers > 1, numbers > 1)
-        self._longest = np.where(molecule.adjacency, np.where(self._firm, BONDED_STRETCH, _BROKEN), np.inf)
-        self._shortest = np.where(ever_bonded, 0, BONDED_STRETCH)
+        # The distances between which each pair lies in an intact frame.
+        bonding = np.where(self._firm, BONDED_STRETCH, _BROKEN) * radius_sums(numbers)
+        self._longest = np.where(molecule.adjacency, bonding, np.inf)
+        self._shortest = np.where(ever_bonded, 0, BONDED_STRETCH * radius_sums(numbers))
+        np.fill_diagonal(self._shortest, 0)
         self._distances = cdist(molecule.reference, molecule.reference)
 
     def find_order(
@@ -125,8 +128,8 @@ class Recogniser:
         return True
 
     def _has_its_bonds(self, positions: np.ndarray) -> bool:
-        stretch = stretches(self.molecule.numbers, positions)
-        return bool(((stretch <= self._longest) & (stretch >= self._shortest)).all())
+        distances = cdist(positions, positions)
+        return bool(((distances <= self._longest) & (distances >= self._shortest)).all())
 
     def _is_mangled(self, positions: np.ndarray) -> bool:
         """Whether it is the molecule shaken so hard that its bonds can no longer be read from distances."""

@@ -21,7 +21,7 @@ def find_generators(kinds: np.ndarray, adjacency: np.ndarray, quartets: np.ndarr
     for depth, level in reversed(list(enumerate(pattern.levels))):
         if level.atom is None:
             continue
-        for image in np.flatnonzero(level.colours == level.colours[level.atom]):
+        for image in np.flatnonzero(level.colours == level.colours[level.atom]).tolist():
             if (image,) not in orbit((level.atom,), found):
                 permutation = pattern.complete(graph, depth + 1, single_out(level.colours, image))
                 if permutation is not None:

@@ -20,6 +20,7 @@ INPUT = """<simulation verbosity="quiet" sockets_prefix="{prefix}">
     <properties filename="out" flush="1"> [ potential{{electronvolt}} ] </properties>
     <trajectory filename="pos" format="xyz"> positions{{angstrom}} </trajectory>
     <trajectory filename="sigma" extra_type="uncertainty"> extras </trajectory>
+    <trajectory filename="all" extra_type="forces_uncertainty"> extras </trajectory>
   </output>
   <total_steps> {steps} </total_steps>
   <ffsocket name="aff" pbc="{pbc}" {socket} </ffsocket>
@@ -101,6 +102,8 @@ def test_ipi_gets_each_beads_energy_and_uncertainty(start_ipi, client, ethanol_m
     for index, bead in enumerate(beads):
         largest = bead.forces_uncertainty.max(axis=(1, 2))
         assert np.loadtxt(f"run.sigma_{index}") == pytest.approx(largest, rel=0.02)
+        every_component = np.loadtxt(f"run.all_{index}").reshape(-1, 9, 3)
+        assert every_component == pytest.approx(bead.forces_uncertainty, rel=0.02)
     assert np.ptp([bead.energy[-1] for bead in beads]) > 1e-3
 
 

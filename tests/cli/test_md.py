@@ -122,6 +122,19 @@ def test_a_killed_run_is_continued(how):
     assert steps_in("md.traj") == list(range(total + 1))
 
 
+def test_ctrl_c_in_the_middle_of_a_frame_leaves_only_whole_frames(monkeypatch):
+    write_atoms = ase.io.trajectory.write_atoms
+
+    def interrupted(backend, atoms, **options):
+        write_atoms(backend, atoms, **options)
+        if atoms.info["step"] == 20:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(ase.io.trajectory, "write_atoms", interrupted)
+    assert md("start.xyz") == 130
+    assert steps_in("md.traj") == [0, 10]
+
+
 def test_resuming_starts_a_missing_run_and_leaves_a_finished_one(capsys):
     assert md("start.xyz --steps 10 --resume") == 0
     before = contents()
@@ -136,6 +149,12 @@ def test_a_flagged_frame_is_saved_and_can_stop_the_run():
     assert md("start.xyz --steps 10 --threshold 100 --overwrite") == 0
     assert steps_in("md.traj") == [0, 10]
     assert not Path("md-flagged.xyz").exists()
+
+
+def test_a_run_that_blows_up_names_the_time_step(capsys):
+    assert md("start.xyz --timestep 10 --steps 500") == 1
+    assert re.search("failed after step .* shorter time step", capsys.readouterr().err)
+    assert steps_in("md-flagged.xyz")
 
 
 @pytest.mark.parametrize(
