@@ -13,11 +13,8 @@ from ase_aff.resources import compiled
 DISTANCE = 0  # 1 / r_ij
 ANGLE = 1  # the cosine of the angle at j
 TORSION = 2  # (a x b) . (b x c) = sin θ1 sin θ2 cos φ, which stays smooth at straight angles
-TWIST = 3  # a . (b x c)
-UNTWIST = 4
-PYRAMID = 5  # the triple product of the unit vectors from i to j, k and l
-TWIST2 = 6
-PYRAMID2 = 7
+TWIST = 3  # a . (b x c) = sin θ1 sin θ2 sin φ, the one kind that a mirror changes
+MIRRORED_TWIST = 4  # minus that
 
 # A primitive is its kind followed by its atoms. A feature is the mean of one or more primitives.
 Primitive = tuple[int, ...]
@@ -26,7 +23,7 @@ Feature = tuple[Primitive, ...]
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A list of features. Their Jacobian is sparse: one 3-vector, an *entry*, per atom of a primitive."""
+    """A list of features. Their Jacobian is sparse: one 3-vector, an *entry*, per atom of a feature."""
 
     primitives: np.ndarray  # (primitives, 5): the kind, then the atoms, padded with -1
     owners: np.ndarray  # (primitives,): the feature that each belongs to, ascending
@@ -41,16 +38,24 @@ class Features:
         return int(self.owners[-1]) + 1
 
     @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of (feature, atom), and the entry that each atom of each primitive adds to."""
+        numbers: dict[tuple[int, int], int] = {}
+        targets = [
+            [numbers.setdefault((owner, atom), len(numbers)) if atom >= 0 else 0 for atom in atoms]
+            for owner, atoms in zip(self.owners.tolist(), self.primitives[:, 1:].tolist(), strict=True)
+        ]
+        return np.array(list(numbers)), np.array(targets, dtype=np.uint32)
+
+    @cached_property
     def entry_atoms(self) -> np.ndarray:
         """The atom that each entry differentiates by."""
-        atoms = self.primitives[:, 1:]
-        return atoms[atoms >= 0]
+        return self._entries[0][:, 1].copy()
 
     @cached_property
     def entry_starts(self) -> np.ndarray:
         """Feature f owns the entries from entry_starts[f] up to entry_starts[f + 1]."""
-        entry_owners = np.repeat(self.owners, (self.primitives[:, 1:] >= 0).sum(axis=1))
-        return np.searchsorted(entry_owners, np.arange(len(self) + 1))
+        return np.searchsorted(self._entries[0][:, 0], np.arange(len(self) + 1))
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -59,10 +64,9 @@ class Features:
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (n, features) and Jacobian entries (n, entries, 3) at positions (n, N, 3)."""
         values = np.zeros((len(positions), len(self)), positions.dtype)
-        jacobian = np.empty((len(positions), len(self.entry_atoms), 3), positions.dtype)
-        _evaluate(
-            np.ascontiguousarray(positions), self.primitives, self.owners, self._shares, values, jacobian
-        )
+        jacobian = np.zeros((len(positions), len(self.entry_atoms), 3), positions.dtype)
+        recipe = self.primitives, self.owners, self._shares, self._entries[1]
+        _evaluate(np.ascontiguousarray(positions), recipe, values, jacobian)
         return values, jacobian
 
     def to_atoms(self, jacobian: np.ndarray, slopes: np.ndarray, n_atoms: int) -> np.ndarray:
@@ -110,69 +114,62 @@ def _cross(a: Any, b: Any) -> Any:
 
 
 @compiled
+def _torsion(a: Any, b: Any, c: Any) -> Any:
+    """The value, and its derivatives by the three vectors."""
+    ab, bc = _cross(a, b), _cross(b, c)
+    first, second = _cross(bc, a), _cross(c, ab)
+    of_b = first[0] + second[0], first[1] + second[1], first[2] + second[2]
+    return _dot(ab, bc), _cross(b, bc), of_b, _cross(ab, b)
+
+
+@compiled
+def _twist(a: Any, b: Any, c: Any) -> Any:
+    """The value, and its derivatives by the three vectors."""
+    return _dot(a, _cross(b, c)), _cross(b, c), _cross(c, a), _cross(a, b)
+
+
+@compiled
 def _evaluate(
-    positions: np.ndarray,
-    primitives: np.ndarray,
-    owners: np.ndarray,
-    shares: np.ndarray,
-    values: np.ndarray,
-    jacobian: np.ndarray,
+    positions: np.ndarray, recipe: tuple[np.ndarray, ...], values: np.ndarray, jacobian: np.ndarray
 ) -> None:
+    primitives, owners, shares, targets = recipe
     for n in range(len(positions)):
-        frame, out, entry = positions[n], jacobian[n], 0
+        frame, out = positions[n], jacobian[n]
         for p in range(len(primitives)):
             kind, share = primitives[p, 0], shares[p]
             i, j, k, m = primitives[p, 1], primitives[p, 2], primitives[p, 3], primitives[p, 4]
+            at_i, at_j, at_k, at_m = targets[p, 0], targets[p, 1], targets[p, 2], targets[p, 3]
             a, over_a = _unit(frame, i, j)
             if kind == DISTANCE:
                 value = over_a
                 for x in range(3):
-                    out[entry, x] = share * over_a * over_a * a[x]
-                    out[entry + 1, x] = -out[entry, x]
-                entry += 2
+                    by_a = -share * over_a * over_a * a[x]
+                    out[at_i, x] -= by_a
+                    out[at_j, x] += by_a
             elif kind == ANGLE:
                 b, over_b = _unit(frame, j, k)
                 value = -_dot(a, b)
                 for x in range(3):
                     by_a = -share * over_a * (b[x] + value * a[x])
                     by_b = -share * over_b * (a[x] + value * b[x])
-                    out[entry, x], out[entry + 1, x], out[entry + 2, x] = -by_a, by_a - by_b, by_b
-                entry += 3
-            elif kind == TORSION:
+                    out[at_i, x] -= by_a
+                    out[at_j, x] += by_a - by_b
+                    out[at_k, x] += by_b
+            else:
                 b, over_b = _unit(frame, j, k)
                 c, over_c = _unit(frame, k, m)
-                ab, bc = _dot(a, b), _dot(b, c)
-                value = ab * bc - _dot(a, c)
+                value, of_a, of_b, of_c = _torsion(a, b, c) if kind == TORSION else _twist(a, b, c)
+                if kind == MIRRORED_TWIST:
+                    share = -share
+                along_a, along_b, along_c = _dot(of_a, a), _dot(of_b, b), _dot(of_c, c)
                 for x in range(3):
-                    by_a = share * over_a * (bc * b[x] - c[x] - value * a[x])
-                    by_b = share * over_b * (bc * a[x] + ab * c[x] - 2 * ab * bc * b[x])
-                    by_c = share * over_c * (ab * b[x] - a[x] - value * c[x])
-                    out[entry, x], out[entry + 1, x] = -by_a, by_a - by_b
-                    out[entry + 2, x], out[entry + 3, x] = by_b - by_c, by_c
-                entry += 4
-            else:
-                star = kind == PYRAMID or kind == PYRAMID2
-                b, over_b = _unit(frame, i if star else j, k)
-                c, over_c = _unit(frame, i if star else k, m)
-                bc_, ca_, ab_ = _cross(b, c), _cross(c, a), _cross(a, b)
-                volume = _dot(a, bc_)
-                if kind >= TWIST2:
-                    value, slope = volume * volume, 2 * volume * share
-                elif kind == UNTWIST:
-                    value, slope = -volume, -share + 0 * volume
-                else:
-                    value, slope = volume, share + 0 * volume
-                for x in range(3):
-                    by_a = slope * over_a * (bc_[x] - volume * a[x])
-                    by_b = slope * over_b * (ca_[x] - volume * b[x])
-                    by_c = slope * over_c * (ab_[x] - volume * c[x])
-                    if star:
-                        out[entry, x], out[entry + 1, x] = -by_a - by_b - by_c, by_a
-                        out[entry + 2, x], out[entry + 3, x] = by_b, by_c
-                    else:
-                        out[entry, x], out[entry + 1, x] = -by_a, by_a - by_b
-                        out[entry + 2, x], out[entry + 3, x] = by_b - by_c, by_c
-                entry += 4
+                    by_a = share * over_a * (of_a[x] - along_a * a[x])
+                    by_b = share * over_b * (of_b[x] - along_b * b[x])
+                    by_c = share * over_c * (of_c[x] - along_c * c[x])
+                    out[at_i, x] -= by_a
+                    out[at_j, x] += by_a - by_b
+                    out[at_k, x] += by_b - by_c
+                    out[at_m, x] += by_c
             values[n, owners[p]] += share * value
 
 

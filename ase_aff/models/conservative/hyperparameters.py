@@ -1,22 +1,21 @@
 """The kernel's numbers as a starting guess plus sums of shared corrections, so scarce data goes far."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from ase_aff.models.conservative.kernel import Kernel, Structure, Term
 from ase_aff.models.conservative.likelihood import Gradient
+from ase_aff.models.conservative.terms import FAMILIES
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import DISTANCE
 from ase_aff.molecule.symmetry import orbit_labels
 
-OFFSETS = {"whole": (3, -1), "centre": (4, 0), "bond": (2, 0.5), "shell": (1, 1), "star": (0, 1)}
-_KIND_WEIGHTS = np.array([1.0, 0.3, 0.2, 0.2, 0.2, 0.2, 0.3, 0.3])
+_KIND_WEIGHTS = np.array([1.0, 0.3, 0.2, 0.3, 0.3])  # at the start, by kind of primitive
 _RANGE = 15.0  # in spreads of the data
 _LEAST_SPREAD = 1e-3
 _NOISES = np.array([0.009, 0.003])  # eV/Å, eV
 _NOISE_FLOORS = np.array([3e-4, 1e-4])  # below these, rounding breaks the Cholesky factor
-PRECISION = dict(term_amp=0.25, term=0.25, orbit=0.25, own=0.25, termkind=0.25, famorbit=0.25)
-RATES = dict(family_amp=2, term_amp=1, family=1, term=1, kind=1, orbit=1, own=1, termkind=0, famorbit=0)
+_PRECISION = 0.25  # of the Gaussian prior on what is not shared by a whole family
 
 
 class Hyperparameters:
@@ -38,43 +37,38 @@ class Hyperparameters:
             for parts in zip(*(_start(term, values, scales) for term in terms), strict=True)
         )
 
-        families = np.unique([term.family for term in terms], return_inverse=True)[1]
+        family = np.unique([term.family for term in terms], return_inverse=True)[1]
         term_of = np.repeat(np.arange(len(terms)), [term.size for term in terms])
         feature_of = np.concatenate([term.images[0] for term in terms])
-        kinds = np.where(
-            kind == DISTANCE,
-            -np.minimum(molecule.bond_distances[first, second], 5),
-            np.where(kind == 4, 3, kind),
-        )
-        own = np.concatenate(
+        # Distances count as five kinds, by how many bonds apart the atoms are.
+        kind = np.where(kind == DISTANCE, 4 + np.minimum(molecule.bond_distances[first, second], 5), kind)
+        orbit = np.arange(len(structure.features))
+        for term in terms:
+            np.minimum.at(orbit, term.images, np.broadcast_to(term.images.min(axis=0), term.images.shape))
+        place = np.concatenate(
             [start + _ties(term) for start, term in zip(structure.weight_starts, terms, strict=False)]
         )
-        orbits = np.arange(len(structure.features))
-        for term in terms:
-            np.minimum.at(orbits, term.images, np.broadcast_to(term.images.min(axis=0), term.images.shape))
-        everyone = np.arange(len(terms))
-        parts = {
-            "family_amp": (None, families, 1),
-            "term_amp": (None, everyone, 1),
-            "family": (families[term_of], families, -1),
-            "term": (term_of, everyone, -1),
-            "kind": (families[term_of] * 100 + kinds[feature_of], None, 0),
-            "orbit": (orbits[feature_of], None, 0),
-            "own": (own, None, 0),
-            "termkind": (term_of * 100 + kinds[feature_of], None, 0),
-            "famorbit": (families[term_of] * 100000 + orbits[feature_of], None, 0),
-        }
-        from scipy.sparse import hstack
 
-        of_weights, of_amplitudes, rates, precisions = [], [], [], []
-        for name, (a, b, sign) in parts.items():
-            size = len(np.unique(a if a is not None else b))
-            of_weights.append(_membership(a) if a is not None else csr_array((len(term_of), size)))
-            of_amplitudes.append(sign * _membership(b) if b is not None else csr_array((len(terms), size)))
-            rates += [RATES[name]] * size
-            precisions += [PRECISION.get(name, 0)] * size
+        by_family, by_term = _membership(family), _membership(np.arange(len(terms)))
+        # Each part: its effect on log λ, its effect on log amplitude, its learning rate and its precision.
+        parts = [
+            (csr_array((len(term_of), by_family.shape[1])), by_family, 2, 0),
+            (csr_array((len(term_of), len(terms))), by_term, 1, _PRECISION),
+            (by_family[term_of], -by_family, 1, 0),
+            (by_term[term_of], -by_term, 1, _PRECISION),
+        ]
+        for labels, precision in (
+            (family[term_of] * (kind.max() + 1) + kind[feature_of], 0),
+            (orbit[feature_of], _PRECISION),
+            (place, _PRECISION),
+        ):
+            members = _membership(labels)
+            parts.append((members, csr_array((len(terms), members.shape[1])), 1, precision))
+        of_weights, of_amplitudes, rates, precisions = zip(*parts, strict=True)
+        sizes = [part.shape[1] for part in of_weights]
         self._of_weights, self._of_amplitudes = hstack(of_weights).tocsr(), hstack(of_amplitudes).tocsr()
-        self.rates, self.precisions = np.array([*rates, 2, 2]), np.array([*precisions, 0, 0])
+        self.rates = np.r_[np.repeat(rates, sizes), 2, 2]
+        self.precisions = np.r_[np.repeat(precisions, sizes), 0, 0]
 
     def kernel(self, corrections: np.ndarray) -> Kernel:
         force_noise, energy_noise = np.hypot(_NOISE_FLOORS, _NOISES * np.exp(corrections[-2:]))
@@ -107,10 +101,11 @@ def _start(term: Term, values: np.ndarray, scales: np.ndarray) -> tuple[np.ndarr
     weights = scales[term.images[0]]
     range_squared = _RANGE**2 * max(2 * weights @ variances, _LEAST_SPREAD**2 * term.size)
     amplitude = 0.6 * range_squared * term.n_representatives / len(term.images)
-    amplitude_offset, weight_offset = OFFSETS[term.family]
-    return np.log(weights / range_squared) + weight_offset, np.log(
-        [amplitude]
-    ) + amplitude_offset - weight_offset
+    family = FAMILIES[term.family]
+    return (
+        np.log(weights / range_squared) + family.weight_offset,
+        np.log([amplitude]) + family.amplitude_offset - family.weight_offset,
+    )
 
 
 def _ties(term: Term) -> np.ndarray:

@@ -40,10 +40,6 @@ def solve_iterative(
                 break
             progress(stage, int(99 * (1 - np.log(best) / np.log(start))), 100)
         progress(stage, 100, 100)
-        import os
-
-        if os.environ.get("LEADV"):
-            print("iters", count, error)
         if n_used == n_fitted:
             held_out = residuals[n_fitted:].copy()
             error = max(_force_rms(held_out), kernel.force_noise)

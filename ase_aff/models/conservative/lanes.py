@@ -69,16 +69,14 @@ load_narrow, narrow_zeros = _constructors(Lanes(NARROW))
 load_wide, wide_zeros = _constructors(Lanes(WIDE))
 
 
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+def _store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _row_pointer(context, builder, signature, args, value), align=8)
 
     return (types.void(array, row, value), generate) if _is_storage(array) else None
 
 
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
+def _total(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = ir.DoubleType()(0)
         for lane in range(value.width):
@@ -87,6 +85,10 @@ def total(typing: Any, value: Any) -> Any:
         return result
 
     return types.float64(value), generate
+
+
+store: Callable[..., None] = intrinsic(_store)
+total: Callable[..., float] = intrinsic(_total)
 
 
 def _define(operations: tuple[Any, ...], instruction: str) -> None:

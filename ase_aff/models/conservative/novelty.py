@@ -42,8 +42,8 @@ class Novelty:
         self._shapes = np.array(
             [(len(term.images), term.size, len(blocks)) for term, blocks in zip(terms, points, strict=True)]
         )
-        self._points = np.concatenate([blocks.reshape(-1, WIDE) for blocks in points])
-        self._roots = np.ascontiguousarray(np.concatenate(roots))
+        self._points = np.concatenate([blocks.ravel() for blocks in points])
+        self._roots = np.concatenate([block.ravel() for block in roots])
         self._images = np.concatenate([term.images.ravel() for term in terms]).astype(INDEX)
         self._scales = np.sqrt(kernel.weights)
         self.families = sorted({term.family for term in terms})

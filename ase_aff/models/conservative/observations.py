@@ -68,7 +68,7 @@ class Observations:
         structure = surface.kernel.structure
         energies, slopes = surface.evaluate(self.values)
         gradients = structure.features.to_atoms(self.jacobian, slopes, structure.n_atoms)
-        return np.column_stack([gradients.reshape(len(self), -1), energies])
+        return np.column_stack([gradients.reshape(len(self), -1), energies + surface.offset])
 
 
 def _rigid_motions(positions: np.ndarray) -> np.ndarray:

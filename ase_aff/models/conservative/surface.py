@@ -23,6 +23,8 @@ class Surface:
         self.kernel, self.values, self.slopes, self.heights = kernel, values, slopes, heights
         self._blocks = _in_blocks(np.stack([values, slopes], axis=2))
         self._height_blocks = _in_blocks(heights)
+        # Kept out of `evaluate`: at long ranges its huge parts would drown the energy in rounding.
+        self.offset = kernel.pairing_amplitudes.sum() * heights.sum()
         self._work = len(values) * len(kernel.cell_weights)
 
     @classmethod
@@ -34,7 +36,7 @@ class Surface:
         return cls(kernel, values, slopes, weights[:, -1])
 
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Energies (n,) and their gradients (n, features) at feature values (n, features)."""
+        """Energies less `offset` (n,) and their gradients (n, features) at feature values (n, features)."""
         kernel, n_blocks = self.kernel, len(self._blocks)
 
         def share(part: int, parts: int) -> np.ndarray:
@@ -95,7 +97,7 @@ def _evaluate(
     amplitudes: np.ndarray,
     sparsity: Sparsity,
 ) -> np.ndarray:
-    """Rows of gradient then energy. A pairing adds u β + u² p to the energy, with p = Σ Λ Δ slope."""
+    """Rows of gradient then energy. A pairing adds (u - 1) β + u² p to the energy, with p = Σ Λ Δ slope."""
     link_a, link_b, pairing_starts, cell_link, _, link_starts, _, column_pairing = sparsity
     n_features = queries.shape[1]
     result = np.empty((len(queries), n_features + 1))
@@ -121,7 +123,7 @@ def _evaluate(
                     p += cell_weights[cell] * load_wide(by_link, 2 * cell_link[cell] + 1)
                 u = 1.0 / (1.0 + 0.5 * s)
                 scaled, up = amplitudes[pairing] * u, u * p
-                energy += scaled * (height + up)
+                energy += scaled * (up - 0.5 * s * height)
                 store(by_pairing, 2 * pairing, scaled * u)
                 store(by_pairing, 2 * pairing + 1, scaled * u * (height + 2.0 * up))
             for link in range(len(link_a)):

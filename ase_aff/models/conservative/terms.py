@@ -1,12 +1,12 @@
 """The families of terms, and the terms that they give for a molecule."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_aff.models.conservative.kernel import Structure, Term
-from ase_aff.models.conservative.vocabulary import Vocabulary, permuted
+from ase_aff.models.conservative.vocabulary import Vocabulary, mirrored, permuted
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Feature, Features
 from ase_aff.molecule.symmetry import orbit
@@ -30,6 +30,10 @@ class Family:
     weight_offset: float
 
 
+def _molecule(molecule: Molecule) -> list[Piece]:
+    return [()]
+
+
 def _atoms(molecule: Molecule) -> list[Piece]:
     return [(atom,) for atom in range(len(molecule.numbers))]
 
@@ -44,12 +48,16 @@ def _inner_bonds(molecule: Molecule) -> list[Piece]:
     ]
 
 
+# The likelihood makes "whole" nearly linear in the features, so "collective" repeats it at a shorter range.
 FAMILIES = {
-    "whole": Family(lambda molecule: [()], Vocabulary.everything, False, 3, -1),
-    "centre": Family(_inner_atoms, Vocabulary.valence, True, 4, 0),
-    "bond": Family(_inner_bonds, lambda words, piece, pooled: words.near(piece, 1, pooled), True, 2, 0.5),
-    "shell": Family(_inner_atoms, lambda words, piece, pooled: words.near(piece, 2, pooled), True, 1, 1),
-    "star": Family(_atoms, Vocabulary.star, False, 0, 1),
+    "whole": Family(_molecule, Vocabulary.everything, local=False, amplitude_offset=2.5, weight_offset=-2.5),
+    "collective": Family(
+        _molecule, Vocabulary.everything, local=False, amplitude_offset=0, weight_offset=1.5
+    ),
+    "centre": Family(_inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, weight_offset=-0.3),
+    "bond": Family(_inner_bonds, Vocabulary.surroundings, local=True, amplitude_offset=2, weight_offset=0.3),
+    "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, weight_offset=2.5),
+    "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, weight_offset=2.5),
 }
 
 
@@ -67,7 +75,9 @@ def build_structure(molecule: Molecule) -> Structure:
     terms = []
     for name, family in FAMILIES.items():
         most = _MOST_ORDERINGS if family.local else most_global
-        attempts = [(whole_group, False, most)] if family.local else []
+        attempts: list[tuple[list[list[int]], bool, float]] = (
+            [(whole_group, False, most)] if family.local else []
+        )
         attempts += [(whole_group, True, most), (subgroup, True, np.inf)]
         covered: set[frozenset[int]] = set()
         for piece in family.pieces(molecule):
@@ -81,12 +91,12 @@ def build_structure(molecule: Molecule) -> Structure:
                     break
             covered |= copies
             if images.size:
-                terms.append((name, images))
+                terms.append(_term(name, images, table.mirror_images(images)))
 
-    used = np.unique(np.concatenate([images.ravel() for _, images in terms]))
+    used = np.unique(np.concatenate([term.images.ravel() for term in terms]))
     features = Features.from_list([table.features[index] for index in used])
     return Structure(
-        n_atoms, features, [_term(name, np.searchsorted(used, images)) for name, images in terms]
+        n_atoms, features, [replace(term, images=np.searchsorted(used, term.images)) for term in terms]
     )
 
 
@@ -106,6 +116,13 @@ class _FeatureTable:
                 action += [self._number(permuted(new, generator)) for new in self.features[len(action) :]]
         return np.array(orbit(first, [np.array(action) for _, action in actions], limit), dtype=int)
 
+    def mirror_images(self, images: np.ndarray) -> np.ndarray:
+        """The lists that a reflection adds: none, unless the term has twists."""
+        mirror = np.array(
+            [[self._number(mirrored(self.features[index])) for index in image] for image in images]
+        )
+        return mirror[(mirror != images).any(axis=1)]
+
     def _number(self, feature: Feature) -> int:
         if feature not in self._numbers:
             self._numbers[feature] = len(self.features)
@@ -113,7 +130,7 @@ class _FeatureTable:
         return self._numbers[feature]
 
 
-def _term(family: str, images: np.ndarray) -> Term:
+def _term(family: str, images: np.ndarray, mirror_images: np.ndarray) -> Term:
     representatives = np.sort(np.unique(np.sort(images, axis=1), axis=0, return_index=True)[1])
     others = np.delete(images, representatives, axis=0)
-    return Term(family, np.vstack([images[representatives], others]), len(representatives))
+    return Term(family, np.vstack([images[representatives], others, mirror_images]), len(representatives))

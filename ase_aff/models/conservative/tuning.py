@@ -11,6 +11,7 @@ from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
 
 _PROBES = 15
+_FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 _MOMENTUM, _MEMORY = 0.6, 0.8
 
@@ -22,13 +23,25 @@ class Stage(NamedTuple):
 
 
 def schedule(n_frames: int, n_atoms: int, warm: bool) -> list[Stage]:
+    """Ever larger batches, as far as the data allows.
+
+    A small batch cannot see the fine structure that a large data set resolves, and would tune it away.
+    """
+
     def batch(components: int) -> int:
         return min(n_frames, max(_FEWEST_FRAMES, components // (3 * n_atoms)))
 
-    stages = [Stage(20, batch(1900), 0.15) if warm else Stage(50, batch(1900), 0.2)]
-    if n_frames >= 8 * batch(3800):
-        stages.append(Stage(20, batch(3800), 0.12))
-    return stages
+    later = [
+        Stage(16, batch(components), 0.2)
+        for components in _LATER_BATCHES
+        if n_frames >= 2.5 * batch(components)
+    ]
+    first = (
+        Stage(16, batch(_FIRST_BATCH), 0.15)
+        if warm
+        else Stage(20 if later else 36, batch(_FIRST_BATCH), 0.27)
+    )
+    return [first, *later]
 
 
 def tune(

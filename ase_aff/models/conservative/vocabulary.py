@@ -11,11 +11,15 @@ from itertools import combinations
 import numpy as np
 
 from ase_aff.molecule import Molecule
-from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Feature, Primitive
+from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, TWIST, Feature, Primitive
 
 
 def permuted(feature: Feature, permutation: Sequence[int]) -> Feature:
     return tuple(sorted(_primitive(kind, *(permutation[atom] for atom in atoms)) for kind, *atoms in feature))
+
+
+def mirrored(feature: Feature) -> Feature:
+    return tuple((MIRRORED_TWIST if kind == TWIST else kind, *atoms) for kind, *atoms in feature)
 
 
 def _primitive(kind: int, *atoms: int) -> Primitive:
@@ -32,7 +36,11 @@ class Vocabulary:
         }
         chains = [(i, j, k, m) for j, k in molecule.bonds.tolist() for i in bonded[j] for m in bonded[k]]
         torsions = {_primitive(TORSION, *chain) for chain in chains if len(set(chain)) == 4}
-        self._bends = sorted(angles | torsions)
+        # Near a plane, other features see only the square of a bend out of it. Twists keep its sign.
+        twists = {
+            (TWIST, i, j, k, m) for _, i, j, k, m in torsions if max(len(bonded[j]), len(bonded[k])) < 4
+        }
+        self._bends = sorted(angles | torsions | twists)
 
         self._sites: list[tuple[int, ...]] = [(atom,) for atom in range(len(bonded))]
         self.rotor_turns: list[list[int]] = []
@@ -47,21 +55,28 @@ class Vocabulary:
     def everything(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         return self._among(range(len(self._sites)), pooled)
 
-    def near(self, piece: Sequence[int], reach: int, pooled: bool) -> list[Feature]:
-        """All features among the atoms within `reach` bonds of the piece."""
-        return self._among(np.flatnonzero(self._apart[list(piece)].min(axis=0) <= reach).tolist(), pooled)
+    def shell(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """All features among the atoms within two bonds of the piece."""
+        return self._among(self._within(piece, 2), pooled)
+
+    def surroundings(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """Distances, angles and torsions among the piece and its neighbours."""
+        return [feature for feature in self._among(self._within(piece, 1), pooled) if feature[0][0] != TWIST]
 
     def valence(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
-        """Bond lengths, angles and torsions among the piece and its neighbours."""
+        """The same, with no distances but bond lengths."""
         return [
             feature
-            for feature in self.near(piece, 1, pooled)
+            for feature in self.surroundings(piece, pooled)
             if feature[0][0] != DISTANCE or self._apart[feature[0][1:]] == 1
         ]
 
     def star(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """The inverse distances from an atom to all others, which are always pooled."""
         return [_distance(piece, site) for site in dict.fromkeys(self._sites) if piece[0] not in site]
+
+    def _within(self, piece: Sequence[int], n_bonds: int) -> list[int]:
+        return np.flatnonzero(self._apart[list(piece)].min(axis=0) <= n_bonds).tolist()
 
     def _among(self, atoms: Sequence[int], pooled: bool) -> list[Feature]:
         sites = list(dict.fromkeys(self._sites[atom] if pooled else (atom,) for atom in atoms))

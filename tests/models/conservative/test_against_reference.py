@@ -1,0 +1,151 @@
+"""Every compiled or iterative path gives what the plain dense GP gives."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from ase_aff import AFFWarning, resources
+from ase_aff.data.assembly import build_dataset
+from ase_aff.models.conservative import iterative, preconditioner, surface
+from ase_aff.models.conservative.covariance import make_plan
+from ase_aff.models.conservative.dense import solve_dense
+from ase_aff.models.conservative.hyperparameters import Hyperparameters
+from ase_aff.models.conservative.likelihood import likelihood_gradient
+from ase_aff.models.conservative.novelty import Novelty, choose_landmarks
+from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.terms import build_structure
+from ase_aff.molecule import Molecule
+from ase_aff.progress import silent
+from tests.models.conservative import reference
+from tests.support import xtb_frames
+
+N_FRAMES = 11
+
+
+@pytest.fixture(scope="module", params=["ethanol", "HCOOH"])
+def case(request):
+    """Random hyperparameters, on frames of which two lack their energy."""
+    everything = build_dataset(xtb_frames(request.param, N_FRAMES + 3))
+    data = everything.take(range(N_FRAMES))
+    data.energies[[2, -2]] = np.nan
+    molecule = Molecule.from_frames(data.numbers, data.positions)
+    structure = build_structure(molecule)
+    frames = Observations.of(data, structure.features)
+    space = Hyperparameters(molecule, structure, frames.values)
+    corrections = np.random.default_rng(0).normal(0.3, 0.3, len(space.rates))
+    kernel, mean = space.kernel(corrections), np.nanmean(data.energies)
+    return SimpleNamespace(
+        data=data,
+        mean=mean,
+        molecule=molecule,
+        frames=frames,
+        space=space,
+        corrections=corrections,
+        kernel=kernel,
+        plan=make_plan(structure),
+        queries=everything.positions[N_FRAMES:],
+        query_frames=Observations.of(everything.take(range(N_FRAMES, N_FRAMES + 3)), structure.features),
+        plain=reference.DenseGP(kernel, data, mean),
+    )
+
+
+@pytest.fixture(params=[1, 3])
+def threads(request, monkeypatch):
+    monkeypatch.setattr(resources, "_chosen_threads", request.param)
+    monkeypatch.setattr(surface, "_WORK_PER_THREAD", 1)
+
+
+def plain_residuals(case, left_out):
+    kept = [frame for frame in range(N_FRAMES) if frame not in left_out]
+    plain = reference.DenseGP(case.kernel, case.data.take(kept), case.mean)
+    residuals = case.frames.labels[left_out] - plain.predict(case.data.positions[left_out])
+    return case.frames.take(left_out).project(residuals)
+
+
+def solve_iteratively(case):
+    approximate = preconditioner.Preconditioner(
+        case.kernel, case.plan, case.frames, case.molecule.pe_sets, 30, 3, silent
+    )
+    return iterative.solve_iterative(case.kernel, case.frames, approximate, 3, silent)
+
+
+def test_features_and_their_jacobian(case):
+    features, positions = case.kernel.structure.features, case.queries[0]
+    values, jacobians = reference.describe(features, positions[None])
+    assert values[0] == pytest.approx(reference.feature_values(features, positions), abs=1e-13)
+    move = np.random.default_rng(0).normal(0, 1e-6, positions.shape)
+    ahead, behind = (reference.feature_values(features, positions + sign * move) for sign in (1, -1))
+    assert jacobians[0] @ move.ravel() == pytest.approx((ahead - behind) / 2, abs=1e-13)
+
+
+def test_dense_solver_and_prediction(case, threads):
+    weights, _ = solve_dense(case.kernel, case.plan, case.frames, [1])
+    predicted = case.query_frames.predicted_by(case.frames.surface(case.kernel, weights))
+    assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-6)
+
+
+def test_leaving_out_blocks_equals_refitting(case):
+    _, residuals = solve_dense(case.kernel, case.plan, case.frames, [1, 2])
+    expected = np.vstack([plain_residuals(case, [8]), plain_residuals(case, [9, 10])])
+    assert residuals == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("block_rows", [3200, 20], ids=["blocks by PE set", "blocks split by atom and frame"])
+def test_iterative_solver(case, block_rows, monkeypatch):
+    monkeypatch.setattr(preconditioner, "BLOCK_ROWS", block_rows)
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e-6)
+    monkeypatch.setattr(iterative, "_HELD_OUT_TOLERANCE", 1e-6)
+    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 5000)
+    weights, residuals = solve_iteratively(case)
+    predicted = case.query_frames.predicted_by(case.frames.surface(case.kernel, weights))
+    assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-4)
+    assert residuals[:, :-1] == pytest.approx(plain_residuals(case, [8, 9, 10])[:, :-1], abs=1e-4)
+
+
+def test_an_unconverged_solve_is_reported(case, monkeypatch):
+    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e-6)
+    with pytest.warns(AFFWarning, match="stopped after 2 iterations"):
+        solve_iteratively(case)
+
+
+def test_likelihood_gradient_against_finite_differences(case, threads):
+    data = case.data.take(range(4))
+    frames = Observations.of(data, case.kernel.structure.features)
+    size = frames.independent.sum()
+    exact = likelihood_gradient(case.kernel, case.plan, frames, np.sqrt(size) * np.eye(size))
+    gradient = case.space.chain(case.corrections, exact)
+    directions = [np.random.default_rng(1).normal(size=len(gradient)), *np.eye(len(gradient))[-2:]]
+    for direction in directions:
+        ahead, behind = (
+            reference.DenseGP(
+                case.space.kernel(case.corrections + step * direction), data, np.nanmean(data.energies)
+            )
+            for step in (1e-3, -1e-3)
+        )
+        slope = (ahead.log_likelihood() - behind.log_likelihood()) / 2e-3
+        assert gradient @ direction == pytest.approx(slope, rel=1e-3, abs=1e-5)
+
+
+def test_exposures(case, threads):
+    # Short ranges keep the plain solve well conditioned.
+    kernel, values = replace(case.kernel, weights=1e3 * case.kernel.weights), case.frames.values
+    landmarks = choose_landmarks(kernel, values)
+    novelty = Novelty(kernel, values, landmarks)
+    queries = np.concatenate([case.queries] * 3)
+    query_values, jacobians = reference.describe(kernel.structure.features, queries)
+    squares = (jacobians.reshape(*query_values.shape, -1, 3) ** 2).sum(axis=-1)
+    expected = np.zeros((*queries.shape[:2], len(novelty.families)))
+    for term, weights, amplitude, chosen in zip(
+        kernel.structure.terms, kernel.term_weights, kernel.amplitudes, landmarks, strict=True
+    ):
+        points = np.array([values[frame, term.images[image]] for frame, image in chosen])
+        for n, image in np.ndindex(len(queries), len(term.images)):
+            features = term.images[image]
+            variance = amplitude * reference.novelty(weights, points, query_values[n, features])
+            expected[n, :, novelty.families.index(term.family)] += variance * weights @ squares[n, features]
+    assert novelty.exposures(*kernel.structure.features.evaluate(queries)) == pytest.approx(
+        expected, rel=1e-4
+    )
