@@ -35,7 +35,7 @@ class LearningResult:
     model: Model | None  # None only while a QueueReference waits for its first batch
     reason: str  # why it stopped: "budget", "stable", "target" or "pending"
     message: str  # the same, in a sentence
-    n_labels: int  # that the reference gave, over all sessions of the run
+    n_labels: int  # that the reference gave, over the whole run
     n_failures: int
     rounds: list[Round]
     pending: list[Path]  # inputs that a QueueReference waits for
@@ -123,8 +123,10 @@ class Driver:
         if not rounds or rounds[-1]["n_labels"] != len(folder.labels):
             rounds.append(asdict(Round(len(folder.labels), self._batch_error(), None)))
             folder.save()
+        for index, frame in enumerate(folder.labels):
+            frame.info["origin"] = f"frame {index} of {folder.path / 'labels.db'}"
         self._model = train(
-            [_named(frame, row, folder) for row, frame in enumerate(folder.labels, 1)],
+            folder.labels,
             seed=self._settings.seed,
             warm_start=self._model,
             progress=self._progress,
@@ -165,7 +167,7 @@ class Driver:
             self._rng(),
             self._progress,
         )
-        if not found.batch or (settings.stable_time_ps and not found.flags):
+        if not found.batch:
             threshold = flag_threshold(model, settings)
             return (
                 f"Stopped as stable: {found.time_ps:.3g} ps of dynamics at {settings.temperature_K:g} K "
@@ -236,15 +238,10 @@ class Driver:
         return LearningResult(self._model, reason, message, *counts, self._rounds(), pending or [])
 
 
-def _named(frame: Atoms, row: int, folder: RunFolder) -> Atoms:
-    frame.info["origin"] = f"frame {row - 1} of {folder.path / 'labels.db'}"
-    return frame
-
-
 def _expect_energies(batch: list[Atoms], model: Model) -> None:
     """Another level of theory shifts the total energy by far more than a model is ever wrong."""
     prediction = model.predict(batch)
     assert prediction.energy_uncertainty is not None
     for atoms, energy, sigma in zip(batch, prediction.energy, prediction.energy_uncertainty, strict=True):
-        margin = max(2.0, 0.1 * len(atoms), 10 * sigma)
+        margin = max(5.0, 0.5 * len(atoms), 10 * sigma)
         atoms.info["expected_energy_range"] = [energy - margin, energy + margin]

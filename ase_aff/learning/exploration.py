@@ -31,6 +31,9 @@ class Candidate:
     uncertainty: float
     at_edge: bool  # at a wall, or just before a walker tore or gave NaN: a flag whatever the uncertainty
 
+    def is_flagged(self, threshold: float) -> bool:
+        return self.at_edge or self.uncertainty >= threshold
+
 
 @dataclass
 class Exploration:
@@ -38,7 +41,7 @@ class Exploration:
 
     threshold: float  # the batch is over this, or at an edge
     walkers: list[np.ndarray] = field(default_factory=list)
-    batch: list[Candidate] = field(default_factory=list)
+    batch: list[Candidate] = field(default_factory=list)  # empty if the dynamics was stable
     time_ps: float = 0.0
     flags: int = 0
     returns: int = 0
@@ -67,20 +70,24 @@ def explore(
     ceiling = _TRUSTED * max(found.threshold, model.validation.threshold)
     walkers = [_Walker(model, start, home, integrity, settings, ceiling, rng) for home in homes]
     usual = max(_WINDOWS_PER_LABEL * max(size, 5), 8 * len(walkers))
-    most = max(usual, math.ceil(1000 * (settings.stable_time_ps or 0) / walkers[0].window_fs))
+    stable_after = math.ceil(1000 * (settings.stable_time_ps or 0) / walkers[0].window_fs)
+    most = max(usual, stable_after)
     wanted_flags = size if settings.threshold else 1
     candidates: list[Candidate] = []
     for window in range(most):
-        if window >= usual and found.flags >= wanted_flags:
-            break
         progress("Exploring", window, usual if window < usual else most)
         walker = walkers[window % len(walkers)]
         candidate, went_back = walker.advance()
         candidates.append(candidate)
-        found.flags += went_back or candidate.at_edge or candidate.uncertainty > found.threshold
+        found.flags += candidate.is_flagged(found.threshold)
         found.returns += went_back
         found.time_ps += walker.window_fs / 1000
+        is_stable = window + 1 == stable_after and not found.flags
+        if is_stable or (window + 1 >= usual and found.flags >= wanted_flags):
+            break
     progress("Exploring", len(candidates), len(candidates))
+    if is_stable:
+        return found
     found.walkers = [walker.trail[-1] for walker in walkers]
 
     candidates.sort(key=lambda candidate: (candidate.at_edge, candidate.uncertainty), reverse=True)
@@ -88,10 +95,9 @@ def explore(
     if settings.threshold is None:
         # The model's own threshold marks what is rare for its data. Labels help well below that.
         found.threshold = min(found.threshold, candidates[len(shortlist)].uncertainty)
-    shortlist = [one for one in shortlist if one.at_edge or one.uncertainty > found.threshold]
-    if shortlist:
-        chosen = diverse_subset(np.array([one.positions for one in shortlist]), size, rng)
-        found.batch = [shortlist[index] for index in chosen]
+    shortlist = [one for one in shortlist if one.is_flagged(found.threshold)]
+    chosen = diverse_subset(np.array([one.positions for one in shortlist]), size, rng)
+    found.batch = [shortlist[index] for index in chosen]
     return found
 
 

@@ -21,6 +21,7 @@ from ase_aff.learning.worker import Outcome, saved_outcome
 from ase_aff.progress import Progress
 
 FAILURES_IN_A_ROW = 3
+_PATIENCE_S = 15
 
 
 class Labeller(ExitStack):
@@ -58,7 +59,10 @@ class Labeller(ExitStack):
         if self._workers is None:
             description = self._reference._check(atoms)
         else:
-            outcome = _outcome_of(self._workers.submit(atoms.copy(), None))
+            checking = self._workers.submit(atoms.copy(), None)
+            if not wait([checking], timeout=_PATIENCE_S).done:
+                self._folder.log("Waiting for a worker to check the reference.")
+            outcome = _outcome_of(checking)
             if "error" in outcome:
                 raise AFFError(f"The reference does not work. {outcome['error']}")
             description = outcome["description"]

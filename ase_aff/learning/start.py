@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import Frames, gather_frames
+from ase_aff.data.assembly import Frames, gather_frames, is_prediction
 from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_theory, theory_of
 from ase_aff.data.labels import attach_labels, labels_of
 from ase_aff.data.selection import diverse_subset
@@ -77,7 +77,7 @@ def read_start(source: Frames | Atoms) -> Start:
             energy, forces = labels_of(frame, origin=origin)
             if defect := defect_of(frame, energy, forces):
                 raise AFFError(f"Cannot start from {origin}: {defect}. Remove that frame.")
-            if forces is not None:
+            if forces is not None and not is_prediction(frame):
                 labels.append(attach_labels(at(index), energy, forces[orders[index]]))
                 labels[-1].info |= {"source": "given", "theory": theory_of(frame)}
     kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}

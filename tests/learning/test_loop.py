@@ -9,6 +9,7 @@ from ase.build import bulk, molecule
 from ase_aff import AFFError, AFFWarning, XTBReference, learn, load, read_frames, train
 from ase_aff.cli import main
 from ase_aff.learning import driver
+from ase_aff.learning.start import read_start
 from tests.learning.stand_ins import calls_started, rows_of, scripted
 from tests.support import xtb_frames
 
@@ -134,6 +135,13 @@ def test_a_reference_that_never_worked_can_be_replaced(tmp_path):
     with pytest.raises(AFFError, match="the SCF went astray"):
         learn(start, scripted(tmp_path, "fail fail fail"), directory=folder)
     assert learn(start, "xtb", directory=folder, labels=4).model.n_frames == 4
+
+
+def test_a_models_own_trajectory_gives_geometries_but_no_labels(run, tmp_path):
+    trajectory = str(tmp_path / "md.traj")
+    assert main(["md", str(run / "model.aff"), f"{run}/labels.db@0", "--steps", "50", "-o", trajectory]) == 0
+    start = read_start(trajectory)
+    assert len(start.geometries) > 1 and not start.labels
 
 
 @pytest.mark.parametrize(
