@@ -17,6 +17,10 @@ from ase_aff.calculator import AFFCalculator
 from ase_aff.data.writing import format_for
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write, check_writable
+from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.recognition import Recogniser
+
+_CLEARLY_MORE = 1.2
 
 
 class UncertaintyMonitor:
@@ -25,8 +29,9 @@ class UncertaintyMonitor:
     A step is over the threshold (eV/Å, by default the model's own) if its largest force
     uncertainty exceeds it or is NaN, or if it touches a wall. The first such step of an excursion
     is flagged: it is added to `flagged`, appended to `output` (None writes nothing) and passed to
-    `callback`. An excursion ends after `quiet_steps` steps in a row under the threshold.
-    With `stop`, a step over the threshold ends the run.
+    `callback`. A later step that is clearly more uncertain, and still whole, takes its place, since
+    its label would teach more. An excursion ends after `quiet_steps` steps in a row under the
+    threshold. With `stop`, a step over the threshold ends the run.
     """
 
     def __init__(
@@ -53,6 +58,9 @@ class UncertaintyMonitor:
         self.stopped = False
         self._dyn = dyn
         self._output = None if output is None else _checked_output(Path(output), model.formula)
+        self._earlier_output = b""  # the file as it was before this excursion
+        self._matcher = Matcher(model._molecule)
+        self._recogniser = Recogniser(model._molecule)
         self._stop = stop
         self._callback = callback
         self._quiet_steps = quiet_steps
@@ -127,9 +135,26 @@ class UncertaintyMonitor:
             self._dyn.max_steps = step
             self.stopped = True
         if new_excursion:
-            self._flag(atoms, step, sigmas, touches_wall)
+            output = self._output
+            self._earlier_output = output.read_bytes() if output and output.exists() else b""
+            self.flagged.append(self._save(atoms, step, sigmas, touches_wall))
+            if self._callback is not None:
+                self._callback(self.flagged[-1])
+        elif self._beats_flagged(atoms, largest):
+            self.flagged[-1] = self._save(atoms, step, sigmas, touches_wall)
 
-    def _flag(self, atoms: Atoms, step: int, sigmas: np.ndarray, touches_wall: bool) -> None:
+    def _beats_flagged(self, atoms: Atoms, uncertainty: float) -> bool:
+        # The starting frame is the user's own geometry, so a flag on it stays.
+        if not self.flagged or self.flagged[-1].info["step"] == self._steps[0]:
+            return False
+        if not uncertainty > _CLEARLY_MORE * self.flagged[-1].info["uncertainty"]:
+            return False
+        try:
+            return self._recogniser.is_intact(self._matcher.positions(atoms)[0])
+        except AFFError:
+            return False
+
+    def _save(self, atoms: Atoms, step: int, sigmas: np.ndarray, touches_wall: bool) -> Atoms:
         # Built afresh, so that no prediction, and no label of the starting file, passes for a label.
         frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
         largest = float(sigmas.max())
@@ -141,10 +166,8 @@ class UncertaintyMonitor:
             "reason": "not-a-number" if np.isnan(largest) else "wall" if touches_wall else "uncertainty",
         }
         if self._output is not None:
-            _append(self._output, frame)
-        self.flagged.append(frame)
-        if self._callback is not None:
-            self._callback(frame)
+            _write_after(self._earlier_output, frame, self._output)
+        return frame
 
 
 def _moving_images(dyn: Any) -> list[Atoms]:
@@ -197,13 +220,16 @@ def _calculators_within(holder: object, seen: set[int]) -> list[AFFCalculator]:
     return []
 
 
-def _append(path: Path, frame: Atoms) -> None:
-    if format_for(path) == "traj":
-        with TrajectoryWriter(path, "a") as writer:
-            writer.write(frame)
-    else:
-        with path.open("a", encoding="utf-8") as text:
-            ase.io.write(text, frame, format="extxyz")
+def _write_after(earlier: bytes, frame: Atoms, path: Path) -> None:
+    """Make `path` the file whose bytes were `earlier`, with one more frame."""
+    with atomic_write(path) as scratch:
+        scratch.write_bytes(earlier)
+        if format_for(path) == "traj":
+            with TrajectoryWriter(scratch, "a") as writer:
+                writer.write(frame)
+        else:
+            with scratch.open("a", encoding="utf-8") as text:
+                ase.io.write(text, frame, format="extxyz")
 
 
 def _checked_output(path: Path, formula: str) -> Path:

@@ -12,14 +12,15 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
-from ase import Atoms, units
-from ase.md.langevin import Langevin
+from ase import Atoms
+from ase.md.md import MolecularDynamics
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.optimize import BFGS
 from tblite.ase import TBLite
 
 import ase_aff
 from ase_aff.data.labels import attach_labels
+from ase_aff.dynamics import start_dynamics
 from benchmarks.common import RMD17, frames_of, result_file, write_table
 
 TEMPERATURE_K = 500
@@ -42,17 +43,12 @@ def relaxed(name: str, work: Path) -> Atoms:
     return ase.io.read(path)
 
 
-def langevin(atoms: Atoms, timestep_fs: float, seed: int) -> Langevin:
+def langevin(atoms: Atoms, timestep_fs: float, seed: int) -> MolecularDynamics:
     rng = np.random.default_rng(seed)
     # Half of the kinetic energy goes into the potential, since the start is a minimum.
     thermalize_momenta(atoms, 2 * TEMPERATURE_K, rng=rng)
-    return Langevin(
-        atoms,
-        timestep_fs * units.fs,
-        temperature_K=TEMPERATURE_K,
-        friction=0.01 / units.fs,
-        fixcm=False,
-        rng=rng,
+    return start_dynamics(
+        atoms, temperature_K=TEMPERATURE_K, timestep_fs=timestep_fs, rng=rng, keep_momenta=True
     )
 
 

@@ -77,25 +77,39 @@ def test_a_bad_start_is_on_disk_at_once_with_no_prediction_as_a_label(atoms):
     assert frame.info["uncertainty"] == pytest.approx(sigmas.max())
 
 
-def test_each_excursion_gives_one_frame_and_costs_no_evaluation(atoms, ethanol_model):
+def test_each_excursion_gives_its_worst_frame_and_costs_no_evaluation(atoms, ethanol_model):
     def doctor(results, step):
         results["forces_uncertainty"][:] = 0.1
         if 10 <= step < 60 and step % 7:
             results["forces_uncertainty"][4, 1] = 0.1001
+        if step == 30:
+            results["forces_uncertainty"][5, 2] = 0.3
         if step == 150:
             results["forces_uncertainty"][6, 0] = np.nan
         results["touches_wall"] = step == 250
 
     atoms.calc = Doctored(ethanol_model, doctor)
     dyn = langevin(atoms)
-    monitor = UncertaintyMonitor(dyn, 0.1, "flagged.traj")
+    called = []
+    monitor = UncertaintyMonitor(dyn, 0.1, "flagged.traj", callback=lambda f: called.append(f.info["step"]))
     dyn.run(300)
     found = [(f.info["step"], f.info["atom"], f.info["reason"]) for f in ase.io.read("flagged.traj", ":")]
-    assert found == [(10, 4, "uncertainty"), (150, 6, "not-a-number"), (250, 0, "wall")]
+    assert found == [(30, 5, "uncertainty"), (150, 6, "not-a-number"), (250, 0, "wall")]
+    assert called == [10, 150, 250]
     assert atoms.calc.count == len(monitor.steps) == 301
     assert "45 of 301 steps" in monitor.summary()
     monitor.plot("monitor.png")
     assert Path("monitor.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_bond_pulled_apart_is_flagged_before_it_tears(atoms):
+    dyn = VelocityVerlet(atoms, 1e-3 * units.fs)
+    monitor = UncertaintyMonitor(dyn)
+    dyn.attach(lambda: atoms.set_distance(2, HYDROXYL_H, 0.97 + 0.01 * dyn.nsteps, fix=0))
+    dyn.run(100)
+    (frame,) = read_frames("flagged.xyz")
+    assert 1.1 < frame.get_distance(2, HYDROXYL_H) < 1.25
+    assert monitor.uncertainties[-1] > frame.info["uncertainty"] == monitor.flagged[0].info["uncertainty"]
 
 
 def test_it_checks_the_frame_at_which_it_joins_a_run(atoms):

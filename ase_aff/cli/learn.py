@@ -89,4 +89,4 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _milli(value: float | None) -> str:
-    return "-" if value is None else f"{1000 * value:.1f}"
+    return "-" if value is None else f"{1000 * value:.3g}"

@@ -20,7 +20,7 @@ _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain 
 _WINDOWS_PER_LABEL = 16
 _SHORTLIST_PER_LABEL = 4
 _WIDEST_THRESHOLD = 0.15  # eV/Å
-_TRUSTED = 2  # a walker goes back beyond this many times the threshold
+_TRUSTED = 2  # a walker goes back beyond this many times the widest of the thresholds
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def explore(
     With a stable time set, the walkers go on for that long in all, unless they raise a flag.
     """
     found = Exploration(flag_threshold(model, settings))
-    ceiling = _TRUSTED * max(found.threshold, model.validation.threshold)
+    ceiling = _TRUSTED * max(found.threshold, model.validation.threshold, _WIDEST_THRESHOLD)
     walkers = [_Walker(model, start, home, integrity, settings, ceiling, rng) for home in homes]
     usual = max(_WINDOWS_PER_LABEL * max(size, 5), 8 * len(walkers))
     stable_after = math.ceil(1000 * (settings.stable_time_ps or 0) / walkers[0].window_fs)

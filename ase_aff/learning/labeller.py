@@ -85,6 +85,7 @@ class Labeller(ExitStack):
             waiting = self._collect(self._reference, most)
         elif self._workers is not None:
             self._run(self._workers, most)
+        self._put_away_answered()
         if self._fatal:
             raise AFFError(
                 f"{FAILURES_IN_A_ROW} reference calls in a row failed. The last one: {self._fatal}\n"
@@ -103,7 +104,8 @@ class Labeller(ExitStack):
             if not running:
                 return
             self._progress("Labelling", min(gained, total - 1), total)
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            # A cancelled call ends the run, so the labels that came with it go first.
+            for future in sorted(wait(running, return_when=FIRST_COMPLETED).done, key=Future.cancelled):
                 request, outcome = running.pop(future), _outcome_of(future)
                 if "error" in outcome:
                     self._fail(request, outcome["error"])
@@ -137,13 +139,12 @@ class Labeller(ExitStack):
                     )
             else:
                 gained += self._commit(request, answer)
-        self._put_away_answered()
         return waiting
 
     def _put_away_answered(self) -> None:
         """Leave in the queue only what is still to be run."""
         outstanding = {request.info["call"] for request in self._folder.outstanding()}
-        for path in list((self._folder.path / "queue").iterdir()):
+        for path in list(self._folder.path.glob("queue/*")):
             name = path.name.partition(".")[0]
             if name.isdecimal() and int(name) not in outstanding:
                 (self._folder.path / "calls" / name).mkdir(parents=True, exist_ok=True)

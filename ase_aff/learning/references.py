@@ -136,8 +136,9 @@ class PySCFReference(RunnableReference):
             if solver.do_disp():
                 solver.get_dispersion()
         except (KeyError, ValueError, RuntimeError) as error:
+            cause = " ".join(str(error).split())
             raise AFFError(
-                f"PySCF cannot set up {self.functional}/{self.basis}: {error}. Check the functional and the "
+                f"PySCF cannot set up {self.functional}/{self.basis}: {cause}. Check the functional and the "
                 "basis. A dispersion correction needs `pip install pyscf-dispersion`."
             ) from error
         return self._theory()

@@ -1,3 +1,4 @@
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -6,6 +7,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
 
 from ase_aff import AFFError, label, read_frames, train
 from ase_aff.cli import main
@@ -36,6 +38,17 @@ def test_the_output_goes_straight_into_training(tmp_path, monkeypatch):
         np.testing.assert_allclose(frame.get_forces(), xtb_calculator().get_forces(original), atol=1e-4)
     assert written[1].info["step"] == 70
     assert train("labelled.xyz").theory == "GFN2-xTB, charge 0, multiplicity 1"
+
+
+@pytest.mark.parametrize("name", ["my_emt:make", "sub/my_other_emt.py:make"])
+def test_a_factory_in_the_users_own_file(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "sub").mkdir()
+    for file in ("my_emt.py", "sub/my_other_emt.py"):
+        (tmp_path / file).write_text("from ase.calculators.emt import EMT\ndef make(): return EMT()\n")
+    (frame,) = label(rattled(1), name).frames
+    np.testing.assert_allclose(frame.get_forces(), EMT().get_forces(frame))
 
 
 def test_bad_calls_are_recorded_and_skipped_and_tried_again_later(tmp_path):
