@@ -6,22 +6,27 @@ from typing import Self
 
 import numpy as np
 
+# The model knows gradients at every frame, the landmarks only values at a few, so its error grows faster
+# than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
+_POWER = 1.5
+_USUAL_FLOOR = 0.15  # as a share of the mean variance
 # Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
 _USUAL_ENERGY_LENGTH = 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The variance of a force component on atom i is atom_scale_i (floor + exposures · coefficients)."""
+    """A force component on atom i has the variance atom_scale_i (floor + (exposures · coefficients)^power)."""
 
     floor: float
     coefficients: np.ndarray  # (families,)
+    power: float
     atom_scales: np.ndarray  # (N,)
     energy_scale: float  # the energy's variance over the sum of the atoms'
 
     def variances(self, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the energy (n,) and of each atom's force components (n, N)."""
-        by_atom = self.atom_scales * (self.floor + exposures @ self.coefficients)
+        by_atom = self.atom_scales * (self.floor + (exposures @ self.coefficients) ** self.power)
         return self.energy_scale * by_atom.sum(axis=1), by_atom
 
     @classmethod
@@ -39,26 +44,21 @@ class Calibration:
         set_of = np.empty(squares.shape[1], int)
         for label, atoms in enumerate(pe_sets):
             set_of[list(atoms)] = label
-        basis = np.concatenate([np.ones((*squares.shape, 1)), exposures], axis=2)
-        units = squares.mean() / (basis.mean(axis=(0, 1)) + 1e-300) / basis.shape[2]
-        basis, size = basis * units, basis.shape[2]
-        precisions = np.r_[np.full(size, 0.5), np.full(len(pe_sets), 4.0)]
+        n_families = exposures.shape[2]
+        units = 1 / (n_families * exposures.mean(axis=(0, 1)) + 1e-30)
+        # Priors on the logarithms of the overall size, the floor, the coefficients and each set's scale.
+        precisions = np.r_[0, 0.5, np.full(n_families, 0.5), np.full(len(pe_sets), 4.0)]
 
-        def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            parts = basis * np.exp(logs[:size])
-            shared = parts.sum(axis=2)
-            variances = shared * np.exp(logs[size:])[set_of]
-            slopes = 1 - squares / variances
-            gradient = np.r_[
-                np.einsum("na,nak->k", slopes / shared, parts), np.bincount(set_of, slopes.sum(axis=0))
-            ]
-            value = (np.log(variances) + squares / variances).sum() + precisions @ logs**2 / 2
-            return value, gradient + precisions * logs
+        def candidate(logs: np.ndarray, energy_scale: float = 1.0) -> Self:
+            (size, floor), coefficients, scales = np.split(np.exp(logs), [2, 2 + n_families])
+            atom_scales = size * squares.mean() * scales[set_of]
+            return cls(float(_USUAL_FLOOR * floor), units * coefficients, _POWER, atom_scales, energy_scale)
+
+        def loss(logs: np.ndarray) -> float:
+            variances = candidate(logs).variances(exposures)[1]
+            return (np.log(variances) + squares / variances).sum() + precisions @ logs**2 / 2
 
         bounds = [(-20, 20)] * len(precisions)
-        best = np.exp(minimize(loss, np.zeros(len(precisions)), jac=True, method="L-BFGS-B", bounds=bounds).x)
-        coefficients, atom_scales = best[:size] * units, best[size:][set_of]
-        sums = (basis @ best[:size]) @ atom_scales
-        ratios = (energy_errors**2 / sums)[np.isfinite(energy_errors)]
-        energy_scale = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
-        return cls(float(coefficients[0]), coefficients[1:], atom_scales, float(energy_scale))
+        best = minimize(loss, np.zeros(len(precisions)), method="L-BFGS-B", bounds=bounds).x
+        ratios = (energy_errors**2 / candidate(best).variances(exposures)[0])[np.isfinite(energy_errors)]
+        return candidate(best, float((ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)))

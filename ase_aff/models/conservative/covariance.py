@@ -136,7 +136,8 @@ def fill(
 ) -> None:
     """Write the planned blocks of the given pairs of frames into the C-contiguous `out`."""
     pairs = np.column_stack(frame_pairs)
-    slot_weights = kernel.cell_weights[plan.slots_a.cell], kernel.cell_weights[plan.slots_b.cell]
+    cell_weights, column_weights = kernel.entries(kernel.structure.sparsity)
+    slot_weights = cell_weights[plan.slots_a.cell], cell_weights[plan.slots_b.cell]
     in_parallel(
         lambda part, parts: _fill(
             out.reshape(-1),
@@ -144,7 +145,7 @@ def fill(
             np.array_split(pairs, parts)[part],
             (frames_a.values, frames_b.values),
             (frames_a.jacobian, frames_b.jacobian),
-            (kernel.cell_weights, kernel.column_weights, kernel.pairing_amplitudes, *slot_weights),
+            (cell_weights, column_weights, kernel.pairing_amplitudes, *slot_weights),
             kernel.structure.sparsity,
             plan,
         ),
@@ -164,7 +165,7 @@ def _fill(
     plan: Plan,
 ) -> None:
     """Each lane takes one pair of frames."""
-    link_a, link_b, pairing_starts, cell_link, _, link_starts, _, column_pairing = sparsity
+    link_a, link_b, pairing_starts, cell_link, _, _, link_starts, column_pairing, _ = sparsity
     cell_weights, column_weights, amplitudes, weights_a, weights_b = parameters
     n_entries, n_pairings = jacobians[0].shape[1], len(amplitudes)
     energy_a, energy_b = n_entries + len(plan.slots_a.pairing), n_entries + len(plan.slots_b.pairing)

@@ -1,30 +1,32 @@
 """Training a conservative model."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.selection import validation_blocks
 from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
-from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.covariance import Plan, make_plan
 from ase_aff.models.conservative.dense import solve_dense
+from ase_aff.models.conservative.holdout import calibrate, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.iterative import solve_iterative
-from ase_aff.models.conservative.kernel import Kernel, Structure
+from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.model import ConservativeModel, Solution
-from ase_aff.models.conservative.novelty import Novelty, choose_landmarks
+from ase_aff.models.conservative.novelty import choose_landmarks
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.preconditioner import Preconditioner
 from ase_aff.models.conservative.sizing import choose_solver, nystroem_rank
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.models.conservative.tuning import schedule, tune
 from ase_aff.models.conservative.walls import Walls
-from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
 from ase_aff.progress import Progress
 
 _NOISE_DOUBLINGS = 8
+# With fewer frames, the hyperparameters learn enough of each one to flatter its leave-out error.
+_FRAMES_THAT_OVERFIT = 100
 
 
 def fit(
@@ -41,38 +43,29 @@ def fit(
     """Fit the hyperparameters, solve for the weights, and calibrate on frames left out of the solve."""
     solver = choose_solver(solver, len(molecule.numbers), len(data), memory_limit)
     structure = build_structure(molecule)
-    plan = make_plan(structure)
-    order, held_out = _held_out_last(data, solver, rng)
+    order, held_out = held_out_last(data.positions, solver, rng)
     frames = Observations.of(data.take(order), structure.features)
-
     space = Hyperparameters(molecule, structure, frames.values)
-    earlier = _earlier_corrections(warm_start, structure, len(space.rates))
-    stages = schedule(len(data), structure.n_atoms, warm=earlier is not None)
-    start = np.zeros(len(space.rates)) if earlier is None else earlier
-    corrections = tune(space, plan, frames, start, stages, rng, progress)
+    job = _Job(molecule, frames, space, make_plan(structure), solver, rng, progress)
 
-    for _ in range(_NOISE_DOUBLINGS):
-        kernel = space.kernel(corrections)
-        try:
-            weights, residuals = _solve(solver, kernel, plan, frames, molecule, held_out, progress)
-            break
-        except np.linalg.LinAlgError:
-            corrections = space.noisier(corrections)
-    else:
-        raise AFFError(
-            "The labels could not be fitted. Check their units, and that they suit the geometries."
-        )
+    corrections = job.tune(0 if solver == "dense" else sum(held_out), _earlier_corrections(warm_start, space))
+    kernel, weights, residuals = job.solve(corrections, held_out)
+    if solver == "dense" and len(data) < _FRAMES_THAT_OVERFIT:
+        unseen = held_out[-max(1, len(held_out) // 5) :]
+        check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
+        honest = check.solve(check.tune(sum(unseen), None), unseen)[2]
+        residuals = residuals * optimism(residuals[-len(honest) :], honest)
+    calibration, validation = calibrate(kernel, frames, molecule, held_out, residuals, progress)
 
     # Refitted, since the constant is what an iterative solve gets right last.
+    known = frames.has_energy
     offsets = data.energies[order] - frames.surface(kernel, weights).evaluate(frames.values)[0]
-    constant = float(offsets[frames.has_energy].mean()) if frames.has_energy.any() else 0.0
-    calibration, validation = _calibrate(kernel, frames, molecule, held_out, residuals, progress)
     restore = np.argsort(order)
     solution = Solution(
         kernel,
         corrections,
         weights[restore],
-        constant,
+        float(offsets[known].mean()) if known.any() else 0.0,
         Walls.around(molecule, data.positions) if walls else Walls.none(),
         choose_landmarks(kernel, frames.values[restore]),
         calibration,
@@ -81,70 +74,53 @@ def fit(
     return ConservativeModel(molecule, data, validation, solution)
 
 
-def _held_out_last(data: Dataset, solver: str, rng: np.random.Generator) -> tuple[np.ndarray, list[int]]:
-    """A random order of the frames, and the sizes of the blocks at its end that are to be held out."""
-    blocks = validation_blocks(data.positions)
-    blocks = [blocks[index] for index in rng.permutation(len(blocks))]
-    # The dense solver leaves out one block at a time, the iterative one all at once.
-    wanted = 100 if solver == "dense" else min(len(data) // 6, max(50, len(data) // 20))
-    count = int(np.searchsorted(np.cumsum([len(block) for block in blocks]), wanted)) + 1
-    if solver == "iterative":
-        count = min(count, len(blocks) - 1)
-    fitted = rng.permutation(np.concatenate([np.zeros(0, int), *blocks[count:]]))
-    return np.concatenate([fitted, *blocks[:count]]), [len(block) for block in blocks[:count]]
+@dataclass(frozen=True)
+class _Job:
+    molecule: Molecule
+    frames: Observations
+    space: Hyperparameters
+    plan: Plan
+    solver: str
+    rng: np.random.Generator
+    progress: Progress
+
+    def tune(self, n_unseen: int, start: np.ndarray | None) -> np.ndarray:
+        """Corrections fitted to all but the last `n_unseen` frames."""
+        frames = self.frames.take(slice(len(self.frames) - n_unseen))
+        stages = schedule(len(frames), len(self.molecule.numbers), warm=start is not None)
+        corrections = np.zeros(len(self.space.rates)) if start is None else start
+        return tune(self.space, self.plan, frames, corrections, stages, self.rng, self.progress)
+
+    def solve(self, corrections: np.ndarray, held_out: list[int]) -> tuple[Kernel, np.ndarray, np.ndarray]:
+        """The kernel that could be solved, its weights, and the held-out residuals."""
+        for _ in range(_NOISE_DOUBLINGS):
+            kernel = self.space.kernel(corrections)
+            try:
+                return kernel, *self._solve_with(kernel, held_out)
+            except np.linalg.LinAlgError:
+                corrections = self.space.noisier(corrections)
+        raise AFFError(
+            "The labels could not be fitted. Check their units, and that they suit the geometries."
+        )
+
+    def _solve_with(self, kernel: Kernel, held_out: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        frames, progress = self.frames, self.progress
+        if self.solver == "dense":
+            progress("Solving", 0, 1)
+            result = solve_dense(kernel, self.plan, frames, held_out)
+            progress("Solving", 1, 1)
+            return result
+        rank = nystroem_rank(len(self.molecule.numbers), len(frames))
+        approximate = Preconditioner(
+            kernel, self.plan, frames, self.molecule.pe_sets, rank, sum(held_out), progress
+        )
+        return solve_iterative(kernel, frames, approximate, sum(held_out), progress)
 
 
-def _earlier_corrections(earlier: Model | None, structure: Structure, size: int) -> np.ndarray | None:
+def _earlier_corrections(earlier: Model | None, space: Hyperparameters) -> np.ndarray | None:
     """Those of an earlier model, unless new frames have changed the bonds and so the terms."""
     if not isinstance(earlier, ConservativeModel):
         return None
-    solution = earlier._solution
-    same = np.array_equal(solution.kernel.structure.features.primitives, structure.features.primitives)
-    return solution.corrections if same and len(solution.corrections) == size else None
-
-
-def _solve(
-    solver: str,
-    kernel: Kernel,
-    plan: Plan,
-    frames: Observations,
-    molecule: Molecule,
-    held_out: list[int],
-    progress: Progress,
-) -> tuple[np.ndarray, np.ndarray]:
-    if solver == "dense":
-        progress("Solving", 0, 1)
-        result = solve_dense(kernel, plan, frames, held_out)
-        progress("Solving", 1, 1)
-        return result
-    rank = nystroem_rank(len(molecule.numbers), len(frames))
-    preconditioner = Preconditioner(kernel, plan, frames, molecule.pe_sets, rank, sum(held_out), progress)
-    return solve_iterative(kernel, frames, preconditioner, sum(held_out), progress)
-
-
-def _calibrate(
-    kernel: Kernel,
-    frames: Observations,
-    molecule: Molecule,
-    held_out: list[int],
-    residuals: np.ndarray,
-    progress: Progress,
-) -> tuple[Calibration, Validation]:
-    first = len(frames) - len(residuals)
-    # A landmark has no novelty, so a frame is judged by landmarks chosen without it: in folds small
-    # enough that those are much like the final ones.
-    n_folds = min(len(held_out), -(-10 * len(residuals) // len(frames)))
-    ends = first + np.cumsum(held_out)[[part[-1] for part in np.array_split(range(len(held_out)), n_folds)]]
-    exposures = []
-    for done, (start, end) in enumerate(zip([first, *ends], ends, strict=False)):
-        progress("Calibrating", done, n_folds)
-        others = np.delete(frames.values, slice(start, end), axis=0)
-        novelty = Novelty(kernel, others, choose_landmarks(kernel, others))
-        exposures.append(novelty.exposures(frames.values[start:end], frames.jacobian[start:end]))
-    force_errors = residuals[:, :-1].reshape(len(residuals), -1, 3)
-    energy_errors = np.where(frames.has_energy[first:], residuals[:, -1], np.nan)
-    calibration = Calibration.fit(np.concatenate(exposures), force_errors, energy_errors, molecule.pe_sets)
-    of_energy, of_atoms = calibration.variances(np.concatenate(exposures))
-    progress("Calibrating", n_folds, n_folds)
-    sigmas = np.sqrt(of_atoms)[:, :, None]
-    return calibration, Validation.from_residuals(force_errors, sigmas, energy_errors, np.sqrt(of_energy))
+    corrections, features = earlier._solution.corrections, earlier._solution.kernel.structure.features
+    same = np.array_equal(features.primitives, space.structure.features.primitives)
+    return corrections if same and len(corrections) == len(space.rates) else None

@@ -9,7 +9,7 @@ Terms overlap, so there are far fewer links than *cells*, the non-zeros of Λ. C
 of a link once and shares it between all the pairings that use it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -43,9 +43,10 @@ class Sparsity(NamedTuple):
     pairing_starts: np.ndarray  # (pairings + 1,): ranges of cells
     cell_link: np.ndarray  # (cells,)
     cell_pairing: np.ndarray
-    link_starts: np.ndarray  # (links + 1,): ranges of the two arrays below
-    column_cell: np.ndarray  # (cells,): the cells sorted by link
+    cell_weight: np.ndarray  # which of the kernel's weights it holds
+    link_starts: np.ndarray  # (links + 1,): ranges of the arrays below, which list the cells by link
     column_pairing: np.ndarray
+    column_weight: np.ndarray
 
 
 def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -59,29 +60,71 @@ class Structure:
     def __init__(self, n_atoms: int, features: Features, terms: Sequence[Term]) -> None:
         self.n_atoms, self.features, self.terms = n_atoms, features, tuple(terms)
         self.weight_starts = starts_of([term.size for term in terms])
-        counts = [len(term.images) * term.n_representatives for term in terms]
-        self.pairing_term = np.repeat(np.arange(len(terms)), counts)
-        keys, weights = [], []
-        for term, count, start in zip(terms, counts, self.weight_starts, strict=False):
-            keys.append(
-                (term.images[:, None] * len(features) + term.images[: term.n_representatives]).ravel()
-            )
-            weights.append(np.tile(start + np.arange(term.size), count))
-        self.cell_weight = np.concatenate(weights)
-        links, cell_link = np.unique(np.concatenate(keys), return_inverse=True)
-        sizes = np.diff(self.weight_starts)[self.pairing_term]
-        cell_pairing = np.repeat(np.arange(len(sizes)), sizes)
-        by_link = np.argsort(cell_link, kind="stable")
-        arrays = (
-            *np.divmod(links, len(features)),
-            starts_of(sizes),
-            cell_link,
-            cell_pairing,
-            starts_of(np.bincount(cell_link)),
-            by_link,
-            cell_pairing[by_link],
+        self.pairing_term = np.repeat(
+            range(len(terms)), [len(term.images) * term.n_representatives for term in terms]
         )
-        self.sparsity = Sparsity(*(array.astype(INDEX) for array in arrays))
+
+    @cached_property
+    def sparsity(self) -> Sparsity:
+        """A row for each pairing."""
+        return _sparsity(
+            [
+                (image, representative, start + np.arange(term.size))
+                for term, start in zip(self.terms, self.weight_starts, strict=False)
+                for image in term.images
+                for representative in term.images[: term.n_representatives]
+            ]
+        )
+
+    @cached_property
+    def shared(self) -> tuple[Sparsity, np.ndarray, np.ndarray]:
+        """The same matrix in fewer cells, with each row's parent and term.
+
+        Mirror images, or a methyl group's turns, differ in a few features only. What such pairings have
+        in common becomes a parent row, whose term is -1; a row with no parent has the parent -1.
+        """
+        rows, parents, terms = [], [], []
+        for number, (term, start) in enumerate(zip(self.terms, self.weight_starts, strict=False)):
+            weights = start + np.arange(term.size)
+            for images, common in _alike(term.images):
+                for representative in term.images[: term.n_representatives]:
+                    parent = len(rows) if common.any() else -1
+                    if common.any():
+                        rows.append((images[0, common], representative[common], weights[common]))
+                        parents.append(-1)
+                        terms.append(-1)
+                    rows += [(image[~common], representative[~common], weights[~common]) for image in images]
+                    parents += [parent] * len(images)
+                    terms += [number] * len(images)
+        return _sparsity(rows), np.array(parents), np.array(terms)
+
+
+def _sparsity(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Sparsity:
+    """From each row's features of a, features of b, and indices of weights."""
+    of_a, of_b, cell_weight = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
+    links, cell_link = np.unique(of_a * (of_b.max() + 1) + of_b, return_inverse=True)
+    sizes = [len(row[0]) for row in rows]
+    cell_pairing = np.repeat(np.arange(len(rows)), sizes)
+    by_link = np.argsort(cell_link, kind="stable")
+    arrays = (
+        *np.divmod(links, of_b.max() + 1),
+        starts_of(sizes),
+        cell_link,
+        cell_pairing,
+        cell_weight,
+        starts_of(np.bincount(cell_link)),
+        cell_pairing[by_link],
+        cell_weight[by_link],
+    )
+    return Sparsity(*(array.astype(INDEX) for array in arrays))
+
+
+def _alike(images: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Groups of images that mostly agree, each with a mask of where all its members do."""
+    while len(images):
+        close = (images == images[0]).mean(axis=1) > 0.6
+        yield images[close], (images[close] == images[0]).all(axis=0) & (close.sum() > 1)
+        images = images[~close]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +135,9 @@ class Kernel:
     force_noise: float  # eV/Å
     energy_noise: float  # eV
 
-    @cached_property
-    def cell_weights(self) -> np.ndarray:
-        return self.weights[self.structure.cell_weight]
-
-    @cached_property
-    def column_weights(self) -> np.ndarray:
-        return self.cell_weights[self.structure.sparsity.column_cell]
+    def entries(self, sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
+        """The non-zeros of Λ by rows and by columns."""
+        return self.weights[sparsity.cell_weight], self.weights[sparsity.column_weight]
 
     @cached_property
     def pairing_amplitudes(self) -> np.ndarray:

@@ -57,7 +57,7 @@ def quadratic_gradient(
             frames.values,
             folded,
             shares,
-            kernel.cell_weights,
+            kernel.weights[structure.sparsity.cell_weight],
             kernel.pairing_amplitudes,
             structure.sparsity,
         ),
@@ -65,7 +65,7 @@ def quadratic_gradient(
     )
     by_cell, by_pairing = (sum(arrays).sum(axis=1) for arrays in zip(*parts, strict=True))
     return Gradient(
-        kernel.weights * np.bincount(structure.cell_weight, by_cell),
+        kernel.weights * np.bincount(structure.sparsity.cell_weight, by_cell),
         np.bincount(structure.pairing_term, by_pairing),
         2 * noises * np.square([kernel.force_noise, kernel.energy_noise]),
     )

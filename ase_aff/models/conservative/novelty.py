@@ -12,7 +12,7 @@ from ase_aff.models.conservative.kernel import INDEX, Kernel
 from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wide_zeros
 from ase_aff.resources import compiled, in_parallel
 
-LANDMARKS = 64
+LANDMARKS = 128
 # A landmark must add this much variance, or rounding would decide the novelty.
 _LEAST_GAIN = 1e-10
 

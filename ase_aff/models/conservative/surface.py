@@ -25,7 +25,10 @@ class Surface:
         self._height_blocks = _in_blocks(heights)
         # Kept out of `evaluate`: at long ranges its huge parts would drown the energy in rounding.
         self.offset = kernel.pairing_amplitudes.sum() * heights.sum()
-        self._work = len(values) * len(kernel.cell_weights)
+        sparsity, parents, terms = kernel.structure.shared
+        amplitudes = np.where(terms < 0, 0, kernel.amplitudes[terms])
+        self._matrix = (*kernel.entries(sparsity), amplitudes, parents, sparsity)
+        self._work = len(values) * len(sparsity.cell_link)
 
     @classmethod
     def from_weights(
@@ -37,20 +40,12 @@ class Surface:
 
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Energies less `offset` (n,) and their gradients (n, features) at feature values (n, features)."""
-        kernel, n_blocks = self.kernel, len(self._blocks)
+        n_blocks = len(self._blocks)
 
         def share(part: int, parts: int) -> np.ndarray:
             # Threads take blocks of centres, not queries, so that a single step is shared too.
             blocks = slice(part * n_blocks // parts, (part + 1) * n_blocks // parts)
-            return _evaluate(
-                queries,
-                self._blocks[blocks],
-                self._height_blocks[blocks],
-                kernel.cell_weights,
-                kernel.column_weights,
-                kernel.pairing_amplitudes,
-                kernel.structure.sparsity,
-            )
+            return _evaluate(queries, self._blocks[blocks], self._height_blocks[blocks], *self._matrix)
 
         result, *others = in_parallel(share, min(n_blocks, len(queries) * self._work // _WORK_PER_THREAD))
         for other in others:
@@ -95,10 +90,11 @@ def _evaluate(
     cell_weights: np.ndarray,
     column_weights: np.ndarray,
     amplitudes: np.ndarray,
+    parents: np.ndarray,
     sparsity: Sparsity,
 ) -> np.ndarray:
     """Rows of gradient then energy. A pairing adds (u - 1) β + u² p to the energy, with p = Σ Λ Δ slope."""
-    link_a, link_b, pairing_starts, cell_link, _, link_starts, _, column_pairing = sparsity
+    link_a, link_b, pairing_starts, cell_link, _, _, link_starts, column_pairing, _ = sparsity
     n_features = queries.shape[1]
     result = np.empty((len(queries), n_features + 1))
     by_link = np.empty((2 * len(link_a), WIDE))
@@ -116,16 +112,27 @@ def _evaluate(
                 store(by_link, 2 * link, delta * delta)
                 store(by_link, 2 * link + 1, delta * load_wide(blocks, row + 1))
             height = load_wide(heights, block)
+            common_s, common_p = wide_zeros(), wide_zeros()
             for pairing in range(len(amplitudes)):
-                s, p = wide_zeros(), wide_zeros()
+                parent = parents[pairing]
+                s, p = (common_s, common_p) if parent >= 0 else (wide_zeros(), wide_zeros())
                 for cell in range(pairing_starts[pairing], pairing_starts[pairing + 1]):
                     s += cell_weights[cell] * load_wide(by_link, 2 * cell_link[cell])
                     p += cell_weights[cell] * load_wide(by_link, 2 * cell_link[cell] + 1)
+                if amplitudes[pairing] == 0:  # a parent, whose children follow at once
+                    common_s, common_p = s, p
+                    store(by_pairing, 2 * pairing, wide_zeros())
+                    store(by_pairing, 2 * pairing + 1, wide_zeros())
+                    continue
                 u = 1.0 / (1.0 + 0.5 * s)
                 scaled, up = amplitudes[pairing] * u, u * p
                 energy += scaled * (up - 0.5 * s * height)
-                store(by_pairing, 2 * pairing, scaled * u)
-                store(by_pairing, 2 * pairing + 1, scaled * u * (height + 2.0 * up))
+                of_slope, of_delta = scaled * u, scaled * u * (height + 2.0 * up)
+                store(by_pairing, 2 * pairing, of_slope)
+                store(by_pairing, 2 * pairing + 1, of_delta)
+                if parent >= 0:
+                    store(by_pairing, 2 * parent, load_wide(by_pairing, 2 * parent) + of_slope)
+                    store(by_pairing, 2 * parent + 1, load_wide(by_pairing, 2 * parent + 1) + of_delta)
             for link in range(len(link_a)):
                 of_slope, of_delta = wide_zeros(), wide_zeros()
                 for cell in range(link_starts[link], link_starts[link + 1]):
