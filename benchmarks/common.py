@@ -1,9 +1,12 @@
 """What the benchmark scripts share. Run one from the top folder with `python -m benchmarks.NAME`."""
 
+import multiprocessing
 import os
 import resource
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from ase import Atoms
@@ -36,6 +39,28 @@ def peak_memory_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )
+
+
+def in_new_process(work: Callable, *arguments: object) -> object:
+    """Run `work` in a new process, so that it has a peak memory of its own."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def timed_training(source: str, n_frames: int) -> tuple[ase_aff.Model, float, float]:
+    """The default model of a file's first frames, with the seconds and peak GB that it took."""
+    path = result_file(f"{Path(source).stem}_{n_frames}.aff")
+    seconds, memory = in_new_process(_train, data_file(source), n_frames, path)
+    return ase_aff.load(path), seconds, memory
+
+
+def _train(source: Path, n_frames: int, path: Path) -> tuple[float, float]:
+    frames = ase_aff.read_frames(source)[:n_frames]
+    started = time.perf_counter()
+    model = ase_aff.train(frames, max_frames=n_frames)
+    seconds = time.perf_counter() - started
+    model.save(path)
+    return seconds, peak_memory_gb()
 
 
 def write_table(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -46,6 +46,9 @@ class Validation:
 
 
 def _threshold(largest_sigmas: np.ndarray) -> float:
-    """Extrapolate the upper tail, since a run has many more steps than there are held-out frames."""
-    median, upper = np.quantile(largest_sigmas, [0.5, 0.9])
-    return float(max(median * (upper / median) ** 3, 2 * median))
+    """Extrapolate the upper tail, since a run has many more steps than there are held-out frames.
+
+    The tail itself is no guide: in actively learnt data it holds frames chosen for being unusual.
+    """
+    median, upper = np.quantile(largest_sigmas, [0.5, 0.75])
+    return float(median * max(3, (upper / median) ** 5))

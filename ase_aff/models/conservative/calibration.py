@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class Calibration:
         force_errors: np.ndarray,
         energy_errors: np.ndarray,
         pe_sets: Sequence[Sequence[int]],
-    ) -> Self:
+    ) -> "Calibration":
         """Maximise the likelihood of errors (n, N, 3) and (n,), which is NaN where there is no label."""
         from scipy.optimize import minimize  # slow to import, and not needed to use a model
 
@@ -49,7 +48,7 @@ class Calibration:
         # Priors on the logarithms of the overall size, the floor, the coefficients and each set's scale.
         precisions = np.r_[0, 0.5, np.full(n_families, 0.5), np.full(len(pe_sets), 4.0)]
 
-        def candidate(logs: np.ndarray, energy_scale: float = 1.0) -> Self:
+        def candidate(logs: np.ndarray, energy_scale: float = 1.0) -> "Calibration":
             (size, floor), coefficients, scales = np.split(np.exp(logs), [2, 2 + n_families])
             atom_scales = size * squares.mean() * scales[set_of]
             return cls(float(_USUAL_FLOOR * floor), units * coefficients, _POWER, atom_scales, energy_scale)

@@ -83,7 +83,8 @@ class Structure:
         Mirror images, or a methyl group's turns, differ in a few features only. What such pairings have
         in common becomes a parent row, whose term is -1; a row with no parent has the parent -1.
         """
-        rows, parents, terms = [], [], []
+        rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        parents, terms = [], []
         for number, (term, start) in enumerate(zip(self.terms, self.weight_starts, strict=False)):
             weights = start + np.arange(term.size)
             for images, common in _alike(term.images):

@@ -84,7 +84,7 @@ def build_structure(molecule: Molecule) -> Structure:
             if frozenset(piece) in covered:
                 continue
             for generators, pooled, orderings in attempts:
-                copies = set(map(frozenset, orbit(piece, generators)))
+                copies = set(map(frozenset, orbit(piece, np.array(generators))))
                 limit = orderings * len(copies)
                 images = table.images(family.features(words, piece, pooled), generators, limit)
                 if len(images) <= limit:
