@@ -13,7 +13,6 @@ import warnings
 import numpy as np
 
 import ase_aff
-from ase_aff.data.assembly import build_dataset
 from ase_aff.dynamics import start_dynamics
 from ase_aff.evaluation.scores import PER_EV
 from ase_aff.models.atomized.estimators import ESTIMATORS
@@ -110,25 +109,17 @@ def step_ms(model, frames, uncertainty):
 
 def training(n_frames=500):
     """Both get a range and a nugget for the forces. Ours still searches for those of the energy."""
-    np.in1d = np.isin  # sGDML 1.0.3 predates NumPy 2.4
-    from sgdml.predict import GDMLPredict
-    from sgdml.train import GDMLTrain
+    from benchmarks import peer
 
     frames, test = frames_of("rmd17/uracil_train.npz")[:n_frames], frames_of("rmd17/uracil_test.npz")[:200]
     given = {"method": "atomized", "kernel_range": 20.0, "nugget": 1e-10}
     ase_aff.train(frames[:10], **given)  # compiles
     model, ours = cpu_seconds(ase_aff.train, frames, **given)
 
-    data, held = build_dataset(frames), build_dataset(test)
-    labels = {"R": data.positions, "F": data.forces * KCAL, "E": data.energies * KCAL, "z": data.numbers}
-    dataset = {"type": "d", "name": np.array("uracil"), "theory": np.array("PBE"), **labels}
-    trainer = GDMLTrain(max_processes=1)
-    task = trainer.create_task(dataset, n_frames, dataset, 0, sig=20, lam=1e-10, use_sym=False)
-    peer, theirs = cpu_seconds(trainer.train, task)
-    peer_forces = GDMLPredict(peer, max_processes=1).predict(held.positions.reshape(len(held), -1))[1]
+    peer_model, theirs = cpu_seconds(peer.prepare_training(frames, symmetries=False))  # uracil has none
     rows = [
         ["atomized", ours, theirs / ours, ase_aff.evaluate(model, test).forces.mae * KCAL],
-        ["sGDML", theirs, 1.0, float(np.abs(peer_forces.ravel() - held.forces.ravel() * KCAL).mean())],
+        ["sGDML", theirs, 1.0, peer.force_mae(peer_model, test) * KCAL],
     ]
     write_table(
         "atomized_training",

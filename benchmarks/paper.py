@@ -69,6 +69,7 @@ CASES = {
     "glucose": Case("glucose", GLUCOSE, 1000, 500, "random"),
     "glucose-gaussian": Case("glucose", GLUCOSE, 1000, 500, "random", {"kernel": "gaussian"}),
     "glucose-time": Case("glucose", GLUCOSE, 1000, 200, "time"),
+    "glucose-time-cv": Case("glucose", GLUCOSE, 1000, 200, "time", {"estimator": "cross-validation"}),
     "uracil": rmd17("uracil", 1600, 400),
     # At the paper's sizes these two would need about 9 GB each.
     "naphthalene": rmd17("naphthalene", 1000, 150),
