@@ -14,9 +14,9 @@ BAR_FORMAT = "{desc:<26} {percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elap
 
 
 @contextmanager
-def progress_bars(quiet: bool = False) -> Iterator[Progress]:
-    """A `Progress` that draws one bar for each stage."""
-    if quiet:
+def progress_bars(quiet: bool = False, *, keep: bool = True) -> Iterator[Progress]:
+    """A `Progress` that draws one bar for each stage. Unless they are to be kept, finished bars vanish."""
+    if quiet or not (keep or sys.stderr.isatty()):  # nothing vanishes from a log file
         yield silent
         return
     from tqdm import tqdm
@@ -27,7 +27,12 @@ def progress_bars(quiet: bool = False) -> Iterator[Progress]:
     def report(stage: str, done: int, total: int) -> None:
         if stage not in bars:
             bars[stage] = tqdm(
-                desc=stage, total=total, bar_format=BAR_FORMAT, mininterval=redraw_seconds, maxinterval=60
+                desc=stage,
+                total=total,
+                leave=keep,
+                bar_format=BAR_FORMAT,
+                mininterval=redraw_seconds,
+                maxinterval=60,
             )
         bar = bars[stage]
         bar.total = total
