@@ -211,9 +211,9 @@ def _fill_forces(
     left, right = np.empty((width, chunk)), np.empty((width, chunk))  # Jaᵀδ and δᵀJb
     products = np.empty((3, 3, chunk))
     for start in range(0, n_b, chunk):
-        stop = min(start + chunk, n_b)
-        n = stop - start
         for a in range(part + (start if lower else 0), n_a, parts):
+            stop = min(start + chunk, a + 1 if lower else n_b)
+            n = stop - start
             block[:] = 0
             for s, image in enumerate(group):
                 slopes, curvatures = slope[a, s, start:stop], curvature[a, s, start:stop]
