@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     from ase_aff import learn
 
     reference = reference_from(args)
-    with progress_bars(args.quiet) as progress:
+    with progress_bars(args.quiet, keep=False) as progress:
         result = learn(
             read_from(args, args.inputs),
             reference,
