@@ -112,7 +112,6 @@ class Labeller(ExitStack):
                 else:
                     label = Label(outcome["energy"], np.array(outcome["forces"]), outcome["theory"])
                     gained += self._commit(request, label)
-                self._stem("calls", request).with_suffix(".json").unlink(missing_ok=True)
             if not running and (not queued or gained == most or self._fatal):
                 self._progress("Labelling", total, total)
 

@@ -68,7 +68,7 @@ def run_call(call: Call) -> Outcome:
 
 
 def saved_outcome(stem: Path) -> Outcome | None:
-    """The label that a child left on disk, in case it never reached the database."""
+    """The label that a child left on disk. It stays, since Dask may rerun even a finished task."""
     path = stem.with_suffix(".json")
     return json.loads(path.read_text()) if path.exists() else None
 

@@ -1,4 +1,7 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 
 import pytest
 from ase.build import molecule
@@ -44,6 +47,21 @@ def test_a_run_on_a_cluster_survives_a_worker_killed_midway(tmp_path):
     assert (result.n_labels, result.n_failures) == (8, 0)
     assert sorted(row.energy for row in rows_of(tmp_path / "run")) == energies_paid_for(tmp_path)
     wait_until(lambda: is_gone(orphans[0]), 10)
+
+
+def test_a_finished_task_that_is_run_again_makes_no_second_call(tmp_path):
+    class Twice(ThreadPoolExecutor):
+        """Runs each task once more at the end, as Dask does when it loses the worker that held the result."""
+
+        tasks = []
+
+        def submit(self, function, call):
+            self.tasks.append(partial(function, replace(call, session="later")))
+            return super().submit(function, call)
+
+    with Twice(1) as executor:
+        label(rattled(2), scripted(tmp_path), output=tmp_path / "out.xyz", executor=executor)
+    assert sorted(task()["energy"] for task in Twice.tasks[1:]) == energies_paid_for(tmp_path)
 
 
 def test_a_missing_scheduler_file_is_reported(tmp_path):
