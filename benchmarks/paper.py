@@ -21,6 +21,7 @@ from matplotlib.ticker import NullLocator
 
 import ase_aff
 from ase_aff.data.assembly import build_dataset
+from ase_aff.evaluation.plots import log_axis
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group
 from ase_aff.molecule import Molecule
@@ -29,7 +30,7 @@ from benchmarks.common import frames_of, peak_memory_gb, result_file, write_tabl
 UNIT = "kcal/mol"
 CURVE_SIZES = (100, 200, 400)
 
-# The paper's Table 1: frames, energy MAE, force MAE, training seconds (on 40 cores), P_CI, L_CI.
+# The paper's Table 1: frames, energy MAE, force MAE, training seconds (on a cluster), P_CI, L_CI.
 PUBLISHED = {
     "naphthalene": (1600, 0.07, 0.11, 68, 0.985, 1.36),
     "benzene": (1200, 0.04, 0.173, 23, 0.85, 0.7),
@@ -170,10 +171,15 @@ def plot_curves(results):
             axes.plot(sizes, values, "o-", label="measured")
             if place:
                 axes.plot(published[0], published[place], "*", markersize=11, label="published")
-            axes.set(xscale="log", yscale="linear" if score == "coverage_gap" else "log")
+            axes.set_xscale("log")
+            if score == "coverage_gap":
+                axes.set_ylim(min(-0.06, *values), max(0.08, *values))
+                axes.axhline(0, color="0.6", linewidth=0.8)
+            else:
+                log_axis(axes, "y")
             axes.set_xticks(sizes, list(map(str, sizes)))
             axes.xaxis.set_minor_locator(NullLocator())
-        column[0].set_title(name if name == case.published else f"{name}\n(published: {case.published})")
+        column[0].set_title(name if name == case.published else f"{name}\n(paper: {case.published})")
         column[-1].set_xlabel("Training frames")
     for axes, label in zip(grid[:, 0], panels, strict=True):
         axes.set_ylabel(label)
