@@ -1,6 +1,6 @@
-"""Long dynamics on the default model, at 0.5 fs.
+"""Long dynamics on the default model.
 
-python -m benchmarks.stability            every run; about an hour
+python -m benchmarks.stability            every run; about half an hour
 python -m benchmarks.stability NAME ...   some of: the rMD17 molecules, hot, drift
 """
 
@@ -13,18 +13,17 @@ import ase_aff
 from ase_aff.dynamics import start_dynamics
 from benchmarks.common import RMD17, frames_of, write_table
 
-TIMESTEP_FS = 0.5
-SAMPLE_EVERY = 200
+SAMPLE_EVERY = 100
 BINS = np.arange(0, 10, 0.05)  # Å
 
 
-def start(name, n_frames, temperature_K, ensemble):
+def start(name, n_frames, temperature_K, timestep_fs, ensemble):
     frames = frames_of(f"rmd17/{name}_train.npz")[:n_frames]
     atoms = frames[0].copy()
     atoms.calc = ase_aff.AFFCalculator(ase_aff.train(frames), uncertainty=False)
     rng = np.random.default_rng(0)
     return atoms, start_dynamics(
-        atoms, temperature_K=temperature_K, timestep_fs=TIMESTEP_FS, rng=rng, ensemble=ensemble
+        atoms, temperature_K=temperature_K, timestep_fs=timestep_fs, rng=rng, ensemble=ensemble
     )
 
 
@@ -33,13 +32,13 @@ def distance_shares(frames):
     return counts / counts.sum()
 
 
-def langevin(name, n_frames, temperature_K, picoseconds):
+def langevin(name, n_frames, temperature_K, timestep_fs, picoseconds):
     """Bonds and walls are watched at every step. Distributions differ by the sum of |share - share|."""
-    atoms, dynamics = start(name, n_frames, temperature_K, "nvt")
+    atoms, dynamics = start(name, n_frames, temperature_K, timestep_fs, "nvt")
     reference = np.array([frame.positions for frame in frames_of(f"rmd17/{name}_test.npz")])
     first, second = atoms.calc.model._molecule.bonds.T
     means = np.linalg.norm(reference[:, first] - reference[:, second], axis=-1).mean(axis=0)
-    steps = round(1000 * picoseconds / TIMESTEP_FS)
+    steps = round(1000 * picoseconds / timestep_fs)
     visited, on_wall = np.empty((steps, len(atoms), 3)), 0
     for step in range(steps):
         dynamics.step()
@@ -63,20 +62,20 @@ def langevin(name, n_frames, temperature_K, picoseconds):
     ]
 
 
-def drift(picoseconds=10):
+def drift(timestep_fs=0.5, picoseconds=10):
     """The slope of a line through the total energy."""
-    atoms, dynamics = start("aspirin", 250, 500, "nve")
+    atoms, dynamics = start("aspirin", 250, 500, timestep_fs, "nve")
     energies = np.array(
-        [atoms.get_total_energy() for _ in dynamics.irun(round(1000 * picoseconds / TIMESTEP_FS))]
+        [atoms.get_total_energy() for _ in dynamics.irun(round(1000 * picoseconds / timestep_fs))]
     )
-    slope = np.polyfit(np.arange(len(energies)) * TIMESTEP_FS / 1000, energies - energies[0], 1)[0]
+    slope = np.polyfit(np.arange(len(energies)) * timestep_fs / 1000, energies - energies[0], 1)[0]
     write_table(
         "drift", ["NVE run", "Drift, meV/atom/ps"], [["aspirin, 250 frames", 1000 * slope / len(atoms)]]
     )
 
 
 def main(names):
-    runs = {name: (name, 250, 500, 300) for name in RMD17} | {"hot": ("aspirin", 50, 800, 50)}
+    runs = {name: (name, 250, 500, 1.0, 300) for name in RMD17} | {"hot": ("aspirin", 50, 800, 0.5, 50)}
     header = [
         "Molecule",
         "Frames",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_aff.models.conservative.kernel import Structure, Term
-from ase_aff.models.conservative.vocabulary import Vocabulary, mirrored, permuted
+from ase_aff.models.conservative.vocabulary import Vocabulary, mirrored, permuted, rotors
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Feature, Features
 from ase_aff.molecule.symmetry import orbit
@@ -42,6 +42,10 @@ def _inner_atoms(molecule: Molecule) -> list[Piece]:
     return [(atom,) for atom, bonded in enumerate(molecule.neighbours) if len(bonded) > 1]
 
 
+def _rotor_centres(molecule: Molecule) -> list[Piece]:
+    return [(centre,) for centre in rotors(molecule)]
+
+
 def _inner_bonds(molecule: Molecule) -> list[Piece]:
     return [
         (i, j) for i, j in molecule.bonds.tolist() if min(len(molecule.neighbours[k]) for k in (i, j)) > 1
@@ -57,6 +61,7 @@ FAMILIES = {
     "centre": Family(_inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, weight_offset=-0.3),
     "bond": Family(_inner_bonds, Vocabulary.surroundings, local=True, amplitude_offset=2, weight_offset=0.3),
     "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, weight_offset=2.5),
+    "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, weight_offset=2),
     "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, weight_offset=2.5),
 }
 

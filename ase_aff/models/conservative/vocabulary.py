@@ -14,6 +14,16 @@ from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, TWIST, Feature, Primitive
 
 
+def rotors(molecule: Molecule) -> dict[int, tuple[int, ...]]:
+    """Each rotor's atoms, by its centre."""
+    found = {}
+    for centre, bonded in enumerate(molecule.neighbours):
+        ends = tuple(atom for atom in bonded if len(molecule.neighbours[atom]) == 1)
+        if len(bonded) == 4 and len(ends) == 3 and any({*ends} <= {*atoms} for atoms in molecule.pe_sets):
+            found[centre] = ends
+    return found
+
+
 def permuted(feature: Feature, permutation: Sequence[int]) -> Feature:
     return tuple(sorted(_primitive(kind, *(permutation[atom] for atom in atoms)) for kind, *atoms in feature))
 
@@ -44,13 +54,11 @@ class Vocabulary:
 
         self._sites: list[tuple[int, ...]] = [(atom,) for atom in range(len(bonded))]
         self.rotor_turns: list[list[int]] = []
-        for neighbours in bonded:
-            ends = tuple(atom for atom in neighbours if len(bonded[atom]) == 1)
-            if len(neighbours) == 4 and len(ends) == 3 and any({*ends} <= {*pe} for pe in molecule.pe_sets):
-                turn = list(range(len(bonded)))
-                for atom, following in zip(ends, (*ends[1:], ends[0]), strict=True):
-                    self._sites[atom], turn[atom] = ends, following
-                self.rotor_turns.append(turn)
+        for ends in rotors(molecule).values():
+            turn = list(range(len(bonded)))
+            for atom, following in zip(ends, (*ends[1:], ends[0]), strict=True):
+                self._sites[atom], turn[atom] = ends, following
+            self.rotor_turns.append(turn)
 
     def everything(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         return self._among(range(len(self._sites)), pooled)
@@ -71,6 +79,10 @@ class Vocabulary:
             if feature[0][0] != DISTANCE or self._apart[feature[0][1:]] == 1
         ]
 
+    def rotor(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """All features within five bonds of a rotor's centre, with only the other rotors pooled."""
+        return self._among(self._within(piece, 5), True, except_for=() if pooled else self._within(piece, 1))
+
     def star(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """The inverse distances from an atom to all others, which are always pooled."""
         return [_distance(piece, site) for site in dict.fromkeys(self._sites) if piece[0] not in site]
@@ -78,8 +90,8 @@ class Vocabulary:
     def _within(self, piece: Sequence[int], n_bonds: int) -> list[int]:
         return np.flatnonzero(self._apart[list(piece)].min(axis=0) <= n_bonds).tolist()
 
-    def _among(self, atoms: Sequence[int], pooled: bool) -> list[Feature]:
-        sites = list(dict.fromkeys(self._sites[atom] if pooled else (atom,) for atom in atoms))
+    def _among(self, atoms: Sequence[int], pooled: bool, except_for: Sequence[int] = ()) -> list[Feature]:
+        sites = list(dict.fromkeys(self._sites[i] if pooled and i not in except_for else (i,) for i in atoms))
         single = {site[0] for site in sites if len(site) == 1}
         distances = [_distance(first, second) for first, second in combinations(sites, 2)]
         return distances + [(bend,) for bend in self._bends if single.issuperset(bend[1:])]
