@@ -15,7 +15,7 @@ _USUAL_ENERGY_LENGTH = 0.08
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A force component on atom i has the variance atom_scale_i (floor + (exposures · coefficients)^power)."""
+    """Force components on an atom have the variance scale · (floor + (exposures · coefficients)^power)."""
 
     floor: float
     coefficients: np.ndarray  # (families,)

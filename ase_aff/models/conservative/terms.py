@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_aff.models.conservative.kernel import Structure, Term
-from ase_aff.models.conservative.vocabulary import Vocabulary, mirrored, permuted, rotors
+from ase_aff.models.conservative.vocabulary import Vocabulary, axes, mirrored, permuted, rotors
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Feature, Features
 from ase_aff.molecule.symmetry import orbit
@@ -46,12 +46,6 @@ def _rotor_centres(molecule: Molecule) -> list[Piece]:
     return [(centre,) for centre in rotors(molecule)]
 
 
-def _inner_bonds(molecule: Molecule) -> list[Piece]:
-    return [
-        (i, j) for i, j in molecule.bonds.tolist() if min(len(molecule.neighbours[k]) for k in (i, j)) > 1
-    ]
-
-
 # The likelihood makes "whole" nearly linear in the features, so "collective" repeats it at a shorter range.
 FAMILIES = {
     "whole": Family(_molecule, Vocabulary.everything, local=False, amplitude_offset=2.5, weight_offset=-2.5),
@@ -59,7 +53,7 @@ FAMILIES = {
         _molecule, Vocabulary.everything, local=False, amplitude_offset=0, weight_offset=1.5
     ),
     "centre": Family(_inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, weight_offset=-0.3),
-    "bond": Family(_inner_bonds, Vocabulary.surroundings, local=True, amplitude_offset=2, weight_offset=0.3),
+    "bond": Family(axes, Vocabulary.surroundings, local=True, amplitude_offset=2, weight_offset=0.3),
     "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, weight_offset=2.5),
     "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, weight_offset=2),
     "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, weight_offset=2.5),

@@ -14,9 +14,15 @@ from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, TWIST, Feature, Primitive
 
 
+def axes(molecule: Molecule) -> list[tuple[int, ...]]:
+    """The bonds that have torsions. An atom with over four bonds, a metal say, would give hundreds."""
+    bonded = molecule.neighbours
+    return [(i, j) for i, j in molecule.bonds.tolist() if 1 < len(bonded[i]) <= 4 and 1 < len(bonded[j]) <= 4]
+
+
 def rotors(molecule: Molecule) -> dict[int, tuple[int, ...]]:
     """Each rotor's atoms, by its centre."""
-    found = {}
+    found: dict[int, tuple[int, ...]] = {}
     for centre, bonded in enumerate(molecule.neighbours):
         ends = tuple(atom for atom in bonded if len(molecule.neighbours[atom]) == 1)
         if len(bonded) == 4 and len(ends) == 3 and any({*ends} <= {*atoms} for atoms in molecule.pe_sets):
@@ -44,7 +50,7 @@ class Vocabulary:
         angles = {
             _primitive(ANGLE, i, j, k) for j, ends in enumerate(bonded) for i, k in combinations(ends, 2)
         }
-        chains = [(i, j, k, m) for j, k in molecule.bonds.tolist() for i in bonded[j] for m in bonded[k]]
+        chains = [(i, j, k, m) for j, k in axes(molecule) for i in bonded[j] for m in bonded[k]]
         torsions = {_primitive(TORSION, *chain) for chain in chains if len(set(chain)) == 4}
         # Near a plane, other features see only the square of a bend out of it. Twists keep its sign.
         twists = {

@@ -65,7 +65,7 @@ def test_a_model_with_twists_is_mirror_symmetric_and_has_the_right_hessian():
 @pytest.mark.parametrize("mirror", [1, -1])
 def test_rigid_motion_reflection_and_permutation(ethanol_model, ethanol_frames, mirror):
     positions = ethanol_frames[50].positions
-    turn = mirror * Rotation.random(rng=np.random.default_rng(0)).as_matrix()
+    turn = mirror * Rotation.from_rotvec([0.3, -1.1, 2.0]).as_matrix()
     group = ethanol_model._molecule.small_group(100)
     assert len(group) == 6
     here = ethanol_model._predict(positions[None], True)
