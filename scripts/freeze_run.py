@@ -6,7 +6,7 @@ The run is interrupted in its second batch, so it has a model, labels, walkers a
 
 import shutil
 import tempfile
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +19,8 @@ FROZEN = Path(__file__).resolve().parents[1] / "tests" / "frozen" / f"run-v{FORM
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        folder = Path("run")  # relative, since the model records where its frames came from
 
         def interrupt(stage: str, done: int, total: int) -> None:
             if stage == "Labelling" and done == 2 and (folder / "model.aff").exists():
