@@ -5,8 +5,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ase_aff.errors import AFFError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
 
@@ -27,6 +31,15 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         scratch.replace(target.resolve())
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    """Write a picture in the format that its suffix names, or as PNG if it has none."""
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise AFFError(f"Cannot write {path}: .{kind} is no picture format. Use .png, .pdf or .svg.")
+    with atomic_write(path) as scratch:
+        figure.savefig(scratch, dpi=150, format=kind)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from ase.optimize.optimize import Optimizer
 from ase_aff.calculator import AFFCalculator
 from ase_aff.data.writing import format_for
 from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, atomic_write, check_writable
+from ase_aff.files import PathLike, atomic_write, check_writable, save_figure
 from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.recognition import Recogniser
 
@@ -113,8 +113,7 @@ class UncertaintyMonitor:
         axes.plot(*flags, "o", color="tab:red", markersize=4, label=f"flagged ({len(self.flagged)})")
         axes.set(xlabel="step", ylabel="eV/Å", ylim=(0, None))
         figure.legend(loc="outside upper center", ncols=3, frameon=False)
-        with atomic_write(path) as scratch:
-            figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:] or "png")
+        save_figure(figure, path)
 
     def _check(self) -> None:
         step = self._dyn.nsteps

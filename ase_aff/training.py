@@ -56,7 +56,8 @@ def train(
     """
     package = method_package(method)
     _check_options(method, package.fit, options)
-    _check_numbers(max_frames, seed, memory_limit_gb)
+    check_seed(seed)
+    _check_numbers(max_frames, memory_limit_gb)
     memory_limit = available_memory() if memory_limit_gb is None else int(memory_limit_gb * GB)
     rng = np.random.default_rng(seed)
 
@@ -78,6 +79,11 @@ def train(
         warm_start=warm_start,
         **options,
     )
+
+
+def check_seed(seed: Any) -> None:
+    if not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise AFFError(f"The seed must be a whole number, zero or more, not {seed!r}.")
 
 
 def _frames_to_use(
@@ -119,13 +125,11 @@ def _check_options(method: str, fit: Callable[..., Model], options: dict[str, An
             raise AFFError(f"The {method} method has no option {name!r}. Its options are {', '.join(known)}.")
 
 
-def _check_numbers(max_frames: Any, seed: Any, memory_limit_gb: Any) -> None:
+def _check_numbers(max_frames: Any, memory_limit_gb: Any) -> None:
     if max_frames is not None and not (isinstance(max_frames, Integral) and int(max_frames) >= MIN_FRAMES):
         raise AFFError(
             f"Cannot train on {max_frames!r} frames. Ask for a whole number, {MIN_FRAMES} or more."
         )
-    if not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise AFFError(f"The seed must be a whole number, zero or more, not {seed!r}.")
     if memory_limit_gb is not None and not (
         isinstance(memory_limit_gb, Real) and 0 < float(memory_limit_gb) < np.inf
     ):

@@ -1,9 +1,10 @@
 import os
 
 import pytest
+from matplotlib.figure import Figure
 
 from ase_aff import AFFError
-from ase_aff.files import atomic_write, check_writable
+from ase_aff.files import atomic_write, check_writable, save_figure
 
 
 def test_an_interrupted_write_leaves_the_old_file_and_no_scratch(tmp_path):
@@ -39,3 +40,10 @@ def test_unwritable_paths_are_refused(tmp_path, name, cause):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(AFFError, match=cause):
         check_writable(tmp_path / name)
+
+
+def test_a_picture_needs_a_picture_suffix(tmp_path):
+    save_figure(Figure(), tmp_path / "plot.PNG")
+    assert (tmp_path / "plot.PNG").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(AFFError, match="no picture format"):
+        save_figure(Figure(), tmp_path / "plot.xyz")

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
-from ase_aff.files import PathLike, atomic_write
+from ase_aff.files import PathLike, save_figure
 
 
 @dataclass
@@ -71,5 +70,4 @@ class History:
         figure.align_ylabels()
         if title:
             figure.suptitle(title, parse_math=False)
-        with atomic_write(path) as scratch:
-            figure.savefig(scratch, dpi=150, format=Path(path).suffix[1:] or "png")
+        save_figure(figure, path)

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,11 +22,11 @@ from ase_aff.evaluation.overlap import find_overlap
 from ase_aff.evaluation.plots import log_axis, panels
 from ase_aff.evaluation.scores import Scores, per_ev, scores_in
 from ase_aff.evaluation.tables import Table, number
-from ase_aff.files import PathLike, atomic_write
+from ase_aff.files import PathLike, save_figure
 from ase_aff.models.atomized import AtomizedModel
 from ase_aff.models.base import Model
 from ase_aff.progress import Progress, silent
-from ase_aff.training import train
+from ase_aff.training import check_seed, train
 
 
 @dataclass(frozen=True)
@@ -50,8 +49,7 @@ class LearningCurve:
 
     def plot(self, path: PathLike, *, unit: str = "eV") -> None:
         """Save the curves as a picture."""
-        with atomic_write(path) as scratch:
-            self._figure(unit).savefig(scratch, format=Path(path).suffix[1:] or "png")
+        save_figure(self._figure(unit), path)
 
     def _columns(self, unit: str) -> dict[str, list[float]]:
         named = {f"Force MAE, {unit}/Å": self.forces, f"Energy MAE, {unit}": self.energy}
@@ -96,6 +94,7 @@ def learning_curve(
     sizes: by default all the frames, a half, a quarter and so on, five sizes at most.
     options: passed to `train`, such as `method="atomized"`.
     """
+    check_seed(seed)
     if isinstance(training, Model):
         data = training._data
         own = training._options if isinstance(training, AtomizedModel) else {}

@@ -17,9 +17,7 @@ from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.geometries import Integrity
 from ase_aff.learning.history import Round, plot_history
 from ase_aff.learning.labeller import Labeller
-from ase_aff.learning.settings import (
-    Settings,
-)
+from ase_aff.learning.settings import Settings
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
 from ase_aff.progress import Progress

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ase import Atoms
 
-from ase_aff.files import atomic_write
+from ase_aff.files import save_figure
 
 
 @dataclass(frozen=True)
@@ -47,5 +47,4 @@ def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -
             axes.yaxis.set_minor_formatter(NullFormatter())
         axes.legend()
         axes.grid(alpha=0.3)
-    with atomic_write(path) as scratch:
-        figure.savefig(scratch, dpi=120)
+    save_figure(figure, path)

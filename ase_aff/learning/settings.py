@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ase_aff.errors import AFFError
+from ase_aff.training import check_seed
 
 DEFAULT_LABELS = 100
 DEFAULT_TEMPERATURE_K = 300.0
@@ -36,8 +37,7 @@ class Settings:
             target_error=self.target_error,
             timestep_fs=self.timestep_fs,
         )
-        if not (isinstance(self.seed, Integral) and self.seed >= 0):
-            raise AFFError(f"seed must be a whole number, zero or more, not {self.seed!r}.")
+        check_seed(self.seed)
 
 
 def require_positive(*, whole: bool = False, **values: Any) -> None:
