@@ -1,12 +1,13 @@
 """Long dynamics on the default model.
 
 python -m benchmarks.stability            every run; about half an hour
-python -m benchmarks.stability NAME ...   some of: the rMD17 molecules, hot, drift
+python -m benchmarks.stability NAME ...   some of: the rMD17 molecules, hot, drift, temperatures
 """
 
 import sys
 
 import numpy as np
+from ase import units
 from scipy.spatial.distance import pdist
 
 import ase_aff
@@ -74,6 +75,19 @@ def drift(timestep_fs=0.5, picoseconds=10):
     )
 
 
+def temperatures():
+    """How hot the reference frames really are: k T = <|F|²> / <∇²E>, with the Laplacian from a small model."""
+    rows = []
+    for name in RMD17:
+        frames = frames_of(f"rmd17/{name}_test.npz")
+        calculator = ase_aff.AFFCalculator(ase_aff.train(frames[:20]))
+        laplacian = np.mean([np.trace(calculator.get_hessian(atoms)) for atoms in frames[:50]])
+        rows.append(
+            [name, np.mean([np.sum(atoms.get_forces() ** 2) for atoms in frames]) / laplacian / units.kB]
+        )
+    write_table("stability_temperatures", ["Molecule", "The data's temperature, K"], rows)
+
+
 def main(names):
     runs = {name: (name, 250, 500, 1.0, 300) for name in RMD17} | {"hot": ("aspirin", 50, 800, 0.5, 50)}
     header = [
@@ -86,9 +100,10 @@ def main(names):
         "Run against data",
         "Half against half",
     ]
-    for name in names or [*runs, "drift"]:
-        if name == "drift":
-            drift()
+    others = {"drift": drift, "temperatures": temperatures}
+    for name in names or [*runs, *others]:
+        if name in others:
+            others[name]()
         else:
             write_table(f"stability_{name}", header, [langevin(*runs[name])])
 
