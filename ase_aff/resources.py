@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,10 +22,7 @@ def set_threads(count: int) -> None:
     global _chosen_threads
     if count < 1:
         raise AFFError(f"Cannot run on {count} threads. Give a count of 1 or more.")
-    import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded to be limited)
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(count)
+    _native_pools().limit(limits=count)
     _chosen_threads = count
 
 
@@ -57,6 +55,19 @@ def in_parallel(work: Callable[[int, int], Result], most: int) -> list[Result]:
 def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child inherits a pool but not its threads."""
     return ThreadPoolExecutor(threads - 1, thread_name_prefix="ase_aff")
+
+
+def serial_blas(wanted: bool = True) -> AbstractContextManager[Any]:
+    """Keep BLAS on one thread, for work too small to repay threads that spin against ours and other jobs'."""
+    return _native_pools().limit(limits=1, user_api="blas") if wanted else nullcontext()
+
+
+@cache
+def _native_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -76,7 +76,7 @@ def drift(timestep_fs=0.5, picoseconds=10):
 
 
 def temperatures():
-    """How hot the reference frames really are: k T = <|F|²> / <∇²E>, with the Laplacian from a small model."""
+    """How hot the reference frames are: k T = <|F|²> / <∇²E>, with the Laplacian from a small model."""
     rows = []
     for name in RMD17:
         frames = frames_of(f"rmd17/{name}_test.npz")

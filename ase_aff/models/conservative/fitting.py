@@ -23,6 +23,7 @@ from ase_aff.models.conservative.tuning import schedule, tune
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.molecule import Molecule
 from ase_aff.progress import Progress
+from ase_aff.resources import serial_blas
 
 _NOISE_DOUBLINGS = 8
 # With fewer frames, the hyperparameters learn enough of each one to flatter its leave-out error.
@@ -114,7 +115,8 @@ class _Job:
         approximate = Preconditioner(
             kernel, self.plan, frames, self.molecule.pe_sets, rank, sum(held_out), progress
         )
-        return solve_iterative(kernel, frames, approximate, sum(held_out), progress)
+        with serial_blas():
+            return solve_iterative(kernel, frames, approximate, sum(held_out), progress)
 
 
 def _earlier_corrections(earlier: Model | None, space: Hyperparameters) -> np.ndarray | None:

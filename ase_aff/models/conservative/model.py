@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from ase_aff.models.conservative.walls import Walls
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Features
+from ase_aff.resources import in_parallel
 
 # Jacobian entries held at once in a batch.
 _BATCH_ENTRIES = 1_000_000
@@ -67,17 +68,29 @@ class ConservativeModel(Model):
 
         solution, positions = self._solution, np.ascontiguousarray(positions)
         values, jacobian = self._features.evaluate(positions)
-        energies, slopes = self._surface.evaluate(values)
+        rows, *exposures = self._sums(values, jacobian, uncertainty)
+        energies, slopes = rows[:, -1], rows[:, :-1]
         wall_energies, wall_forces = solution.walls.evaluate(positions)
         forces = wall_forces - self._features.to_atoms(jacobian, slopes, positions.shape[1])
         energy_sigmas = force_sigmas = None
         if uncertainty:
-            of_energy, of_atoms = solution.calibration.variances(self._novelty.exposures(values, jacobian))
+            of_energy, of_atoms = solution.calibration.variances(*exposures)
             # A wall is no prediction, so all that it adds is in doubt.
             energy_sigmas = np.sqrt(of_energy + wall_energies**2)
             force_sigmas = np.sqrt(of_atoms[:, :, None] + wall_forces**2)
         energies = energies + wall_energies + solution.constant
         return Prediction(energies, forces, energy_sigmas, force_sigmas, wall_energies > 0)
+
+    def _sums(self, values: np.ndarray, jacobian: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
+        """The surface's rows and, if asked, the exposures: together, so that threads wake once a step."""
+        surface, novelty = self._surface, self._novelty if uncertainty else None
+
+        def share(part: int, parts: int) -> list[np.ndarray]:
+            rows = surface.share(values, part, parts)
+            return [rows, novelty.exposures(values, jacobian, part, parts)] if novelty else [rows]
+
+        shares = in_parallel(share, surface.threads_worth_using(len(values)))
+        return [reduce(np.add, arrays) for arrays in zip(*shares, strict=True)]
 
     def _hessian(self, positions: np.ndarray) -> np.ndarray:
         values, jacobian = self._features.evaluate(positions[None])

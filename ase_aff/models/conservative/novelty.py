@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import INDEX, Kernel
+from ase_aff.models.conservative.kernel import INDEX, Kernel, starts_of
 from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wide_zeros
-from ase_aff.resources import compiled, in_parallel
+from ase_aff.resources import compiled
 
 LANDMARKS = 128
 # A landmark must add this much variance, or rounding would decide the novelty.
@@ -30,44 +30,66 @@ def choose_landmarks(kernel: Kernel, values: np.ndarray) -> list[np.ndarray]:
 class Novelty:
     def __init__(self, kernel: Kernel, values: np.ndarray, landmarks: Sequence[np.ndarray]) -> None:
         self._kernel, terms = kernel, kernel.structure.terms
-        points, roots = [], []
-        for term, weights, chosen in zip(terms, kernel.term_weights, landmarks, strict=True):
-            scaled = values[chosen[:, :1], term.images[chosen[:, 1]]] * np.sqrt(weights)
-            covariance = 1 / (1 + np.square(scaled[:, None] - scaled).sum(axis=2) / 2)
-            root = np.linalg.inv(np.linalg.cholesky(covariance + 1e-3 * _LEAST_GAIN * np.eye(len(chosen))))
-            padding = (0, -len(chosen) % WIDE)
-            points.append(np.pad(scaled, (padding, (0, 0))).reshape(-1, WIDE, term.size).swapaxes(1, 2))
-            root = np.pad(np.tril(root), padding)
-            roots += [root[first : first + WIDE, : first + WIDE].T for first in range(0, len(root), WIDE)]
-        self._shapes = np.array(
-            [(len(term.images), term.size, len(blocks)) for term, blocks in zip(terms, points, strict=True)]
-        )
-        self._points = np.concatenate([blocks.ravel() for blocks in points])
-        self._roots = np.concatenate([block.ravel() for block in roots])
-        self._images = np.concatenate([term.images.ravel() for term in terms]).astype(INDEX)
-        self._scales = np.sqrt(kernel.weights)
         self.families = sorted({term.family for term in terms})
-        self._family_of = np.array([self.families.index(term.family) for term in terms])
+        points, roots, shapes = [], [], []
+        for number, (term, weights, chosen) in enumerate(
+            zip(terms, kernel.term_weights, landmarks, strict=True)
+        ):
+            scaled = values[chosen[:, :1], term.images[chosen[:, 1]]] * np.sqrt(weights)
+            padding = (0, -len(chosen) % WIDE)
+            blocks = np.pad(scaled, (padding, (0, 0))).reshape(-1, WIDE, term.size).swapaxes(1, 2)
+            root = np.pad(_inverse_root(np.ascontiguousarray(scaled)), padding)
+            points.append(blocks.ravel())
+            rows = [
+                root[first : first + WIDE, : first + WIDE].T.ravel() for first in range(0, len(root), WIDE)
+            ]
+            roots.append(np.concatenate(rows))
+            shapes.append((number, self.families.index(term.family), *term.images.shape, len(blocks)))
+        images = [term.images.ravel() for term in terms]
+        firsts = [starts_of([len(array) for array in arrays])[:-1] for arrays in (images, points, roots)]
+        # A row per term: its shape, then where its weights, images, points and roots begin.
+        self._layout = np.column_stack(
+            [shapes, kernel.structure.weight_starts[:-1], firsts[0], firsts[1] // WIDE, firsts[2] // WIDE]
+        )
+        self._points, self._roots = np.concatenate(points), np.concatenate(roots)
+        self._images, self._scales = np.concatenate(images).astype(INDEX), np.sqrt(kernel.weights)
 
-    def exposures(self, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Σ_images amplitude · v · Σ_features λ |J_atom|², as (n, N, families)."""
+    def exposures(
+        self, values: np.ndarray, jacobian: np.ndarray, part: int = 0, parts: int = 1
+    ) -> np.ndarray:
+        """Σ_images amplitude · v · Σ_features λ |J_atom|², as (n, N, families), over a part of the terms."""
         structure = self._kernel.structure
         result = np.zeros((len(values), structure.n_atoms, len(self.families)))
-
-        def share(part: int, parts: int) -> None:
-            frames = slice(part * len(values) // parts, (part + 1) * len(values) // parts)
-            _exposures(
-                values[frames],
-                jacobian[frames],
-                (structure.features.entry_starts, structure.features.entry_atoms),
-                (self._shapes, self._family_of, self._kernel.amplitudes, self._scales, self._images),
-                self._points,
-                self._roots,
-                result[frames],
-            )
-
-        in_parallel(share, len(values) // 4)
+        _exposures(
+            values,
+            jacobian,
+            (structure.features.entry_starts, structure.features.entry_atoms),
+            self._layout[part::parts].copy(),
+            (self._kernel.amplitudes, self._scales, self._images, self._points, self._roots),
+            result,
+        )
         return result
+
+
+@compiled
+def _inverse_root(points: np.ndarray) -> np.ndarray:
+    """L⁻¹, for L Lᵀ the landmarks' covariance. BLAS would be slower, waking its threads for so little."""
+    factor, inverse = np.zeros((len(points), len(points))), np.eye(len(points))
+    for i in range(len(points)):
+        for j in range(i + 1):
+            s = 0.0
+            for k in range(points.shape[1]):
+                s += (points[i, k] - points[j, k]) ** 2
+            left = 1 / (1 + s / 2)
+            for k in range(j):
+                left -= factor[i, k] * factor[j, k]
+            factor[i, j] = left / factor[j, j] if j < i else np.sqrt(left + 1e-3 * _LEAST_GAIN)
+            if j < i:
+                for k in range(j + 1):
+                    inverse[i, k] -= factor[i, j] * inverse[j, k]
+        for k in range(i + 1):
+            inverse[i, k] /= factor[i, i]
+    return inverse
 
 
 @compiled
@@ -100,21 +122,20 @@ def _exposures(
     values: np.ndarray,
     jacobian: np.ndarray,
     entries: tuple[np.ndarray, np.ndarray],
-    terms: tuple[np.ndarray, ...],
-    points: np.ndarray,
-    roots: np.ndarray,
+    layout: np.ndarray,
+    arrays: tuple[np.ndarray, ...],
     result: np.ndarray,
 ) -> None:
     """Each lane takes one landmark."""
     entry_starts, entry_atoms = entries
-    shapes, family_of, amplitudes, scales, images = terms
+    amplitudes, scales, images, points, roots = arrays
     by_feature = np.empty((values.shape[1], result.shape[2]))
-    query, similarities = np.empty(shapes[:, 1].max()), np.empty(shapes[:, 2].max() * WIDE)
+    query = np.empty(values.shape[1])
     for n in range(len(values)):
         by_feature[:] = 0.0
-        first_scale = first_feature = first_point = first_root = 0
-        for term in range(len(shapes)):
-            n_images, size, n_blocks = shapes[term, 0], shapes[term, 1], shapes[term, 2]
+        for row in layout:
+            term, family, n_images, size, n_blocks, first_scale, first_feature, first_point, first_root = row
+            similarities = np.empty(n_blocks * WIDE)
             scale = scales[first_scale : first_scale + size]
             for _ in range(n_images):
                 image = images[first_feature : first_feature + size]
@@ -135,11 +156,8 @@ def _exposures(
                     root += (block + 1) * WIDE
                 variance = amplitudes[term] * max(1.0 - total(explained), 0.0)
                 for k in range(size):
-                    by_feature[image[k], family_of[term]] += variance * scale[k] ** 2
+                    by_feature[image[k], family] += variance * scale[k] ** 2
                 first_feature += size
-            first_scale += size
-            first_point += n_blocks * size
-            first_root += WIDE * n_blocks * (n_blocks + 1) // 2
         for feature in range(len(by_feature)):
             for entry in range(entry_starts[feature], entry_starts[feature + 1]):
                 squared = jacobian[n, entry, 0] ** 2 + jacobian[n, entry, 1] ** 2 + jacobian[n, entry, 2] ** 2

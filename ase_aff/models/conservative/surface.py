@@ -1,5 +1,6 @@
 """The GP's mean: a weighted sum of kernels centred on the training frames."""
 
+from functools import partial, reduce
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wid
 from ase_aff.resources import compiled, in_parallel
 
 # Cells times frames that repay waking a thread.
-_WORK_PER_THREAD = 400_000
+_WORK_PER_THREAD = 250_000
 
 
 class Surface:
@@ -38,19 +39,23 @@ class Surface:
         slopes = kernel.structure.features.from_atoms(jacobian, weights[:, :-1].reshape(len(values), -1, 3))
         return cls(kernel, values, slopes, weights[:, -1])
 
+    def threads_worth_using(self, n_queries: int) -> int:
+        return n_queries * self._work // _WORK_PER_THREAD
+
+    def share(self, queries: np.ndarray, part: int, parts: int) -> np.ndarray:
+        """One thread's part of the sum, in rows of gradient then energy.
+
+        Threads take blocks of centres, not queries, so that a single step is shared too.
+        """
+        blocks = slice(part * len(self._blocks) // parts, (part + 1) * len(self._blocks) // parts)
+        return _evaluate(queries, self._blocks[blocks], self._height_blocks[blocks], *self._matrix)
+
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Energies less `offset` (n,) and their gradients (n, features) at feature values (n, features)."""
-        n_blocks = len(self._blocks)
-
-        def share(part: int, parts: int) -> np.ndarray:
-            # Threads take blocks of centres, not queries, so that a single step is shared too.
-            blocks = slice(part * n_blocks // parts, (part + 1) * n_blocks // parts)
-            return _evaluate(queries, self._blocks[blocks], self._height_blocks[blocks], *self._matrix)
-
-        result, *others = in_parallel(share, min(n_blocks, len(queries) * self._work // _WORK_PER_THREAD))
-        for other in others:
-            result += other
-        return result[:, -1], result[:, :-1]
+        rows = reduce(
+            np.add, in_parallel(partial(self.share, queries), self.threads_worth_using(len(queries)))
+        )
+        return rows[:, -1], rows[:, :-1]
 
     def curvature(self, query: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """Jᵀ H J, for H the second derivatives at `query` (features,) and a dense J (features, 3N)."""

@@ -9,7 +9,9 @@ from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.likelihood import likelihood_gradient
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
+from ase_aff.resources import serial_blas
 
+_THREADED_ROWS = 2800  # of the smallest matrix that BLAS factors on several threads
 _PROBES = 15
 _FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
@@ -63,7 +65,8 @@ def tune(
             batch = frames.take(rng.choice(len(frames), batch_frames, replace=False))
             probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
             try:
-                likelihood = likelihood_gradient(space.kernel(corrections), plan, batch, probes)
+                with serial_blas(len(probes) < _THREADED_ROWS):
+                    likelihood = likelihood_gradient(space.kernel(corrections), plan, batch, probes)
             except np.linalg.LinAlgError:
                 corrections = space.noisier(corrections)
                 continue

@@ -129,12 +129,12 @@ def test_likelihood_gradient_against_finite_differences(case, threads):
         assert gradient @ direction == pytest.approx(slope, rel=1e-3, abs=1e-5)
 
 
-def test_exposures(case, threads):
+def test_exposures(case):
     # Short ranges keep the plain solve well conditioned.
     kernel, values = replace(case.kernel, weights=1e3 * case.kernel.weights), case.frames.values
     landmarks = choose_landmarks(kernel, values)
     novelty = Novelty(kernel, values, landmarks)
-    queries = np.concatenate([case.queries] * 3)
+    queries = case.queries
     query_values, jacobians = reference.describe(kernel.structure.features, queries)
     squares = (jacobians.reshape(*query_values.shape, -1, 3) ** 2).sum(axis=-1)
     expected = np.zeros((*queries.shape[:2], len(novelty.families)))

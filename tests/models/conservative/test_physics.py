@@ -101,9 +101,13 @@ def test_a_stretched_bond_is_very_uncertain_with_or_without_walls(ethanol_model,
         assert prediction.forces_uncertainty.max() > model.validation.threshold
 
 
-def test_a_long_batch_equals_single_frames(ethanol_model, ethanol_frames, monkeypatch):
+def test_a_long_batch_on_threads_equals_single_frames(ethanol_model, ethanol_frames, monkeypatch):
     monkeypatch.setattr("ase_aff.models.conservative.model._BATCH_ENTRIES", 1)
-    batch, single = ethanol_model.predict(ethanol_frames), ethanol_model.predict(ethanol_frames[-1])
+    monkeypatch.setattr("ase_aff.resources._chosen_threads", 1)
+    single = ethanol_model.predict(ethanol_frames[-1])
+    monkeypatch.setattr("ase_aff.resources._chosen_threads", 3)
+    monkeypatch.setattr("ase_aff.models.conservative.surface._WORK_PER_THREAD", 1)
+    batch = ethanol_model.predict(ethanol_frames)
     assert batch.forces[-1] == pytest.approx(single.forces[0], abs=1e-8)
     assert batch.energy_uncertainty[-1] == pytest.approx(single.energy_uncertainty[0])
     assert ethanol_model.predict(ethanol_frames, uncertainty=False).forces_uncertainty is None
