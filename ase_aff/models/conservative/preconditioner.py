@@ -23,6 +23,7 @@ from ase_aff.models.conservative.dense import cholesky, solve
 from ase_aff.models.conservative.kernel import Kernel, starts_of
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
+from ase_aff.resources import compiled, in_parallel
 
 # Rows of a block. A larger PE set is split by atom, and a longer data set by frame.
 BLOCK_ROWS = 3200
@@ -81,22 +82,51 @@ class Preconditioner:
         progress(stage, steps, steps)
 
     def apply(self, residual: np.ndarray, hold_out: bool) -> np.ndarray:
-        dropped = self._held_out & hold_out
-        vector = self._triangular(residual.ravel()[self._order], transposed=True)
-        vector[dropped] = 0
-        reduced = solve(
-            self._inner_without if hold_out else self._inner, blas.dgemv(1.0, self._low_rank.T, vector)
-        )
-        vector -= blas.dgemv(1.0, self._low_rank.T, reduced, trans=True)
-        vector[dropped] = 0
+        vector, dropped = residual.ravel()[self._order], self._held_out & hold_out
+        blocks = [
+            (vector[rows], dropped[rows], self._low_rank[rows], packed)
+            for rows, packed in zip(self._rows, self._factors, strict=True)
+        ]
+
+        def inwards(part: int, parts: int) -> np.ndarray:
+            reduced = np.zeros(len(self._inner))
+            for piece, unused, low_rank, packed in blocks[part::parts]:
+                _solve_forwards(packed, piece)
+                piece[unused] = 0
+                reduced += piece @ low_rank
+            return reduced
+
+        def outwards(part: int, parts: int) -> None:
+            for piece, unused, low_rank, packed in blocks[part::parts]:
+                piece -= low_rank @ solved
+                piece[unused] = 0
+                _solve_backwards(packed, piece)
+
+        inner = self._inner_without if hold_out else self._inner
+        solved = solve(inner, np.sum(in_parallel(inwards, len(blocks)), axis=0))
+        in_parallel(outwards, len(blocks))
         result = np.zeros(residual.shape)
-        result.ravel()[self._order] = self._triangular(vector, transposed=False)
+        result.ravel()[self._order] = vector
         return result
 
-    def _triangular(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        for rows, packed in zip(self._rows, self._factors, strict=True):
-            vector[rows] = blas.dtpsv(rows.stop - rows.start, packed, vector[rows], trans=transposed)
-        return vector
+
+# SciPy's packed solver holds the GIL, so blocks could not run side by side.
+@compiled
+def _solve_forwards(packed: np.ndarray, vector: np.ndarray) -> None:
+    """Replace the vector by U⁻ᵀ times it."""
+    for i in range(len(vector)):
+        column = packed[i * (i + 1) // 2 :]
+        vector[i] = (vector[i] - np.dot(column[:i], vector[:i])) / column[i]
+
+
+@compiled
+def _solve_backwards(packed: np.ndarray, vector: np.ndarray) -> None:
+    """Replace the vector by U⁻¹ times it."""
+    for i in range(len(vector) - 1, -1, -1):
+        column = packed[i * (i + 1) // 2 :]
+        value = vector[i] = vector[i] / column[i]
+        for k in range(i):
+            vector[k] -= value * column[k]
 
 
 def _atom_groups(pe_sets: Sequence[Sequence[int]], n_frames: int) -> np.ndarray:
