@@ -1,6 +1,6 @@
 """Errors and calibration of the default model, trained on the first frames of each training file.
 
-python -m benchmarks.accuracy            every case; about twenty minutes
+python -m benchmarks.accuracy            every case; forty minutes on one thread
 python -m benchmarks.accuracy 50 250     those with these numbers of frames
 """
 

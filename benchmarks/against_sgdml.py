@@ -1,6 +1,6 @@
 """Speed against sGDML on rMD17 aspirin, on the same frames and cores in one run.
 
-make bench         250 and 1000 frames; about ten minutes and 6 GB
+make bench         250 and 1000 frames; about seven minutes and 5 GB
 make bench-quick   50 and 200 frames; about two minutes
 """
 
@@ -146,16 +146,17 @@ def plot(training, steps):
     for program, n_frames, seconds, _, error in training:
         left.plot(seconds, error, "o", color="C0" if program == "ase-aff" else "C1")
         left.annotate(
-            f"{program}, {n_frames}", (seconds, error), (0, 6), textcoords="offset points", ha="center"
+            f"{program}, {n_frames}", (seconds, error), (6, 0), textcoords="offset points", va="center"
         )
     left.set(xlabel="Training, s", ylabel="Force MAE, meV/Å", title="Training, by number of frames")
-    left.margins(0.2)
+    left.margins(0.4, 0.1)
     left.set(xlim=0, ylim=0)
     for offset, name in ((-0.2, OURS), (0.2, THEIRS)):
         heights = [1000 * by_name[name] for by_name in steps.values()]
         right.bar_label(right.bar(np.arange(len(steps)) + offset, heights, 0.4, label=name), fmt="%.2g")
     right.set_xticks(range(len(steps)), [f"{n_frames} frames" for n_frames in steps])
     right.set(ylabel="Time, ms", title="One step, ours with uncertainty")
+    right.margins(y=0.1)
     right.legend()
     figure.savefig(result_file("against_sgdml.png"), dpi=110)
 

@@ -5,6 +5,7 @@ python -m benchmarks.scaling atoms    9 to 102 atoms at 200 frames; about ten mi
 """
 
 import argparse
+import sys
 import time
 
 import numpy as np
@@ -23,6 +24,7 @@ def growth(name, cases, size_of):
     for source, n_frames in cases:
         model, seconds, memory = timed_training(source, n_frames)
         rows.append([size_of(model), seconds, memory, memory_needed(model._molecule, n_frames) / 1e9])
+        print(*rows[-1], file=sys.stderr, flush=True)
     sizes, *columns = np.log(rows).T
     exponents = ["Exponent", *(np.polyfit(sizes, column, 1)[0] for column in columns)]
     write_table(

@@ -19,6 +19,7 @@ _SAMPLE = 400
 _NEIGHBOURS = 8
 # In eV. The sketch may misplace a conformer, or a frame far from the rest, by about this much.
 _CONFORMER_GAP = 0.4
+_SMALL_MOLECULE = 30  # atoms
 _CERTAIN_GAP = 3.0
 
 
@@ -134,12 +135,14 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
     residuals = data.energies - rough.energies
     # Where the sketch misses the forces, or its two halves disagree, its energy is less sure too.
     disagreement = np.diff(rough.other_energies, axis=1)[:, 0]
+    # The misplacements of a large molecule's many parts add up.
+    conformer_gap = _CONFORMER_GAP * np.sqrt(max(1, len(data.numbers) / _SMALL_MOLECULE))
     tolerances = np.maximum.reduce(
         [
             6 * fit.noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + 1e-12)),
             3 * np.abs(disagreement - np.median(disagreement)),
             0.5 * np.abs(rough.energies - np.median(rough.energies)),
-            np.full(len(data), _CONFORMER_GAP if len(fit.frames) >= 10 else _CERTAIN_GAP),
+            np.full(len(data), conformer_gap if len(fit.frames) >= 10 else _CERTAIN_GAP),
         ]
     )
     known = np.flatnonzero(np.isfinite(residuals))
