@@ -93,9 +93,13 @@ def peer_steps(model, times, name):
 
 
 def our_steps(model, test):
+    """With and without uncertainty in turns, so that a slow spell of the machine falls on both."""
+    calculators = [ase_aff.AFFCalculator(model, uncertainty=wanted) for wanted in (True, False)]
+    turns = [[step_seconds(calculator, test[:50]) for calculator in calculators] for _ in range(3)]
+    with_uncertainty, without = np.median(turns, axis=0)
     return {
-        OURS: step_seconds(ase_aff.AFFCalculator(model), test[:50]),
-        f"{OURS}, no uncertainty": step_seconds(ase_aff.AFFCalculator(model, uncertainty=False), test[:50]),
+        OURS: with_uncertainty,
+        f"{OURS}, no uncertainty": without,
         "ase-aff predict, per frame": seconds_per_call(lambda: model.predict(test[:200])) / 200,
     }
 
