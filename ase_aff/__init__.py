@@ -8,25 +8,29 @@ if TYPE_CHECKING:
     from ase_aff.data.reading import read_frames as read_frames
     from ase_aff.errors import AFFError as AFFError
     from ase_aff.errors import AFFWarning as AFFWarning
+    from ase_aff.errors import ReferenceFailedError as ReferenceFailedError
+    from ase_aff.errors import TooLargeError as TooLargeError
+    from ase_aff.errors import UnreadableInputError as UnreadableInputError
+    from ase_aff.errors import WrongMoleculeError as WrongMoleculeError
     from ase_aff.evaluation import Evaluation as Evaluation
     from ase_aff.evaluation import LearningCurve as LearningCurve
     from ase_aff.evaluation import Scores as Scores
     from ase_aff.evaluation import evaluate as evaluate
     from ase_aff.evaluation import learning_curve as learning_curve
     from ase_aff.learning.driver import LearningResult as LearningResult
-    from ase_aff.learning.hand_queue import QueueReference as QueueReference
     from ase_aff.learning.history import Round as Round
     from ase_aff.learning.label_file import LabellingResult as LabellingResult
     from ase_aff.learning.label_file import label as label
     from ase_aff.learning.loop import learn as learn
-    from ase_aff.learning.qchem import QChemReference as QChemReference
-    from ase_aff.learning.references import PySCFReference as PySCFReference
-    from ase_aff.learning.references import XTBReference as XTBReference
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
     from ase_aff.models.base import Model as Model
     from ase_aff.models.base import Prediction as Prediction
     from ase_aff.models.loading import load as load
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
+    from ase_aff.references.base import PySCFReference as PySCFReference
+    from ase_aff.references.base import XTBReference as XTBReference
+    from ase_aff.references.hand_queue import QueueReference as QueueReference
+    from ase_aff.references.qchem import QChemReference as QChemReference
     from ase_aff.resources import set_threads as set_threads
     from ase_aff.training import train as train
 
@@ -45,13 +49,17 @@ _PUBLIC = {
     "LearningResult": "learning.driver",
     "Model": "models.base",
     "Prediction": "models.base",
-    "PySCFReference": "learning.references",
-    "QChemReference": "learning.qchem",
-    "QueueReference": "learning.hand_queue",
+    "PySCFReference": "references.base",
+    "QChemReference": "references.qchem",
+    "QueueReference": "references.hand_queue",
+    "ReferenceFailedError": "errors",
     "Round": "learning.history",
     "Scores": "evaluation",
+    "TooLargeError": "errors",
     "UncertaintyMonitor": "monitor",
-    "XTBReference": "learning.references",
+    "UnreadableInputError": "errors",
+    "WrongMoleculeError": "errors",
+    "XTBReference": "references.base",
     "evaluate": "evaluation",
     "label": "learning.label_file",
     "learn": "learning.loop",

@@ -14,6 +14,7 @@ LAYERS = [
     ["molecule"],
     ["data"],
     ["models"],
+    ["references"],
     ["training"],
     ["calculator"],
     ["monitor"],

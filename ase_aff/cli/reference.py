@@ -11,7 +11,7 @@ from ase_aff.cli.options import positive_float, positive_int
 from ase_aff.errors import AFFError
 
 if TYPE_CHECKING:
-    from ase_aff.learning.references import ReferenceLike
+    from ase_aff.references.base import ReferenceLike
 
 # For each reference, its flags and the keywords that they set.
 _STATE = {"charge": "charge", "spin": "spin"}
@@ -49,9 +49,9 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
 
 
 def reference_from(args: argparse.Namespace) -> ReferenceLike:
-    from ase_aff.learning.hand_queue import QueueReference
-    from ase_aff.learning.qchem import QChemReference
-    from ase_aff.learning.references import PySCFReference, XTBReference
+    from ase_aff.references.base import PySCFReference, XTBReference
+    from ase_aff.references.hand_queue import QueueReference
+    from ase_aff.references.qchem import QChemReference
 
     keywords = _KEYWORDS.get(args.reference, {})
     given = {flag for flags in _KEYWORDS.values() for flag in flags if getattr(args, flag) is not None}

@@ -26,6 +26,11 @@ def theory_of(atoms: Atoms) -> str:
     return str(atoms.info.get("theory") or "")
 
 
+def level_key(theory: str) -> str:
+    """Equal for two spellings of one level of theory, of which one spells out a neutral singlet."""
+    return theory.lower().replace(", charge 0, multiplicity 1", "")
+
+
 def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
     if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
         raise AFFError(
@@ -36,7 +41,7 @@ def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None
 
 
 def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
-    if len({theory_of(atoms).lower() for atoms in frames} - {""}) > 1:
+    if len({level_key(theory_of(atoms)) for atoms in frames} - {""}) > 1:
         raise AFFError(
             "The frames are at different levels of theory, and so on different energy surfaces:\n"
             f"{census(frames, origins, theory_of)}\n"

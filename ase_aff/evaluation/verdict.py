@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_aff.data.consistency import level_key
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, Scores, per_ev
@@ -89,6 +90,6 @@ def _doubts(comparison: Comparison, overlap: Overlap) -> list[Finding]:
         sentence = f"{walled} of {count} test frames touch a wall: they lie beyond all the training frames."
         doubts.append((CAUTION if walled > 0.05 * count else GOOD, sentence))
     trained, tested = comparison.model.theory, comparison.test.theory
-    if trained and tested and trained.lower() != tested.lower():
+    if trained and tested and level_key(trained) != level_key(tested):
         doubts.append((CAUTION, f"The model learnt {trained}, but the test labels are {tested}."))
     return doubts

@@ -1,1 +1,1 @@
-"""Active learning: the loop, its run folder, and the reference methods that give labels."""
+"""Active learning: the loop and its run folder."""

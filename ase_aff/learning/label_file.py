@@ -13,13 +13,13 @@ from ase_aff.data.consistency import counted, defect_of, formula_of, require_one
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, check_writable
-from ase_aff.learning.executors import DEFAULT_TIMEOUT_S
 from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.labeller import Labeller
-from ase_aff.learning.references import ReferenceLike, as_reference
 from ase_aff.learning.settings import require_positive
 from ase_aff.progress import Progress, silent
+from ase_aff.references.base import ReferenceLike, as_reference
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 
 # Our own keys, and what described the frame's earlier labels or predictions.
 _NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall"}

@@ -10,15 +10,16 @@ from typing import Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import counted, defect_of, theory_of
+from ase_aff.data.consistency import counted, defect_of, level_key, theory_of
 from ase_aff.data.labels import attach_labels
 from ase_aff.errors import AFFError
-from ase_aff.learning.executors import Workers, executor_lost, open_workers
 from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.hand_queue import QueueReference, Waiting
-from ase_aff.learning.references import Label, Reference
-from ase_aff.learning.worker import Outcome, saved_outcome
+from ase_aff.learning.level import adopt_level
 from ase_aff.progress import Progress
+from ase_aff.references.base import Label, Reference, perform
+from ase_aff.references.executors import Workers, executor_lost, open_workers
+from ase_aff.references.hand_queue import QueueReference, Waiting, collect, write_input
+from ase_aff.references.worker import Outcome, saved_outcome
 
 FAILURES_IN_A_ROW = 3
 _PATIENCE_S = 15
@@ -57,7 +58,7 @@ class Labeller(ExitStack):
     def check(self, atoms: Atoms) -> None:
         """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
         if self._workers is None:
-            description = self._reference._check(atoms)
+            outcome = perform(self._reference, atoms, None)
         else:
             checking = self._workers.submit(atoms.copy(), None)
             if not wait([checking], timeout=_PATIENCE_S).done:
@@ -65,18 +66,7 @@ class Labeller(ExitStack):
             outcome = _outcome_of(checking)
             if "error" in outcome:
                 raise AFFError(f"The reference does not work. {outcome['error']}")
-            description = outcome["description"]
-        folder = self._folder
-        if description != folder.state.reference:
-            if folder.n_paid or any(self._has_answer(request) for request in folder.outstanding()):
-                raise AFFError(
-                    f"The labels in {folder.path} are from another level of theory.\n"
-                    f"  then: {folder.state.reference}\n  now:  {description}\n"
-                    "Use the same reference, or another folder."
-                )
-            folder.state.reference = description
-            folder.save()
-        folder.log(f"Reference: {description}")
+        adopt_level(self._folder, outcome, lambda: any(map(self._has_answer, self._folder.outstanding())))
 
     def answer(self, most: int) -> list[Path]:
         """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""
@@ -124,12 +114,12 @@ class Labeller(ExitStack):
                 break
             stem = self._stem("queue", request)
             try:
-                answer = queue._collect(request, stem)
+                answer = collect(request, stem)
             except AFFError as error:
                 self._fail(request, str(error))
                 continue
             if isinstance(answer, Waiting):
-                waiting.append(queue._write_input(request, stem))
+                waiting.append(write_input(queue, request, stem))
                 if answer.trouble:
                     self._folder.log(
                         f"Still waiting for call {request.info['call']}. {answer.trouble} "
@@ -168,7 +158,7 @@ class Labeller(ExitStack):
         if defect := defect_of(request, label.energy, label.forces):
             return f"The result is unusable: {defect}."
         earlier = next(filter(None, map(theory_of, self._folder.labels)), "")
-        if earlier and label.theory and earlier.lower() != label.theory.lower():
+        if earlier and label.theory and level_key(earlier) != level_key(label.theory):
             return f"Its level of theory is {label.theory}, but that of the other labels is {earlier}."
         low, high = request.info.get("expected_energy_range", (-np.inf, np.inf))
         if not low <= label.energy <= high:
@@ -192,7 +182,7 @@ class Labeller(ExitStack):
         if saved_outcome(self._stem("calls", request)):
             return True
         try:
-            return isinstance(QueueReference()._collect(request, self._stem("queue", request)), Label)
+            return isinstance(collect(request, self._stem("queue", request)), Label)
         except AFFError:
             return False
 

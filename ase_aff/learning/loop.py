@@ -8,10 +8,8 @@ from ase import Atoms
 from ase_aff.data.assembly import Frames
 from ase_aff.files import PathLike
 from ase_aff.learning.driver import Driver, LearningResult
-from ase_aff.learning.executors import DEFAULT_TIMEOUT_S
 from ase_aff.learning.folder import open_folder
 from ase_aff.learning.labeller import Labeller
-from ase_aff.learning.references import ReferenceLike, as_reference
 from ase_aff.learning.settings import (
     DEFAULT_LABELS,
     DEFAULT_STABLE_TIME_PS,
@@ -21,6 +19,8 @@ from ase_aff.learning.settings import (
 )
 from ase_aff.learning.start import read_start
 from ase_aff.progress import Progress, silent
+from ase_aff.references.base import ReferenceLike, as_reference, theory_for
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 
 
 def learn(
@@ -97,5 +97,5 @@ def learn(
         settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
         beginning.check_molecule(folder)
         labeller.check(beginning.geometries[0])
-        beginning.join(folder, chosen._theory())
+        beginning.join(folder, theory_for(chosen, beginning.geometries[0]))
         return Driver(folder, labeller, settings, progress, workers or 1).run()

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.assembly import Frames, gather_frames, is_prediction
-from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_theory, theory_of
+from ase_aff.data.consistency import counted, defect_of, formula_of, level_key, require_one_theory, theory_of
 from ase_aff.data.labels import attach_labels, labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError
@@ -33,7 +33,9 @@ class Start:
         self.check_molecule(folder)
         stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
         given = next(filter(None, map(theory_of, self.labels)), "")
-        if given and (others := [other for other in stated if other and other.lower() != given.lower()]):
+        if given and (
+            others := [other for other in stated if other and level_key(other) != level_key(given)]
+        ):
             raise AFFError(
                 f"The starting labels are at the level {given}, but this run's are at {others[0]}. Use the "
                 "same level, or start from one geometry (FILE@0). If only names differ, add --same-theory."

@@ -8,7 +8,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 
 from ase_aff import AFFError, PySCFReference, XTBReference, label
-from ase_aff.learning.references import as_reference
+from ase_aff.references.base import as_reference
 from tests.learning.stand_ins import rattled
 
 

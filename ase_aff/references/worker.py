@@ -24,9 +24,7 @@ from ase import Atoms
 
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write
-
-# {"energy", "forces", "theory"} for a label, {"description"} for a check, or {"error"}.
-Outcome = dict[str, Any]
+from ase_aff.references.base import Outcome, perform
 
 _START_UP_S = 300
 _THREADED = ("OMP", "OPENBLAS", "MKL", "NUMBA")
@@ -184,12 +182,10 @@ def _answer(call: Call, folder: Path | None) -> Outcome:
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
         reference = pickle.loads(call.reference)  # from the user's own process, never from a file
-        if folder is None or call.stem is None:
-            return {"description": reference._check(call.atoms)}
-        label = reference._calculate(call.atoms, folder)
-        outcome = {"energy": float(label.energy), "forces": label.forces.tolist(), "theory": label.theory}
-        with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
-            scratch.write_text(json.dumps(outcome))
+        outcome = perform(reference, call.atoms, folder)
+        if call.stem is not None:
+            with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
+                scratch.write_text(json.dumps(outcome))
         return outcome
     except (Exception, SystemExit) as error:
         traceback.print_exc()

@@ -18,7 +18,7 @@ from ase_aff.data.qchem.output import read_output
 from ase_aff.data.text import open_text
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
-from ase_aff.learning.references import Label, RunnableReference, check_electrons, electronic_state
+from ase_aff.references.base import Label, RunnableReference, check_electrons, electronic_state
 from ase_aff.resources import thread_count
 
 SAME_GEOMETRY = 1e-3  # Å

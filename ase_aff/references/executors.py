@@ -12,8 +12,8 @@ import cloudpickle
 from ase import Atoms
 
 from ase_aff.errors import AFFError
-from ase_aff.learning.references import Reference, require_extra
-from ase_aff.learning.worker import Call, Outcome, end_session, run_call
+from ase_aff.references.base import Reference, require_extra
+from ase_aff.references.worker import Call, Outcome, end_session, run_call
 from ase_aff.resources import thread_count
 
 DEFAULT_TIMEOUT_S = 86_400.0

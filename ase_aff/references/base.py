@@ -15,6 +15,10 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_aff.errors import AFFError
+from ase_aff.molecule.electrons import ElectronicState, state_of
+
+# {"energy", "forces", "theory"} for a label, {"description"} for a check, or {"error"}.
+Outcome = dict[str, Any]
 
 # Parameters of ASE calculators that may change between runs without changing the energy surface.
 _INCIDENTAL = {
@@ -193,6 +197,26 @@ def as_reference(reference: ReferenceLike) -> Reference:
             "calculator each time, such as `lambda: EMT()`."
         )
     return FactoryReference(reference)
+
+
+def state_for(reference: Reference, atoms: Atoms, origin: str) -> ElectronicState:
+    """The charge and spin at which `reference` labels `atoms`, as far as they are known."""
+    asked = ElectronicState(getattr(reference, "charge", None), getattr(reference, "spin", None))
+    return asked.over(state_of(atoms, origin, likely_charge=asked.charge))
+
+
+def theory_for(reference: Reference, atoms: Atoms) -> str:
+    """The level of theory that the labels of `atoms` will state, if that is known beforehand."""
+    return reference._theory()
+
+
+def perform(reference: Reference, atoms: Atoms, folder: Path | None) -> Outcome:
+    """Label `atoms`, keeping any files in `folder`; with no folder, only check that it can be done."""
+    if folder is None:
+        return {"description": reference._check(atoms)}
+    assert isinstance(reference, RunnableReference)
+    label = reference._calculate(atoms, folder)
+    return {"energy": float(label.energy), "forces": label.forces.tolist(), "theory": label.theory}
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

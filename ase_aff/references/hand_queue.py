@@ -9,8 +9,8 @@ from ase import Atoms
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
-from ase_aff.learning.qchem import Template, label_in_our_axes
-from ase_aff.learning.references import Label, Reference
+from ase_aff.references.base import Label, Reference
+from ase_aff.references.qchem import Template, label_in_our_axes
 
 _OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log")
 _QCHEM_LAST_WORDS = (b"Q-Chem fatal error", b"Thank you very much for using Q-Chem")
@@ -21,6 +21,10 @@ class Waiting:
     """A calculation that has no usable output yet."""
 
     trouble: str = ""  # what is wrong with the output, if there is one
+
+
+class GivenUp(AFFError):
+    """The user has withdrawn a calculation, which says nothing against the reference."""
 
 
 class QueueReference(Reference):
@@ -54,7 +58,7 @@ class QueueReference(Reference):
     def _collect(self, atoms: Atoms, stem: Path) -> Label | Waiting:
         """Raises if the calculation has failed for good."""
         if stem.with_suffix(".skip").exists():
-            raise AFFError(f"Given up, as {stem.name}.skip asks.")
+            raise GivenUp(f"Given up, as {stem.name}.skip asks.")
         trouble = ""
         for output in (path for ending in _OUTPUT_ENDINGS for path in stem.parent.glob(stem.name + ending)):
             try:
@@ -69,3 +73,13 @@ class QueueReference(Reference):
             except AFFError as error:  # perhaps saved under another input's name, and paid for all the same
                 trouble = f"{output}: {error}"
         return Waiting(trouble)
+
+
+def write_input(queue: QueueReference, atoms: Atoms, stem: Path) -> Path:
+    """Write the input for `atoms` under the name `stem`, and return its path."""
+    return queue._write_input(atoms, stem)
+
+
+def collect(atoms: Atoms, stem: Path) -> Label | Waiting:
+    """The label in an output named like `stem`. Raises if the calculation has failed for good."""
+    return QueueReference()._collect(atoms, stem)

@@ -10,9 +10,9 @@ from ase.build import molecule
 
 from ase_aff import AFFError, QChemReference, QueueReference, label, learn, read_frames
 from ase_aff.cli import main
-from ase_aff.learning.qchem import Template, label_in_our_axes
-from tests.learning import fake_qchem
+from ase_aff.references.qchem import Template, label_in_our_axes
 from tests.learning.stand_ins import is_gone, rattled, rows_of, wait_until
+from tests.references import fake_qchem
 from tests.support import labelled, xtb_calculator
 
 COMMAND = [sys.executable, fake_qchem.__file__]

@@ -1,0 +1,1 @@
+"""The methods that give labels, and the processes that run them."""
