@@ -1,9 +1,11 @@
 """Writing files so that a failure never damages what was there."""
 
 import os
+import shutil
+import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
+
+# A POSIX lock does not keep out its own process. Keyed by process too, as a fork copies a held lock.
+_thread_locks: dict[tuple[int, Path], threading.Lock] = {}
 
 
 def check_writable(path: PathLike, *, overwrite: bool = True) -> None:
@@ -24,13 +29,36 @@ def check_writable(path: PathLike, *, overwrite: bool = True) -> None:
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds."""
+    """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds.
+
+    A file that is replaced keeps its permissions and its group, where the file system allows.
+    """
     target = Path(path)
     with _scratch_beside(target) as scratch:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        with suppress(OSError):
+            if hasattr(os, "chown"):
+                os.chown(scratch, -1, target.stat().st_gid)
+        with suppress(OSError):
+            shutil.copymode(target, scratch)
         scratch.replace(target.resolve())
+
+
+@contextmanager
+def exclusive(path: PathLike) -> Iterator[None]:
+    """Wait until no other thread or process is in such a block for `path`, which need not exist.
+
+    Where the system or the file system has no locks, only this process's threads are kept out.
+    Blocks for one path cannot be nested.
+    """
+    target = Path(path).resolve()
+    with _thread_locks.setdefault((os.getpid(), target), threading.Lock()), ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            # The file itself cannot hold the lock, since `atomic_write` replaces it.
+            stack.enter_context(_passing_lock(target.with_name(f".{target.name}.lock")))
+        yield
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
@@ -40,6 +68,31 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
         raise AFFError(f"Cannot write {path}: .{kind} is no picture format. Use .png, .pdf or .svg.")
     with atomic_write(path) as scratch:
         figure.savefig(scratch, dpi=150, format=kind)
+
+
+@contextmanager
+def _passing_lock(path: Path) -> Iterator[None]:
+    """Hold a lock on a file that exists only meanwhile."""
+    import fcntl
+
+    while True:
+        with path.open("a") as handle:
+            try:
+                fcntl.lockf(handle, fcntl.LOCK_EX)
+            except OSError:
+                path.unlink()
+                raise
+            try:
+                if not os.path.samestat(os.fstat(handle.fileno()), path.stat()):
+                    continue
+            except FileNotFoundError:  # the last holder removed it while we waited
+                continue
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    path.unlink()
+            return
 
 
 @contextmanager
