@@ -13,16 +13,17 @@ from ase.outputs import Properties
 
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
-from ase_aff.molecule.matching import Matcher
+from ase_aff.models.prediction import PROPERTIES, as_results
 from ase_aff.molecule.periodic import image_distances, is_periodic
 
 if TYPE_CHECKING:
     from ase.vibrations import VibrationsData
 
-_PLAIN_RESULTS = ["energy", "free_energy", "forces", "touches_wall"]
-_UNCERTAINTIES = ["energy_uncertainty", "forces_uncertainty"]
+_UNCERTAINTIES = [name for name in PROPERTIES if name.endswith("_uncertainty")]
+_PLAIN_RESULTS = [name for name in (*PROPERTIES, "free_energy") if name not in _UNCERTAINTIES]
 
 # In Å: nearer than this, atoms of two molecules attract or repel each other noticeably.
 _IMAGE_CLEARANCE = 5.0
@@ -42,7 +43,8 @@ class AFFCalculator(Calculator):
 
     `results` holds `energy`, `free_energy`, `forces` and `touches_wall`, and unless `uncertainty` is
     false, `energy_uncertainty` and `forces_uncertainty` (N, 3), each one standard deviation in eV or
-    eV/Å. The atoms may be in any order and wrapped in a cell. Many calculators can share one model.
+    eV/Å. The atoms may be in any order and wrapped in a cell, but must not state another charge or
+    spin than the model's. Many calculators can share one model.
     """
 
     default_parameters = {"uncertainty": True}
@@ -81,7 +83,8 @@ class AFFCalculator(Calculator):
                 stacklevel=2,
             )
         self._model = model
-        self._matcher = Matcher(model._molecule)
+        self._arrays = ArrayModel(model)
+        self._matcher = self._arrays.matcher(follows_a_run=True)
         self._steps_to_image_check = 0
         self.reset()
 
@@ -129,6 +132,8 @@ class AFFCalculator(Calculator):
             if not allow_calculation:
                 return None
             self.calculate(atoms)
+        elif atoms is not None:
+            self._matcher.check_state(atoms)
         value = self.results[name]
         return value.copy() if isinstance(value, np.ndarray) else value
 
@@ -148,18 +153,8 @@ class AFFCalculator(Calculator):
         self._geometry, self.results = None, {}
         positions, order = self._matcher.positions(atoms)
         self._watch_images(atoms, positions)
-        prediction = self._model._predict(positions[None], self.parameters["uncertainty"])
-        back = order.argsort()
-        energy = float(prediction.energy[0])
-        results = {
-            "energy": energy,
-            "free_energy": energy,
-            "forces": prediction.forces[0].take(back, axis=0),
-            "touches_wall": bool(prediction.touches_wall[0]),
-        }
-        if prediction.energy_uncertainty is not None and prediction.forces_uncertainty is not None:
-            results["energy_uncertainty"] = float(prediction.energy_uncertainty[0])
-            results["forces_uncertainty"] = prediction.forces_uncertainty[0].take(back, axis=0)
+        results = as_results(self._arrays.predict(positions[None], self.parameters["uncertainty"]), order)
+        results["free_energy"] = results["energy"]
         self._geometry, self.results = _geometry_of(atoms), results
 
     def export_properties(self) -> Properties:
@@ -170,7 +165,7 @@ class AFFCalculator(Calculator):
         """The energy's analytic second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
         positions, order = self._matcher.positions(atoms)
         back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
-        return self._model._hessian(positions)[np.ix_(back, back)]
+        return self._arrays.hessian(positions)[np.ix_(back, back)]
 
     def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> "VibrationsData":
         """Harmonic modes of the atoms with the given indices: by default, all that are not fixed."""

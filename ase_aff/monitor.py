@@ -149,7 +149,7 @@ class UncertaintyMonitor:
         if not uncertainty > _CLEARLY_MORE * self.flagged[-1].info["uncertainty"]:
             return False
         try:
-            return self._recogniser.is_intact(self._matcher.positions(atoms)[0])
+            return self._recogniser.fits_exactly(self._matcher.positions(atoms)[0])
         except AFFError:
             return False
 

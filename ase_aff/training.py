@@ -14,7 +14,7 @@ from ase_aff.data import checks
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
-from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.models.base import Model
 from ase_aff.models.methods import method_package
 from ase_aff.molecule import Molecule
@@ -101,7 +101,7 @@ def _frames_to_use(
                 else f"Even {MIN_FRAMES} frames need {memory_needed(MIN_FRAMES) / GB:.3g} GB, so none "
                 "would fit: train on a smaller molecule"
             )
-            raise AFFError(
+            raise TooLargeError(
                 f"Training on {wanted} frames of {len(data.numbers)} atoms needs about "
                 f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is "
                 f"available. {fix}, or give it more memory."

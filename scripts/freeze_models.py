@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 from ase_aff import train
-from ase_aff.models.container import FORMAT_VERSION
+from ase_aff.data.container import FORMAT_VERSION
 from tests.support import ROOT, xtb_frames
 
 FOLDER = ROOT / "tests" / "frozen"

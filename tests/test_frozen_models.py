@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 
 from ase_aff import load
-from ase_aff.models.container import FORMAT_VERSION
+from ase_aff.data.container import FORMAT_VERSION
 from ase_aff.models.methods import MODEL_CLASSES
 from tests.support import ROOT
 

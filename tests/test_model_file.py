@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ase_aff import AFFError, load
-from ase_aff.models.container import FORMAT_VERSION, read_state, write_state
+from ase_aff.data.container import FORMAT_VERSION, read_state, write_state
 from tests.support import run_python
 
 TREE = {

@@ -33,8 +33,10 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     from ase.data import chemical_symbols
 
     from ase_aff.data.consistency import counted, listed
+    from ase_aff.models.arrays import ArrayModel
 
-    molecule, data = model._molecule, model._data
+    arrays = ArrayModel(model)
+    molecule, data = arrays.molecule, arrays.data
     names = [f"{chemical_symbols[number]}{atom}" for atom, number in enumerate(molecule.numbers)]
     shared = [" ".join(names[atom] for atom in members) for members in model.pe_sets if len(members) > 1]
     # An origin reads "frame 3 of run.xyz", or only "frame 3" for frames that were never in a file.
@@ -42,12 +44,13 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     with_energy = sum(map(math.isfinite, data.energies))
     return [
         ("Molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
+        ("Charge and spin", str(data.state)),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
         ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
         ("Training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
         ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
         ("Level of theory", model.theory or "not stated"),
-        *model._describe().items(),
+        *arrays.describe().items(),
     ]
 
 

@@ -8,9 +8,17 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.checks.lengths import check_lengths
-from ase_aff.data.consistency import counted, defect_of, require_one_formula, require_one_theory, theory_of
+from ase_aff.data.consistency import (
+    counted,
+    defect_of,
+    one_state,
+    require_one_formula,
+    require_one_theory,
+    theory_of,
+)
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import keys_of, labels_of
+from ase_aff.data.labels import keys_of
+from ase_aff.data.placeholders import Labels, real_labels, warn_of_predictions
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
@@ -46,9 +54,17 @@ def build_dataset(source: Frames) -> Dataset:
             "ase.io.read returns only the last frame unless given index=':'; read_frames returns them all."
         )
     frames, origins = gather_frames(source)
-    labels = [_training_labels(atoms, origin) for atoms, origin in zip(frames, origins, strict=True)]
+    found, with_placeholders = real_labels(frames, origins)
+    kept = [
+        index
+        for index, (_, forces) in enumerate(found)
+        if forces is not None or index not in with_placeholders
+    ]
+    labels = [_training_labels(frames[index], origins[index], found[index]) for index in kept]
+    frames, origins = [frames[index] for index in kept], [origins[index] for index in kept]
     require_one_formula(frames, origins)
     require_one_theory(frames, origins)
+    state = one_state(frames, origins)
     if frames:  # a crystal is the graver fault, so alignment comes before the count
         numbers, positions, orders = _align(frames, origins)
     if len(frames) < MIN_FRAMES:
@@ -57,8 +73,10 @@ def build_dataset(source: Frames) -> Dataset:
             "takes 50 or more). Give more, or let `ase-aff learn` make them from one geometry."
         )
     energies = np.array([energy for energy, _ in labels])
-    _warn_of_overlooked_energies(frames, origins, energies)
-    _warn_of_predictions(frames, origins)
+    _warn_of_overlooked_energies(
+        frames, origins, np.isnan(energies) & ~np.isin(kept, list(with_placeholders))
+    )
+    warn_of_predictions(frames, origins)
     return Dataset(
         numbers=numbers,
         positions=positions,
@@ -66,13 +84,9 @@ def build_dataset(source: Frames) -> Dataset:
         energies=energies,
         origins=tuple(origins),
         theory=next(filter(None, map(theory_of, frames)), ""),
+        charge=state.charge,
+        spin=state.spin,
     )
-
-
-def is_prediction(atoms: Atoms) -> bool:
-    """Whether a frame's labels seem to come from one of our own models."""
-    from_md = "energy_uncertainty" in atoms.info and not theory_of(atoms)
-    return from_md or getattr(atoms.calc, "name", "") == "affcalculator"
 
 
 def _align(frames: list[Atoms], origins: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -88,8 +102,8 @@ def _align(frames: list[Atoms], origins: list[str]) -> tuple[np.ndarray, np.ndar
         raise
 
 
-def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
-    energy, forces = labels_of(atoms, origin=origin)
+def _training_labels(atoms: Atoms, origin: str, labels: Labels) -> tuple[float, np.ndarray]:
+    energy, forces = labels
     if forces is None:
         raise AFFError(
             f"Cannot train on {origin}: it has no forces (its keys: {', '.join(keys_of(atoms)) or 'none'}). "
@@ -101,20 +115,8 @@ def _training_labels(atoms: Atoms, origin: str) -> tuple[float, np.ndarray]:
     return np.nan if energy is None else energy, forces
 
 
-def _warn_of_predictions(frames: list[Atoms], origins: list[str]) -> None:
-    for atoms, origin in zip(frames, origins, strict=True):
-        if is_prediction(atoms):
-            warnings.warn(
-                f"It seems that {origin} comes from a run of an ase-aff model. Unless they were replaced, "
-                "its labels are that model's predictions: calculate real ones with `ase-aff label`.",
-                AFFWarning,
-                stacklevel=3,
-            )
-            return
-
-
-def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], energies: np.ndarray) -> None:
-    missing = np.flatnonzero(np.isnan(energies))
+def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], lacks_energy: np.ndarray) -> None:
+    missing = np.flatnonzero(lacks_energy)
     for index in missing:
         if likely := [key for key in keys_of(frames[index]) if "energy" in key.lower() or key in ("E", "e")]:
             warnings.warn(

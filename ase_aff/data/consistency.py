@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from ase import Atoms
 
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.molecule.electrons import ElectronicState, state_of, statement_of
 
 
 def defect_of(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> str | None:
@@ -33,7 +34,7 @@ def level_key(theory: str) -> str:
 
 def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
     if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
-        raise AFFError(
+        raise WrongMoleculeError(
             f"The frames are of different molecules, and a model is for one:\n"
             f"{census(frames, origins, formula_of)}\n"
             f"Choose one with --formula (formula= of read_frames), as in --formula {formula_of(frames[-1])}."
@@ -48,6 +49,38 @@ def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
             "Choose a level with --theory, or a Q-Chem file's jobs with --job (theory= and job= of "
             "read_frames). If the levels differ only in name, merge them with --same-theory."
         )
+
+
+def one_state(frames: Sequence[Atoms], origins: Sequence[str]) -> ElectronicState:
+    """The charge and spin that frames of one formula share. A frame that states neither goes with any."""
+    states: dict[tuple, ElectronicState] = {}
+    for atoms, origin in zip(frames, origins, strict=True):
+        if (statement := tuple(statement_of(atoms))) not in states:
+            states[statement] = _labelled_state(atoms, origin)
+    shared = ElectronicState()
+    for state in states.values():
+        merged = shared.over(state)
+        if state.contradicts(shared) or not merged.is_possible(frames[0].numbers):
+            raise WrongMoleculeError(
+                "The frames differ in charge or spin, and so lie on different energy surfaces:\n"
+                f"{census(frames, origins, lambda atoms: str(states[tuple(statement_of(atoms))]))}\n"
+                "A model is for one state. Give the files of one, or slices of them such as FILE@0:100."
+            )
+        shared = merged
+    return shared
+
+
+def _labelled_state(atoms: Atoms, origin: str) -> ElectronicState:
+    """A level of theory says what was calculated, so it overrules initial guesses, though not `info`."""
+    calculated = ElectronicState.in_theory(theory_of(atoms))
+    if not calculated:
+        return state_of(atoms, origin)
+    if (stated := state_of(Atoms(atoms.numbers, info=atoms.info), origin)).contradicts(calculated):
+        raise WrongMoleculeError(
+            f"The info of {origin} says {stated}, but it was labelled at {theory_of(atoms)}. Correct "
+            "whichever is wrong; to label it anew, remove its theory."
+        )
+    return calculated
 
 
 def census(frames: Sequence[Atoms], origins: Sequence[str], kind_of: Callable[[Atoms], str]) -> str:

@@ -1,21 +1,59 @@
 """Labelled frames of one molecule, as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
+from ase import Atoms
+
+from ase_aff.data.labels import attach_labels
+from ase_aff.molecule.electrons import ElectronicState, set_state
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Unwrapped frames in one atom order, in eV and Å."""
+    """M unwrapped frames of N atoms, in one atom order.
 
-    numbers: np.ndarray  # (atoms,)
-    positions: np.ndarray  # (frames, atoms, 3)
-    forces: np.ndarray  # (frames, atoms, 3)
-    energies: np.ndarray  # (frames,), NaN where a frame has none
-    origins: tuple[str, ...]  # where each frame came from, as messages name it
-    theory: str = ""  # the level of theory, where the files state it
+    Attributes:
+        numbers: (N,) atomic numbers.
+        positions: (M, N, 3) in Å.
+        forces: (M, N, 3) in eV/Å.
+        energies: (M,) in eV, NaN where a frame has none.
+        origins: Where each frame came from, as messages name it.
+        theory: The level of theory, where the files state it.
+        charge, spin: The net charge and the unpaired electrons, where the frames state them.
+    """
+
+    numbers: np.ndarray
+    positions: np.ndarray
+    forces: np.ndarray
+    energies: np.ndarray
+    origins: tuple[str, ...]
+    theory: str = ""
+    charge: int | None = None
+    spin: int | None = None
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `stored`. Format 1 has the charge and spin only within the level of theory."""
+        return cls(**vars(ElectronicState.in_theory(stored["theory"])) | stored)
+
+    def stored(self) -> dict[str, Any]:
+        """What a model file holds of it."""
+        return {one.name: value for one in fields(self) if (value := getattr(self, one.name)) is not None}
+
+    @property
+    def state(self) -> ElectronicState:
+        return ElectronicState(self.charge, self.spin)
+
+    def frame(self, index: int) -> Atoms:
+        """One frame with its labels, level of theory, charge and spin."""
+        atoms = Atoms(
+            self.numbers, self.positions[index], info={"theory": self.theory} if self.theory else {}
+        )
+        energy = None if np.isnan(self.energies[index]) else float(self.energies[index])
+        return attach_labels(set_state(atoms, self.state), energy, self.forces[index].copy())
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -7,13 +7,13 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.geometry import find_mic
 
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, UnreadableInputError
 
 # In lower case. REF_ is MACE's prefix.
 STANDARD_KEYS = {"energy": ("energy", "ref_energy"), "forces": ("forces", "force", "ref_forces", "ref_force")}
 
 
-class MalformedLabel(AFFError):
+class MalformedLabel(UnreadableInputError):
     """A label that is not numbers of the right shape."""
 
 

@@ -15,6 +15,7 @@ from ase_aff.data.consistency import (
     defect_of,
     formula_of,
     listed,
+    one_state,
     require_one_formula,
     require_one_theory,
     theory_of,
@@ -23,8 +24,9 @@ from ase_aff.data.formats.contents import Contents
 from ase_aff.data.labels import MalformedLabel, attach_labels, keys_of, labels_of
 from ase_aff.data.sources import Source, find_sources
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
-from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
 from ase_aff.files import PathLike
+from ase_aff.molecule.electrons import ElectronicState, set_state
 
 _SKIP = "--skip-bad (skip_bad=True)"
 
@@ -54,10 +56,11 @@ def read_frames(
     same_theory: bool = False,
     skip_bad: bool = False,
 ) -> list[Atoms]:
-    """Read frames of one molecule at one level of theory, with any labels attached in eV and Å.
+    """Read frames of one molecule, state and level of theory, with any labels attached in eV and Å.
 
     Args:
-        paths: Files, folders or patterns. Each may end in a slice, as in `run.traj@::10`.
+        paths: Files, folders or patterns. Each may end in a slice, as in `run.traj@::10`. A `.aff`
+            model gives its training frames.
         energy_unit, length_unit: The units of files that do not state their own.
         forces_unit: Such as `hartree/bohr`, if it is not the energy's unit over the length's.
         energy_key, forces_key: The names of the labels, if they are not the usual ones.
@@ -92,17 +95,25 @@ def read_files(
         causes = reader.lost_files + reader.skipped or [
             f"{sources[0].path} has none, or its slice selects none"
         ]
-        raise AFFError(f"No frames were read: {listed([cause.rstrip('.') for cause in causes], 3)}.")
+        raise UnreadableInputError(
+            f"No frames were read: {listed([cause.rstrip('.') for cause in causes], 3)}."
+        )
     if formula is not None:
         _keep_formula(files, formula)
     if theory is not None:
         _keep_theory(files, theory)
     frames = _frames(files)
-    if same_theory and (first := next(filter(None, map(theory_of, frames)), "")):
-        for atoms in frames:
+    origins = _origins(frames)
+    require_one_formula(frames, origins)
+    if not same_theory:
+        require_one_theory(frames, origins)
+    one_state(frames, origins)
+    first = next(filter(None, map(theory_of, frames)), "")
+    for atoms in frames:
+        if calculated := ElectronicState.in_theory(theory_of(atoms)):
+            set_state(atoms, calculated)
+        if same_theory and first:
             atoms.info["theory"] = first
-    require_one_formula(frames, _origins(frames))
-    require_one_theory(frames, _origins(frames))
     for message in reader.warnings():
         warnings.warn(message, AFFWarning, stacklevel=3)
     return files
@@ -141,7 +152,9 @@ class _Reader:
                 raise
             # Among many jobs, one that crashed is a broken run with no complete frame.
             if not (self.skip_bad or source.found and source.is_qchem):
-                raise AFFError(f"{error} To read the other files without it, use {_SKIP}.") from error
+                raise UnreadableInputError(
+                    f"{error} To read the other files without it, use {_SKIP}."
+                ) from error
             self.lost_files.append(str(error))
             return None
         file = FileRead(str(source.path), contents.format)
@@ -195,7 +208,7 @@ class _Reader:
             return ""
         units = self._units(file.name, contents, pop_stated_units(atoms.info, origin))
         to_energy, to_length, to_force = units.factors()
-        if self.gradients and not contents.format.startswith("Q-Chem"):
+        if self.gradients and not contents.holds_forces:
             to_force = -to_force
         atoms.positions *= to_length
         atoms.cell.array *= to_length
@@ -229,7 +242,9 @@ class _Reader:
 
     def _reject(self, origin: str, cause: str) -> None:
         if not self.skip_bad:
-            raise AFFError(f"Cannot use {origin}: {cause}. Correct it, or leave bad frames out with {_SKIP}.")
+            raise UnreadableInputError(
+                f"Cannot use {origin}: {cause}. Correct it, or leave bad frames out with {_SKIP}."
+            )
         self.skipped.append(f"{origin}: {cause}")
 
 

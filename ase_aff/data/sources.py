@@ -9,7 +9,9 @@ from pathlib import Path
 
 from ase.io.formats import get_compression
 
+from ase_aff.data.container import FORMAT_NAME, HDF5_SIGNATURE
 from ase_aff.data.formats.contents import Contents
+from ase_aff.data.formats.model_frames import read_model_frames
 from ase_aff.data.formats.npz import read_npz
 from ase_aff.data.formats.through_ase import BINARY_FORMATS, read_through_ase
 from ase_aff.data.formats.xyz import looks_like_xyz, read_xyz
@@ -17,7 +19,7 @@ from ase_aff.data.qchem.output import SIGNATURE, parse_output
 from ase_aff.data.qchem.scratch import is_scratch, read_scratch
 from ase_aff.data.text import encoding_of, head_of
 from ase_aff.data.units import CONVERTED
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 
 _XYZ_SUFFIXES = (".xyz", ".extxyz")
@@ -43,15 +45,17 @@ class Source:
                 )
             if kind == "npz":
                 return read_npz(self.path, self.index, energy_key, forces_key)
+            if kind == "model":
+                return read_model_frames(self.path, self.index)
             if kind == "qchem":
                 return _read_qchem(self.path, self.index, jobs)
             return (read_scratch if kind == "scratch" else read_xyz)(self.path, self.index)
-        except AFFError:
-            raise
+        except AFFError as error:
+            raise UnreadableInputError(*error.args) from error.__cause__
         except Exception as error:  # ASE's readers fail on damaged files in every possible way
             if isinstance(error, OSError) and error.strerror:
-                raise AFFError(f"Cannot read {self.path}: {error.strerror}.") from error
-            raise AFFError(
+                raise UnreadableInputError(f"Cannot read {self.path}: {error.strerror}.") from error
+            raise UnreadableInputError(
                 f"Cannot read {self.path}: {str(error) or type(error).__name__}. It seems damaged or cut "
                 "off; copy or write it again."
             ) from error
@@ -84,7 +88,7 @@ def _expand(text: str) -> list[Source]:
     matches = _in_natural_order(map(Path, glob.glob(name, recursive=True)))  # noqa: PTH207
     if not matches:
         problem = "No file matches" if re.search(r"[*?[]", name) else "There is no file"
-        raise AFFError(f"{problem} {name}. Check the name and the working folder.")
+        raise UnreadableInputError(f"{problem} {name}. Check the name and the working folder.")
     files = [Source(match, index, found=True) for match in matches if not match.is_dir()]
     # A pattern such as jobs/* also matches the inputs and logs that lie beside the outputs.
     if outputs := {source.path for source in files if source.is_qchem}:
@@ -122,7 +126,7 @@ def _folder_members(folder: Path) -> list[Path]:
         or [path for path in files if path.parent == folder and _suffix(path) in _DATA_SUFFIXES]
     )
     if not members:
-        raise AFFError(
+        raise UnreadableInputError(
             f"The folder {folder} holds no Q-Chem output and no {', '.join(_DATA_SUFFIXES)} file. "
             "Name the files to read."
         )
@@ -148,6 +152,8 @@ def _kind(path: Path) -> str:
         raise AFFError(f"{path} is empty. Check that the calculation ran and that the file was copied whole.")
     if head.startswith(b"PK\x03\x04"):
         return "npz"
+    if _suffix(path) == ".aff" or head.startswith(HDF5_SIGNATURE) and FORMAT_NAME.encode() in head:
+        return "model"
     if head.startswith(tuple(BINARY_FORMATS)):
         return "other"
     if looks_like_xyz(text):
@@ -166,4 +172,6 @@ def _read_qchem(path: Path, index: slice, jobs: Collection[int]) -> Contents:
     if missing := sorted(set(jobs) - set(present)):
         choices = "".join(f"\n  job {job}: {theory}" for job, theory in present.items())
         raise AFFError(f"{path} has no frames in job {missing[0]}. Choose among:{choices}")
-    return Contents("Q-Chem", dict(chosen[index]), CONVERTED, keys_applied=True, notes=notes)
+    return Contents(
+        "Q-Chem", dict(chosen[index]), CONVERTED, keys_applied=True, holds_forces=True, notes=notes
+    )

@@ -1,12 +1,12 @@
 """Writing frames with their labels."""
 
 from collections.abc import Sequence
-from copy import copy
 from pathlib import Path
 
 import ase.io
 from ase import Atoms
 
+from ase_aff.data.constraints import with_constraints_in_info
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
 
@@ -31,10 +31,10 @@ def write_frames(path: PathLike, frames: Sequence[Atoms]) -> None:
 
 def _fit_for_a_comment_line(atoms: Atoms) -> Atoms:
     """ASE writes text as it is: an empty value swallows the next key, and a line break ends the comment."""
-    frame = copy(atoms)
+    frame = with_constraints_in_info(atoms)
     frame.info = {
         key: " ".join(value.split()).replace("\\", "/") if isinstance(value, str) else value
-        for key, value in atoms.info.items()
+        for key, value in frame.info.items()
         if not isinstance(value, str) or value.strip()
     }
     return frame

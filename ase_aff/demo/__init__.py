@@ -13,8 +13,11 @@ from ase_aff.data.reading import read_frames
 from ase_aff.dynamics import History, run_dynamics, start_dynamics
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
+from ase_aff.molecule.electrons import ElectronicState, set_state
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress
 
 SOURCE = "the demo's frames"
@@ -28,22 +31,24 @@ def demo_frames() -> list[Atoms]:
         frames = read_frames(path)
     for index, atoms in enumerate(frames):
         atoms.info["origin"] = f"frame {index} of {SOURCE}"
+        set_state(atoms, ElectronicState(charge=0, spin=0))
     return frames
 
 
 def is_demo_model(path: PathLike) -> bool:
     """Whether an earlier demo wrote this file, so that replacing it loses nothing."""
     try:
-        return all(origin.endswith(SOURCE) for origin in load(path)._data.origins)
+        return all(origin.endswith(SOURCE) for origin in ArrayModel(load(path)).data.origins)
     except AFFError:
         return False
 
 
 def run_demo_dynamics(model: Model, start: Atoms, progress: Progress) -> tuple[Atoms, History]:
     """The last geometry and the history of a Langevin run."""
-    atoms = Atoms(start.numbers, start.positions, calculator=AFFCalculator(model))
+    atoms = copy_geometry(start)
+    atoms.calc = AFFCalculator(model)
     dynamics = start_dynamics(
         atoms, temperature_K=TEMPERATURE_K, timestep_fs=TIMESTEP_FS, rng=np.random.default_rng(0)
     )
     history = run_dynamics(dynamics, round(1000 * TIME_PS / TIMESTEP_FS), progress=progress)
-    return Atoms(atoms.numbers, atoms.positions), history
+    return copy_geometry(atoms), history

@@ -12,6 +12,7 @@ from ase_aff.dynamics.history import History
 from ase_aff.dynamics.running import run_dynamics, start_dynamics
 from ase_aff.dynamics.trajectory import recover
 from ase_aff.errors import AFFError
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress
@@ -40,7 +41,7 @@ class Job:
     @classmethod
     def new(cls, model: Model, start: Atoms | None, given: dict[str, Any], seed: int) -> Self:
         """A run from `start`, or from a training frame. Its velocities stay unless a temperature is given."""
-        molecule = model._molecule
+        molecule = ArrayModel(model).molecule
         atoms = Atoms(molecule.numbers, molecule.reference) if start is None else start.copy()
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)

@@ -1,20 +1,25 @@
 """Test labels beside a model's predictions."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ase_aff.data.assembly import Frames, gather_frames
-from ase_aff.data.consistency import defect_of, theory_of
+from ase_aff.data.consistency import defect_of, one_state, theory_of
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import keys_of, labels_of
+from ase_aff.data.labels import keys_of
+from ase_aff.data.placeholders import is_prediction, real_labels, warn_of_predictions
 from ase_aff.errors import AFFError
 from ase_aff.evaluation.scores import Scores
-from ase_aff.models.base import Model, Prediction
+from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.base import Model
+from ase_aff.models.prediction import joined
 from ase_aff.progress import Progress
 
 _FRAMES_AT_ONCE = 100
+_ROUNDING = 5e-6  # in eV and eV/Å: what a text file's eight decimals can do to a prediction
+_ECHOES_BY_CHANCE = 0.1  # the share of real labels that a very good model might match so closely
 
 
 def labelled_for(model: Model, source: Frames) -> Dataset:
@@ -22,11 +27,20 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
     frames, origins = gather_frames(source)
     if not frames:
         raise AFFError("There are no test frames. Give labelled frames, or a file of them.")
-    positions, orders = model._matched(frames)
+    for atoms, origin in zip(frames, origins, strict=True):
+        if is_prediction(atoms):
+            raise _circular(origin, "are an ase-aff model's predictions")
+    warn_of_predictions(frames, origins)
+    labels, with_placeholders = real_labels(frames, origins)
+    positions, orders = ArrayModel(model).match(frames)
+    one_state(frames, origins)
     energies, forces = np.full(len(frames), np.nan), np.full_like(positions, np.nan)
-    for index, (atoms, origin) in enumerate(zip(frames, origins, strict=True)):
-        energy, force = labels_of(atoms, origin=origin)
-        if energy is None and force is None:
+    for index, (atoms, origin, (energy, force)) in enumerate(zip(frames, origins, labels, strict=True)):
+        if (
+            energy is None
+            and force is None
+            and (index not in with_placeholders or len(with_placeholders) == len(frames))
+        ):
             raise AFFError(
                 f"Cannot test on {origin}: it has no labels, neither energy nor forces (keys found: "
                 f"{', '.join(keys_of(atoms)) or 'none'}). Name their keys with --energy-key and --forces-key "
@@ -39,7 +53,7 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
         if force is not None:
             forces[index] = force[orders[index]]
     theory = next(filter(None, map(theory_of, frames)), "")
-    return Dataset(model._data.numbers, positions, forces, energies, tuple(origins), theory)
+    return Dataset(ArrayModel(model).data.numbers, positions, forces, energies, tuple(origins), theory)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +113,36 @@ def compare(model: Model, test: Dataset, progress: Progress) -> Comparison:
     parts = []
     for start in range(0, len(test), _FRAMES_AT_ONCE):
         progress("Predicting", start, len(test))
-        parts.append(model._predict(test.positions[start : start + _FRAMES_AT_ONCE], True))
+        parts.append(ArrayModel(model).predict(test.positions[start : start + _FRAMES_AT_ONCE]))
     progress("Predicting", len(test), len(test))
-    joined = {
-        field.name: np.concatenate([getattr(part, field.name) for part in parts])
-        for field in fields(Prediction)
-    }
-    return Comparison(
+    predicted = joined(parts)
+    assert predicted.energy_uncertainty is not None and predicted.forces_uncertainty is not None
+    comparison = Comparison(
         model,
         test,
-        energies=joined["energy"],
-        forces=joined["forces"],
-        energy_sigmas=joined["energy_uncertainty"],
-        force_sigmas=joined["forces_uncertainty"],
-        touches_wall=joined["touches_wall"],
+        energies=predicted.energy,
+        forces=predicted.forces,
+        energy_sigmas=predicted.energy_uncertainty,
+        force_sigmas=predicted.forces_uncertainty,
+        touches_wall=predicted.touches_wall,
+    )
+    _refuse_echoes(comparison)
+    return comparison
+
+
+def _refuse_echoes(comparison: Comparison) -> None:
+    """Refuse labels that are this very model's predictions, in a file that does not say so."""
+    errors = np.column_stack(
+        [comparison.energy_errors, comparison.force_errors.reshape(len(comparison.test), -1)]
+    )
+    rounding = np.minimum(_ROUNDING, 0.1 * comparison.frame_sigmas)
+    echoes = np.flatnonzero(np.fmax.reduce(np.abs(errors), axis=1) < rounding)
+    if len(echoes) > _ECHOES_BY_CHANCE * len(errors):
+        raise _circular(comparison.test.origins[echoes[0]], "equal this model's own predictions")
+
+
+def _circular(origin: str, fault: str) -> AFFError:
+    return AFFError(
+        f"Cannot test on {origin}: its labels {fault}, so they say nothing of the true error. Calculate "
+        "real ones with `ase-aff label`, and test on those."
     )

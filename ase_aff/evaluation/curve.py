@@ -8,14 +8,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from ase import Atoms
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
 from ase_aff.data.checks import check_labels
-from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import attach_labels
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.evaluation.comparison import compare, labelled_for
 from ase_aff.evaluation.overlap import find_overlap
@@ -23,7 +20,7 @@ from ase_aff.evaluation.plots import log_axis, panels
 from ase_aff.evaluation.scores import Scores, per_ev, scores_in
 from ase_aff.evaluation.tables import Table, number
 from ase_aff.files import PathLike, save_figure
-from ase_aff.models.atomized import AtomizedModel
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.progress import Progress, silent
 from ase_aff.training import check_seed, train
@@ -96,10 +93,10 @@ def learning_curve(
     """
     check_seed(seed)
     if isinstance(training, Model):
-        data = training._data
-        own = training._options if isinstance(training, AtomizedModel) else {}
-        if options.setdefault("method", training.method) == training.method:
-            options = {**own, **options}
+        arrays = ArrayModel(training)
+        data = arrays.data
+        if options.get("method", training.method) == training.method:
+            options = arrays.training_options() | options
     else:
         data = build_dataset(training)
         if options.get("check_labels", True):
@@ -111,7 +108,7 @@ def learning_curve(
     )
 
     def timed_training(size: int) -> tuple[Model, float]:
-        frames, start = _as_atoms(data.take(np.sort(order[:size]))), time.perf_counter()
+        frames, start = [data.frame(index) for index in sorted(order[:size])], time.perf_counter()
         model = train(frames, seed=seed, **{**options, "max_frames": size, "check_labels": False})
         return model, time.perf_counter() - start
 
@@ -145,10 +142,3 @@ def checked_sizes(sizes: Iterable[int] | None, available: int) -> list[int]:
             f"{available}, the number of training frames."
         )
     return sorted({int(size) for size in given})
-
-
-def _as_atoms(data: Dataset) -> list[Atoms]:
-    return [
-        attach_labels(Atoms(data.numbers, positions), None if np.isnan(energy) else energy, forces)
-        for positions, energy, forces in zip(data.positions, data.energies, data.forces, strict=True)
-    ]

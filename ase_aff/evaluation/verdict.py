@@ -8,6 +8,7 @@ from ase_aff.data.consistency import level_key
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, Scores, per_ev
+from ase_aff.models.arrays import ArrayModel
 
 GOOD, CAUTION, POOR = RATINGS = ("good", "caution", "poor")
 _HEADLINES = {
@@ -33,7 +34,7 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
         # Weakly bound clusters have forces smaller than chemical accuracy.
-        target = min(_CHEMICAL_ACCURACY, 0.1 * float(np.abs(model._data.forces).mean()))
+        target = min(_CHEMICAL_ACCURACY, 0.1 * float(np.abs(ArrayModel(model).data.forces).mean()))
         findings += [_accuracy("force", forces, target, unit, "/Å"), _honesty("force", forces, 0.9)]
     else:
         findings.append((GOOD, "These frames have no forces, so only energies were tested."))

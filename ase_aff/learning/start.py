@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import Frames, gather_frames, is_prediction
+from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import counted, defect_of, formula_of, level_key, require_one_theory, theory_of
 from ase_aff.data.labels import attach_labels, labels_of
+from ase_aff.data.placeholders import may_be_prediction
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError
 from ase_aff.learning.folder import RunFolder, geometry_key
@@ -79,7 +80,7 @@ def read_start(source: Frames | Atoms) -> Start:
             energy, forces = labels_of(frame, origin=origin)
             if defect := defect_of(frame, energy, forces):
                 raise AFFError(f"Cannot start from {origin}: {defect}. Remove that frame.")
-            if forces is not None and not is_prediction(frame):
+            if forces is not None and not may_be_prediction(frame):
                 labels.append(attach_labels(at(index), energy, forces[orders[index]]))
                 labels[-1].info |= {"source": "given", "theory": theory_of(frame)}
     kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}

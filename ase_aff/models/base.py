@@ -2,35 +2,32 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from ase import Atoms
 
 from ase_aff import __version__
+from ase_aff.data.container import State, write_state
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
-from ase_aff.models.container import State, write_state
+from ase_aff.models.prediction import Prediction, in_given_order
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.matching import Matcher
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """Results for n frames of N atoms, in eV and Å. An uncertainty is one standard deviation."""
-
-    energy: np.ndarray  # (n,)
-    forces: np.ndarray  # (n, N, 3)
-    energy_uncertainty: np.ndarray | None  # (n,), None when not asked for
-    forces_uncertainty: np.ndarray | None  # (n, N, 3), None when not asked for
-    touches_wall: np.ndarray  # (n,), whether a pair of atoms is outside its limits
-
-
 class Model(ABC):
-    """A trained force field for one molecule. `train` and `load` make them."""
+    """A trained force field for one molecule. `train` and `load` make them.
+
+    Attributes:
+        method: "conservative" or "atomized".
+        conserves_energy: Whether its forces are the gradient of its energy.
+        validation: Its errors on training frames that were left out of the solve, and the threshold
+            above which its force uncertainty counts as unsure.
+    """
 
     method: ClassVar[str]
     conserves_energy: ClassVar[bool]
@@ -38,6 +35,7 @@ class Model(ABC):
     def __init__(self, molecule: Molecule, data: Dataset, validation: Validation) -> None:
         self._molecule = molecule
         self._data = data
+        self._options: dict[str, Any] = {}  # the method's own, to train another like it
         self.validation = validation
 
     def __repr__(self) -> str:
@@ -59,6 +57,16 @@ class Model(ABC):
         return self._data.theory
 
     @property
+    def charge(self) -> int | None:
+        """The molecule's net charge, or None if the labels did not say."""
+        return self._data.charge
+
+    @property
+    def spin(self) -> int | None:
+        """Its number of unpaired electrons, the multiplicity less one, or None if the labels did not say."""
+        return self._data.spin
+
+    @property
     def pe_sets(self) -> tuple[tuple[int, ...], ...]:
         """The permutationally equivalent atoms, as indices in the order of the training frames."""
         return self._molecule.pe_sets
@@ -66,14 +74,7 @@ class Model(ABC):
     def predict(self, frames: Atoms | Iterable[Atoms], *, uncertainty: bool = True) -> Prediction:
         """Predict for many frames at once. Each frame's forces come in that frame's own atom order."""
         positions, orders = self._matched(frames)
-        prediction = self._predict(positions, uncertainty)
-        back = np.argsort(orders, axis=1)[:, :, None]
-        sigmas = prediction.forces_uncertainty
-        return replace(
-            prediction,
-            forces=np.take_along_axis(prediction.forces, back, axis=1),
-            forces_uncertainty=None if sigmas is None else np.take_along_axis(sigmas, back, axis=1),
-        )
+        return in_given_order(self._predict(positions, uncertainty), orders)
 
     def save(self, path: PathLike) -> None:
         """Write a `.aff` file. If that fails, a file already at `path` is left as it was."""
@@ -82,7 +83,7 @@ class Model(ABC):
             "written_by": __version__,
             "molecule": _fields(self._molecule),
             "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
-            "training": _fields(self._data),
+            "training": self._data.stored(),
             "validation": _fields(self.validation),
             "model": self._state(),
         }
@@ -92,13 +93,13 @@ class Model(ABC):
         """Positions (n, N, 3) in the model's atom order, and the orders (n, N) that put them so."""
         from ase_aff.data.assembly import gather_frames  # brings ase.io, which dynamics can start without
 
-        matcher = Matcher(self._molecule)
+        matcher = Matcher(self._molecule, self._data.state)
         matches = []
         for atoms, origin in zip(*gather_frames(frames), strict=True):
             try:
                 matches.append(matcher.positions(atoms))
             except AFFError as error:
-                raise AFFError(f"Cannot predict for {origin}. {error}") from None
+                raise type(error)(f"Cannot predict for {origin}. {error}") from None
         if not matches:
             raise AFFError("There are no frames to predict for. Give one Atoms or a list of them.")
         positions, orders = zip(*matches, strict=True)

@@ -2,11 +2,11 @@
 
 import os
 
+from ase_aff.data.container import damaged, read_state
 from ase_aff.data.dataset import Dataset
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 from ase_aff.models.base import Model
-from ase_aff.models.container import damaged, read_state
 from ase_aff.models.methods import MODEL_CLASSES, method_package
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
@@ -20,14 +20,14 @@ def load(path: PathLike) -> Model:
     try:
         method = state["method"]
         if method not in MODEL_CLASSES:
-            raise AFFError(
+            raise UnreadableInputError(
                 f"{path} holds a model of the method {method!r}, from ase-aff {state['written_by']}. "
                 "Upgrade ase-aff."
             )
         model_class = getattr(method_package(method), MODEL_CLASSES[method])
         return model_class._from_state(
             Molecule(**state["molecule"]),
-            Dataset(**state["training"]),
+            Dataset.from_stored(state["training"]),
             Validation(**state["validation"]),
             state["model"],
         )

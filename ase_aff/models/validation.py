@@ -11,15 +11,28 @@ Z_95 = 1.959964
 
 @dataclass(frozen=True)
 class Validation:
-    """Held-out figures in eV and Å. Those of the energy are NaN if no frame had one."""
+    """A model's figures on training frames that were left out of the solve.
+
+    The same frames calibrated the uncertainty, so the coverages show that the calibration took, and
+    only other frames can show that it holds.
+
+    Attributes:
+        n_frames: How many frames were left out.
+        force_mae: The mean absolute error of a force component, in eV/Å.
+        force_rmse: Its root mean square error, in eV/Å.
+        force_coverage: The share of force components inside their 95% interval.
+        energy_mae: The mean absolute error of a frame's energy in eV, or NaN if no frame had one.
+        energy_coverage: The share of energies inside their 95% interval, or NaN likewise.
+        threshold: A force uncertainty in eV/Å that frames like the training data rarely exceed.
+    """
 
     n_frames: int
     force_mae: float
     force_rmse: float
-    force_coverage: float  # share of force components inside their 95% interval
+    force_coverage: float
     energy_mae: float
     energy_coverage: float
-    threshold: float  # a force uncertainty that frames like the training data rarely exceed
+    threshold: float
 
     @classmethod
     def from_residuals(

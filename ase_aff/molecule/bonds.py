@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 BONDED_STRETCH = 1.25
+_SOUND_BONDS = (0.75, 1.15)  # from a triple bond to a long single one
 
 
 def radius_sums(numbers: np.ndarray) -> np.ndarray:
@@ -22,6 +23,18 @@ def stretches(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
     stretch = cdist(positions, positions) / radius_sums(numbers)
     stretch.flat[:: len(numbers) + 1] = np.inf
     return stretch
+
+
+def is_distorted(numbers: np.ndarray, positions: np.ndarray) -> bool:
+    """Whether a frame is no molecule at rest, as a bond is crushed or half broken or an atom is astray."""
+    stretch = stretches(numbers, positions)
+    bonded = stretch < BONDED_STRETCH
+    valences = bonded.sum(axis=1)
+    return bool(
+        ((stretch[bonded] < _SOUND_BONDS[0]) | (stretch[bonded] > _SOUND_BONDS[1])).any()
+        or (valences == 0).any()
+        or (valences[numbers == 1] > 1).any()
+    )
 
 
 def bonded_fraction(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:

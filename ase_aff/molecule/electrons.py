@@ -91,15 +91,15 @@ def state_of(
 
 def set_state(atoms: Atoms, state: ElectronicState) -> Atoms:
     """Write what is known of `state` into `atoms.info`, drop what says otherwise, and return `atoms`."""
-    for store, keys in ((atoms.info, STATE_KEYS), (atoms.arrays, STATE_ARRAYS)):
-        for key in [key for key in keys if key in store]:
+    if not _agrees(atoms, state):
+        for key in [key for key in STATE_KEYS if key in atoms.info]:
+            if not _agrees(Atoms(atoms.numbers, info={key: atoms.info[key]}), state):
+                del atoms.info[key]
+        for name in filter(atoms.has, STATE_ARRAYS):
             alone = Atoms(atoms.numbers)
-            (alone.info if store is atoms.info else alone.arrays)[key] = store[key]
-            try:
-                if state_of(alone, likely_charge=state.charge).contradicts(state):
-                    del store[key]
-            except AFFError:
-                del store[key]
+            alone.set_array(name, atoms.arrays[name])
+            if not _agrees(alone, state):
+                del atoms.arrays[name]
     if state.charge is not None:
         atoms.info["charge"] = state.charge
     if state.spin is not None:
@@ -113,6 +113,13 @@ def statement_of(atoms: Atoms) -> list[Any]:
     return [(key, str(info[key])) for key in (*STATE_KEYS, "theory") if key in info] + [
         (name, arrays[name].tobytes()) for name in STATE_ARRAYS if name in arrays
     ]
+
+
+def _agrees(atoms: Atoms, state: ElectronicState) -> bool:
+    try:
+        return not state_of(atoms, likely_charge=state.charge).contradicts(state)
+    except AFFError:
+        return False
 
 
 def _numbers_in(atoms: Atoms, keys: tuple[str, ...], origin: str) -> dict[str, float]:

@@ -7,8 +7,9 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.distance import cdist
 
-from ase_aff.errors import AFFError
-from ase_aff.molecule.bonds import BONDED_STRETCH, stretches
+from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.molecule.bonds import BONDED_STRETCH, is_distorted, stretches
+from ase_aff.molecule.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.periodic import is_condensed, nearest_image, unwrap
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule, formula_of
@@ -21,10 +22,19 @@ _RUNAWAY = 1e9
 
 
 class Matcher:
-    """Follows frames of one molecule, and keeps their order for as long as they move in small steps."""
+    """Follows frames of one molecule, and keeps their order for as long as they move in small steps.
 
-    def __init__(self, molecule: Molecule) -> None:
+    In a run, a frame too distorted to recognise is a trial move or an accident of the same atoms, and
+    keeps the last order. Anywhere else it is refused, and a sound isomer always is.
+    """
+
+    def __init__(
+        self, molecule: Molecule, state: ElectronicState | None = None, *, follows_a_run: bool = False
+    ) -> None:
         self._molecule = molecule
+        self._state = state or ElectronicState()
+        self._accepted_statement: list = []
+        self._follows_a_run = follows_a_run
         self._recogniser = Recogniser(molecule)
         self._setting: tuple[bytes, ...] = ()
         self._owner = 0
@@ -42,11 +52,24 @@ class Matcher:
                 self._setting = ()  # nothing is being followed, even if these atoms are refused
             self._follow(atoms, same_setting)
             self._setting = setting
+        self.check_state(atoms)
         return (atoms.positions + self._offsets).take(self._order, axis=0), self._order
+
+    def check_state(self, atoms: Atoms) -> None:
+        """Refuse atoms that state another charge or spin than the molecule's."""
+        if not self._state or (statement := statement_of(atoms)) == self._accepted_statement:
+            return
+        stated = state_of(atoms, likely_charge=self._state.charge)
+        if stated.contradicts(self._state) or not stated.over(self._state).is_possible(atoms.numbers):
+            raise WrongMoleculeError(
+                f"The model is for {self._molecule.formula} with {self._state}, but these atoms state "
+                f"{stated}. Use a model of that state, or correct their info, initial charges or moments."
+            )
+        self._accepted_statement = statement
 
     def _follow(self, atoms: Atoms, same_setting: bool) -> None:
         if not same_setting and not _same_formula(atoms.numbers, self._molecule.numbers):
-            raise AFFError(
+            raise WrongMoleculeError(
                 f"The model is for {self._molecule.formula}, but these atoms are "
                 f"{formula_of(atoms.numbers) or 'empty'}. Use a model trained on this molecule."
             )
@@ -73,7 +96,7 @@ class Matcher:
         # A run that blows up takes long steps.
         if id(atoms) == self._owner and atoms.has("momenta"):
             whole = unwrap(atoms)[self._order]
-            if not self._recogniser.is_intact(whole) and self._recogniser.is_wreck(whole):
+            if not self._recogniser.fits_exactly(whole) and self._recogniser.is_wreck(whole):
                 return unwrapped
         return None
 
@@ -84,8 +107,10 @@ class Matcher:
         if same_setting and self._order is not self._by_element:
             hints.append(self._order)
         order = self._recogniser.find_order(numbers, unwrapped, hints)
+        if order is None and same_setting and self._follows_a_run and is_distorted(numbers, unwrapped):
+            return self._order
         if order is None:
-            raise AFFError(
+            raise WrongMoleculeError(
                 f"These atoms have the model's formula, {self._molecule.formula}, but other bonds or another "
                 "handedness: they are an isomer of its molecule, or a torn copy. Check the geometry and that "
                 "it is in Å, or use a model trained on this isomer."
@@ -128,7 +153,7 @@ def align_frames(
         if order is None:
             order = recogniser.find_order(frames[index].numbers, unwrapped[index], hints)
         if order is None:
-            raise AFFError(
+            raise WrongMoleculeError(
                 f"{origins[index]} and {origins[typical]} are both {formula_of(numbers)}, but with other "
                 "bonds or another handedness: they are isomers, or one is torn. A model is for one "
                 "molecule: leave out the frames of the other."
@@ -141,7 +166,7 @@ def align_frames(
 def _whole_molecule(first: Atoms, first_origin: str, atoms: Atoms, origin: str) -> np.ndarray:
     """The unwrapped positions of a training frame, once it has passed the checks that need no bonds."""
     if not _same_formula(atoms.numbers, first.numbers):
-        raise AFFError(
+        raise WrongMoleculeError(
             f"The frames are of different molecules: {first_origin} is {formula_of(first.numbers)}, but "
             f"{origin} is {formula_of(atoms.numbers)}. Train one model for each."
         )

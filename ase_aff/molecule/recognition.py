@@ -22,7 +22,7 @@ _CRUSHED = 0.7
 _FORMED = 1.1
 _OPENED = 1.5
 _BROKEN = 1.85
-_TORN = 2.5
+_FLUNG_OFF = 2.5  # further than shaking takes an atom
 
 _FIRM_SHARE = 0.9
 _NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
@@ -59,7 +59,7 @@ class Recogniser:
     ) -> np.ndarray | None:
         """The order that fits best, a hint if that fits as well as any; None for an isomer."""
         for hint in hints:
-            if self.is_intact(positions[hint]):
+            if self.fits_exactly(positions[hint]):
                 return hint
         stretch = stretches(numbers, positions)
         options = [hint[self.molecule.bonds] for hint in hints if self.is_plausible(positions[hint])]
@@ -74,7 +74,7 @@ class Recogniser:
                 return order
         return next((hint for hint in hints if self._is_mangled(positions[hint])), None)
 
-    def is_intact(self, positions: np.ndarray) -> bool:
+    def fits_exactly(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order have just its bonds, and its handedness."""
         return self._has_its_bonds(positions) and self._keeps_handedness(positions)
 
@@ -134,7 +134,7 @@ class Recogniser:
     def _is_mangled(self, positions: np.ndarray) -> bool:
         """Whether it is the molecule shaken so hard that its bonds can no longer be read from distances."""
         stretch = stretches(self.molecule.numbers, positions)
-        return bool(stretch.min() < _CRUSHED and (stretch[self._firm] < _TORN).all())
+        return bool(stretch.min() < _CRUSHED and (stretch[self._firm] < _FLUNG_OFF).all())
 
     def _likely_bonds(self, numbers: np.ndarray, stretch: np.ndarray, bound: float) -> Iterator[np.ndarray]:
         """Guesses at the frame's bonds (B, 2) with a total stretch under `bound`, the least first.

@@ -17,5 +17,6 @@ class Contents:
     usual: Units = Units()  # what holds if neither the file nor the user says
     unit_is_a_guess: bool = False  # whether `usual` is too weak a custom to follow silently
     keys_applied: bool = False  # whether the labels are already the ones wanted, whatever keys are named
+    holds_forces: bool = False  # whether the format rules out gradients in their place
     damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
     notes: list[str] = field(default_factory=list)  # what the user should be warned of

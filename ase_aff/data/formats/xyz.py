@@ -15,13 +15,15 @@ from ase.data import atomic_numbers, chemical_symbols
 from ase.io.extxyz import key_val_str_to_dict
 from ase.io.extxyz import read_xyz as parse_frame
 
+from ase_aff.data.constraints import restore_constraints
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.text import is_cut_short, number, open_text
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
+from ase_aff.molecule.electrons import STATE_KEYS
 
 _PLAIN = "species:S:1:pos:R:3"
-_KEYS = {key.lower(): key for key in ("Properties", "Lattice", "pbc", "theory")}
+_KEYS = {key.lower(): key for key in ("Properties", "Lattice", "pbc", "theory", *STATE_KEYS)}
 _COLUMNS = {key.lower(): key for key in ("species", "pos", "Z", "move_mask", "momenta", "masses")}
 _FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
 _PADDING = " \t\n\ufeff\x1a\x00\xa0"
@@ -99,7 +101,7 @@ def _frame(lines: list[str], contents: Contents) -> Atoms:
     ]
     body = "".join(_tidy_row(row, kinds, atom) for atom, row in enumerate(rows))
     text = io.StringIO(f"{count}\nparsed\n{body}{''.join(cell_rows)}")
-    return next(parse_frame(text, 0, properties_parser=lambda _: info))
+    return restore_constraints(next(parse_frame(text, 0, properties_parser=lambda _: info)))
 
 
 def _comment(line: str) -> dict[str, Any]:

@@ -19,8 +19,9 @@ from ase_aff.data.qchem import tables
 from ase_aff.data.qchem.job import Job
 from ase_aff.data.qchem.step import CORRELATED, MP2, SCF, Kind, Step, Unusable
 from ase_aff.data.text import number, open_text
-from ase_aff.errors import AFFError
+from ase_aff.errors import UnreadableInputError
 from ase_aff.files import PathLike
+from ase_aff.molecule.electrons import ElectronicState, set_state
 
 SIGNATURE = re.compile(r"welcome\s+to\s+q-chem|standard\s+nuclear\s+orientation\s+\(", re.IGNORECASE)
 
@@ -61,11 +62,13 @@ def read_output(path: PathLike) -> list[Atoms]:
 
 
 def parse_output(path: Path) -> tuple[list[Atoms], list[str]]:
-    """The complete frames, each with its `job` and `theory` in `info`, and what was dropped."""
+    """The complete frames, each with its `job`, `theory`, charge and spin in `info`, and what was dropped."""
     with open_text(path) as stream:
         parser = _Parser(stream)
     if not parser.frames:
-        raise AFFError(f"{path} has no complete frame: {listed(parser.notes) or parser.why_no_gradient()}.")
+        raise UnreadableInputError(
+            f"{path} has no complete frame: {listed(parser.notes) or parser.why_no_gradient()}."
+        )
     return parser.frames, parser.notes
 
 
@@ -151,6 +154,9 @@ class _Parser:
             for state, energy, gradient in labels:
                 atoms = self._geometry.copy()
                 atoms.info.update(job=max(self._job.number, 1), theory=self._job.theory(state))
+                if self._job.charge_and_spin is not None:
+                    charge, multiplicity = self._job.charge_and_spin
+                    set_state(atoms, ElectronicState(charge, multiplicity - 1))
                 self.frames.append(attach_labels(atoms, energy * Hartree, -gradient * (Hartree / Bohr)))
         self._used = True
 

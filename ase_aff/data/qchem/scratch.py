@@ -49,7 +49,10 @@ def read_scratch(folder: Path, index: slice) -> Contents:
     sign = _force_sign(folder, times, forces, velocities, molecule.get_masses())
     length = "angstrom" if "angstrom" in heading else "bohr"
     contents = Contents(
-        "Q-Chem AIMD scratch", stated=Units("hartree", length, ("hartree", "bohr")), keys_applied=True
+        "Q-Chem AIMD scratch",
+        stated=Units("hartree", length, ("hartree", "bohr")),
+        keys_applied=True,
+        holds_forces=True,
     )
     # Positions and velocities run one step ahead of the labels.
     for step in range(max(count, max(counts.values()) - 1))[index]:

@@ -40,7 +40,7 @@ class AtomizedModel(Model):
         self._forces = forces
         self._energy = energy
         self._order = order  # of the training frames within the force processes
-        self._options = {"kernel": forces.kernel.name, "estimator": estimator}  # to train another like it
+        self._options = {"kernel": forces.kernel.name, "estimator": estimator}
 
     @property
     def pe_sets(self) -> tuple[tuple[int, ...], ...]:

@@ -12,14 +12,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ase_aff.errors import AFFError
+from ase_aff.errors import UnreadableInputError
 from ase_aff.files import PathLike, atomic_write
 
 # Nested dictionaries of arrays, numbers, strings and tuples of strings: groups and datasets.
 State = dict[str, Any]
 
 FORMAT_NAME = "ase-aff model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -53,8 +53,10 @@ def read_state(path: PathLike) -> State:
     return _decoded(arrays)
 
 
-def damaged(path: PathLike, cause: str) -> AFFError:
-    return AFFError(f"The model file {path} is damaged: {cause}. Copy it again from its source, or retrain.")
+def damaged(path: PathLike, cause: str) -> UnreadableInputError:
+    return UnreadableInputError(
+        f"The model file {path} is damaged: {cause}. Copy it again from its source, or retrain."
+    )
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -64,18 +66,22 @@ def _read_bytes(path: Path) -> bytes:
             if start == HDF5_SIGNATURE:
                 return start + file.read()
     except FileNotFoundError:
-        raise AFFError(
+        raise UnreadableInputError(
             f"The model file {path} does not exist. Check the path, or make a model with `ase-aff train`."
         ) from None
     except OSError as error:
-        raise AFFError(f"Cannot read {path}: {error.strerror}. Give a readable .aff file.") from error
+        raise UnreadableInputError(
+            f"Cannot read {path}: {error.strerror}. Give a readable .aff file."
+        ) from error
     if HDF5_SIGNATURE.startswith(start):
         raise damaged(path, "it is truncated" if start else "it is empty")
     raise _foreign(path)
 
 
-def _foreign(path: PathLike) -> AFFError:
-    return AFFError(f"{path} is not an ase-aff model file. Give the .aff file that `ase-aff train` wrote.")
+def _foreign(path: PathLike) -> UnreadableInputError:
+    return UnreadableInputError(
+        f"{path} is not an ase-aff model file. Give the .aff file that `ase-aff train` wrote."
+    )
 
 
 def _check_header(path: PathLike, attributes: dict[str, Any]) -> None:
@@ -83,7 +89,7 @@ def _check_header(path: PathLike, attributes: dict[str, Any]) -> None:
         raise _foreign(path)
     version = int(attributes["format_version"])
     if version > FORMAT_VERSION:
-        raise AFFError(
+        raise UnreadableInputError(
             f"{path} has format version {version}, which is newer than this ase-aff reads "
             f"(up to {FORMAT_VERSION}). Upgrade ase-aff."
         )

@@ -1,0 +1,51 @@
+"""A model as the rest of the package works with it: on bare arrays, in the model's own atom order."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.models.base import Model
+from ase_aff.models.prediction import Prediction
+from ase_aff.molecule.matching import Matcher
+
+
+class ArrayModel:
+    """All that code outside `models/` may know of a model, beyond its public members.
+
+    It says nothing of how a prediction comes about, so a `Model` may as well be the sum of two others.
+
+    Attributes:
+        molecule: Its bonds and symmetry, in the atom order that every array here has.
+        data: The training frames, with their level of theory, charge and spin.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.molecule = model._molecule
+        self.data = model._data
+
+    def matcher(self, *, follows_a_run: bool = False) -> Matcher:
+        """What turns one `Atoms` after another into positions for `predict`, or refuses it."""
+        return Matcher(self.molecule, self.data.state, follows_a_run=follows_a_run)
+
+    def match(self, frames: Atoms | Iterable[Atoms]) -> tuple[np.ndarray, np.ndarray]:
+        """Positions (n, N, 3) for `predict`, and the index (n, N) in its frame of each atom."""
+        return self._model._matched(frames)
+
+    def predict(self, positions: np.ndarray, uncertainty: bool = True) -> Prediction:
+        """Predict for finite, unwrapped positions (n, N, 3) in Å."""
+        return self._model._predict(positions, uncertainty)
+
+    def hessian(self, positions: np.ndarray) -> np.ndarray:
+        """The energy's second derivatives (3N, 3N) in eV/Å², at positions (N, 3)."""
+        return self._model._hessian(positions)
+
+    def describe(self) -> dict[str, str]:
+        """The method's own rows of `ase-aff info`."""
+        return self._model._describe()
+
+    def training_options(self) -> dict[str, Any]:
+        """The keywords with which `train` makes another model of this kind."""
+        return {"method": self._model.method, **self._model._options}

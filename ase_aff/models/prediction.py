@@ -1,0 +1,65 @@
+"""What a model predicts. Code that handles a prediction as a whole goes by its fields, and names none."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+_PER_ATOM = {"per_atom": True}
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Results for n frames of N atoms. An uncertainty is one standard deviation.
+
+    Attributes:
+        energy: (n,) in eV.
+        forces: (n, N, 3) in eV/Å.
+        energy_uncertainty: (n,) in eV, or None when not asked for.
+        forces_uncertainty: (n, N, 3) in eV/Å, or None when not asked for.
+        touches_wall: (n,) booleans: whether the frame is beyond the limits of the model, so that the
+            result is not to be trusted.
+    """
+
+    energy: np.ndarray
+    forces: np.ndarray = field(metadata=_PER_ATOM)
+    energy_uncertainty: np.ndarray | None
+    forces_uncertainty: np.ndarray | None = field(metadata=_PER_ATOM)
+    touches_wall: np.ndarray
+
+
+PROPERTIES = tuple(one.name for one in fields(Prediction))
+_OF_ATOMS = {one.name for one in fields(Prediction) if one.metadata.get("per_atom")}
+
+
+def joined(parts: Sequence[Prediction]) -> Prediction:
+    """The predictions for several batches of frames, as one."""
+    present = [name for name in PROPERTIES if getattr(parts[0], name) is not None]
+    return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in present})
+
+
+def in_given_order(prediction: Prediction, orders: np.ndarray) -> Prediction:
+    """Undo the orders (n, N) that brought each frame's atoms into the model's."""
+    rows = np.arange(len(orders))[:, None], np.argsort(orders, axis=1)
+    present = {name: values for name in _OF_ATOMS if (values := getattr(prediction, name)) is not None}
+    return replace(prediction, **{name: values[rows] for name, values in present.items()})
+
+
+def as_results(prediction: Prediction, order: np.ndarray) -> dict[str, Any]:
+    """The prediction for a single frame as a calculator's results, with its order (N,) undone."""
+    back = order.argsort()
+    return {
+        name: values[0].take(back, axis=0)
+        if name in _OF_ATOMS
+        else values[0]
+        if values.ndim > 1
+        else values.item()
+        for name, values in vars(prediction).items()
+        if values is not None
+    }
+
+
+def is_unsure(uncertainty: Any, touches_wall: Any, threshold: float) -> Any:
+    """Whether a step is not to be trusted, given its largest force uncertainty in eV/Å; or each of many."""
+    return touches_wall | (uncertainty > threshold) | (uncertainty != uncertainty)  # the last is NaN
