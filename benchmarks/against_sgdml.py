@@ -132,13 +132,13 @@ def machine_rows(model, step):
         return np.array_split(large, parts)[part].max()
 
     bandwidth = large.nbytes / seconds_per_call(lambda: in_parallel(read, thread_count())) / 1e9
-    surface = model._surface
-    sparsity, _, terms = surface.kernel.structure.shared
-    flop = len(surface.values) * (8 * len(sparsity.cell_link) + 8 * len(sparsity.link_a) + 14 * len(terms))
-    product = seconds_per_call(lambda: surface.evaluate(surface.values), rounds=3) / len(surface.values)
+    mean = model._mean
+    sparsity, _, terms = mean.kernel.structure.shared
+    flop = len(mean.values) * (8 * len(sparsity.row_link) + 8 * len(sparsity.link_a) + 14 * len(terms))
+    product = seconds_per_call(lambda: mean.evaluate(mean.values), rounds=3) / len(mean.values)
     rows = [["Matrix multiply, GFLOP/s", gflops], ["Memory read, GB/s", bandwidth]]
     for name, seconds in (("Step without uncertainty", step), ("Solver's product", product)):
-        rate, traffic = flop / seconds / 1e9, 2 * surface.values.nbytes / seconds / 1e9
+        rate, traffic = flop / seconds / 1e9, 2 * mean.values.nbytes / seconds / 1e9
         rows.append([f"{name}, GFLOP/s", f"{rate:.0f} ({rate / gflops:.0%})"])
         rows.append([f"{name}, GB/s of training data", f"{traffic:.1f} ({traffic / bandwidth:.0%})"])
     return rows

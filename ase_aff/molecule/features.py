@@ -1,4 +1,7 @@
-"""Numbers that describe a geometry whatever its position and orientation, with their derivatives."""
+"""Numbers that describe a geometry whatever its position and orientation, with their derivatives.
+
+Shapes are for n frames, N atoms and F features. docs/methods.md says why these features were chosen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,10 +26,15 @@ Feature = tuple[Primitive, ...]
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A list of features. Their Jacobian is sparse: one 3-vector, an *entry*, per atom of a feature."""
+    """A list of features. Their Jacobian J is sparse: one 3-vector, an *entry*, per atom of a feature.
 
-    primitives: np.ndarray  # (primitives, 5): the kind, then the atoms, padded with -1
-    owners: np.ndarray  # (primitives,): the feature that each belongs to, ascending
+    Attributes:
+        primitives: (primitives, 5) the kind, then the atoms, padded with -1.
+        owners: (primitives,) the feature that each belongs to, ascending.
+    """
+
+    primitives: np.ndarray
+    owners: np.ndarray
 
     @classmethod
     def from_list(cls, features: Sequence[Feature]) -> Self:
@@ -49,7 +57,7 @@ class Features:
 
     @cached_property
     def entry_atoms(self) -> np.ndarray:
-        """The atom that each entry differentiates by."""
+        """The atom (entries,) that each entry differentiates by."""
         return self._entries[0][:, 1].copy()
 
     @cached_property
@@ -59,38 +67,41 @@ class Features:
 
     @cached_property
     def _shares(self) -> np.ndarray:
+        """Each primitive's share (primitives,) in its feature's mean."""
         return 1.0 / np.bincount(self.owners)[self.owners]
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values (n, features) and Jacobian entries (n, entries, 3) at positions (n, N, 3)."""
+        """Values (n, F) and Jacobian entries (n, entries, 3) at positions (n, N, 3)."""
         values = np.zeros((len(positions), len(self)), positions.dtype)
         jacobian = np.zeros((len(positions), len(self.entry_atoms), 3), positions.dtype)
         recipe = self.primitives, self.owners, self._shares, self._entries[1]
         _evaluate(np.ascontiguousarray(positions), recipe, values, jacobian)
         return values, jacobian
 
-    def to_atoms(self, jacobian: np.ndarray, slopes: np.ndarray, n_atoms: int) -> np.ndarray:
-        """Jᵀ slopes: gradients in feature space (n, features) as Cartesian ones (n, N, 3)."""
+    def to_atoms(self, jacobian: np.ndarray, feature_gradients: np.ndarray, n_atoms: int) -> np.ndarray:
+        """Jᵀ times gradients in feature space (n, F): the Cartesian ones (n, N, 3)."""
         gradients = np.zeros((len(jacobian), n_atoms, 3))
-        _to_atoms(jacobian, self.entry_starts, self.entry_atoms, slopes, gradients)
+        _to_atoms(jacobian, self.entry_starts, self.entry_atoms, feature_gradients, gradients)
         return gradients
 
-    def from_atoms(self, jacobian: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """J moves: Cartesian vectors (n, N, 3) as changes of the features (n, features)."""
+    def from_atoms(self, jacobian: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+        """J times Cartesian vectors (n, N, 3): the changes of the features (n, F)."""
         changes = np.zeros((len(jacobian), len(self)))
-        _from_atoms(jacobian, self.entry_starts, self.entry_atoms, np.ascontiguousarray(moves), changes)
+        _from_atoms(
+            jacobian, self.entry_starts, self.entry_atoms, np.ascontiguousarray(displacements), changes
+        )
         return changes
 
-    def curvature(self, positions: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Σ slope · ∇∇feature (3N, 3N) at one frame.
+    def hessian(self, positions: np.ndarray, feature_gradients: np.ndarray) -> np.ndarray:
+        """Σ gradient · ∇∇feature (3N, 3N), at one frame (N, 3) and for gradients in feature space (F,).
 
         A tiny imaginary step differentiates the Jacobian's formulas exactly: no difference is taken.
         """
         step = 1e-100
-        moves = np.eye(positions.size).reshape(-1, *positions.shape)
-        changes = self.evaluate(positions + 1j * step * moves)[1].imag / step
-        rows = self.to_atoms(changes, np.tile(slopes, (len(moves), 1)), len(positions))
-        return rows.reshape(len(moves), -1)
+        displacements = np.eye(positions.size).reshape(-1, *positions.shape)
+        changes = self.evaluate(positions + 1j * step * displacements)[1].imag / step
+        rows = self.to_atoms(changes, np.tile(feature_gradients, (len(displacements), 1)), len(positions))
+        return rows.reshape(len(displacements), -1)
 
 
 @compiled
@@ -175,21 +186,25 @@ def _evaluate(
 
 @compiled
 def _to_atoms(
-    jacobian: np.ndarray, starts: np.ndarray, atoms: np.ndarray, slopes: np.ndarray, out: np.ndarray
+    jacobian: np.ndarray,
+    starts: np.ndarray,
+    atoms: np.ndarray,
+    feature_gradients: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     for n in range(len(jacobian)):
         for f in range(len(starts) - 1):
             for entry in range(starts[f], starts[f + 1]):
                 for x in range(3):
-                    out[n, atoms[entry], x] += slopes[n, f] * jacobian[n, entry, x]
+                    out[n, atoms[entry], x] += feature_gradients[n, f] * jacobian[n, entry, x]
 
 
 @compiled
 def _from_atoms(
-    jacobian: np.ndarray, starts: np.ndarray, atoms: np.ndarray, moves: np.ndarray, out: np.ndarray
+    jacobian: np.ndarray, starts: np.ndarray, atoms: np.ndarray, displacements: np.ndarray, out: np.ndarray
 ) -> None:
     for n in range(len(jacobian)):
         for f in range(len(starts) - 1):
             for entry in range(starts[f], starts[f + 1]):
                 for x in range(3):
-                    out[n, f] += moves[n, atoms[entry], x] * jacobian[n, entry, x]
+                    out[n, f] += displacements[n, atoms[entry], x] * jacobian[n, entry, x]

@@ -1,12 +1,12 @@
-"""From novelty to standard deviations that match the errors on held-out frames."""
+"""From raw variances to variances that match the errors on held-out frames, eq. 17."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-# The model knows gradients at every frame, the landmarks only values at a few, so its error grows faster
-# than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
+# The model knows gradients at every frame, the inducing points only values at a few, so its error grows
+# faster than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
 _POWER = 1.5
 _USUAL_FLOOR = 0.15  # as a share of the mean variance
 # Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
@@ -15,49 +15,64 @@ _USUAL_ENERGY_LENGTH = 0.08
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Force components on an atom have the variance scale · (floor + (exposures · coefficients)^power)."""
+    """The numbers of eq. 17.
+
+    Attributes:
+        floor: c₀, which keeps the variance above zero at an inducing point.
+        family_scales: (families,) c, on each family's raw variance.
+        power: That of their sum.
+        atom_scales: (N,) g, in (eV/Å)², the same within a PE set.
+        energy_scale: The energy's variance over the sum of the atoms', in Å².
+    """
 
     floor: float
-    coefficients: np.ndarray  # (families,)
+    family_scales: np.ndarray
     power: float
-    atom_scales: np.ndarray  # (N,)
-    energy_scale: float  # the energy's variance over the sum of the atoms'
+    atom_scales: np.ndarray
+    energy_scale: float
 
-    def variances(self, exposures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the energy (n,) and of each atom's force components (n, N)."""
-        by_atom = self.atom_scales * (self.floor + (exposures @ self.coefficients) ** self.power)
+    def variances(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the energy (n,) and of each atom's force components (n, N), from raw (n, N, families)."""
+        by_atom = self.atom_scales * (self.floor + (raw @ self.family_scales) ** self.power)
         return self.energy_scale * by_atom.sum(axis=1), by_atom
 
     @classmethod
     def fit(
         cls,
-        exposures: np.ndarray,
+        raw: np.ndarray,
         force_errors: np.ndarray,
         energy_errors: np.ndarray,
         pe_sets: Sequence[Sequence[int]],
     ) -> "Calibration":
-        """Maximise the likelihood of errors (n, N, 3) and (n,), which is NaN where there is no label."""
+        """Maximise the likelihood of held-out errors.
+
+        Args:
+            raw: (n, N, families) the raw variances of the held-out frames.
+            force_errors: (n, N, 3)
+            energy_errors: (n,) NaN where there is no label.
+            pe_sets: The atoms that share a scale.
+        """
         from scipy.optimize import minimize  # slow to import, and not needed to use a model
 
         squares = np.square(force_errors).mean(axis=2) + 1e-16
         set_of = np.empty(squares.shape[1], int)
         for label, atoms in enumerate(pe_sets):
             set_of[list(atoms)] = label
-        n_families = exposures.shape[2]
-        units = 1 / (n_families * exposures.mean(axis=(0, 1)) + 1e-30)
-        # Priors on the logarithms of the overall size, the floor, the coefficients and each set's scale.
+        n_families = raw.shape[2]
+        units = 1 / (n_families * raw.mean(axis=(0, 1)) + 1e-30)
+        # Priors on the logarithms of the overall size, the floor, and each family's and PE set's scale.
         precisions = np.r_[0, 0.5, np.full(n_families, 0.5), np.full(len(pe_sets), 4.0)]
 
         def candidate(logs: np.ndarray, energy_scale: float = 1.0) -> "Calibration":
-            (size, floor), coefficients, scales = np.split(np.exp(logs), [2, 2 + n_families])
-            atom_scales = size * squares.mean() * scales[set_of]
-            return cls(float(_USUAL_FLOOR * floor), units * coefficients, _POWER, atom_scales, energy_scale)
+            (size, floor), family_scales, set_scales = np.split(np.exp(logs), [2, 2 + n_families])
+            atom_scales = size * squares.mean() * set_scales[set_of]
+            return cls(float(_USUAL_FLOOR * floor), units * family_scales, _POWER, atom_scales, energy_scale)
 
         def loss(logs: np.ndarray) -> float:
-            variances = candidate(logs).variances(exposures)[1]
+            variances = candidate(logs).variances(raw)[1]
             return (np.log(variances) + squares / variances).sum() + precisions @ logs**2 / 2
 
         bounds = [(-20, 20)] * len(precisions)
         best = minimize(loss, np.zeros(len(precisions)), method="L-BFGS-B", bounds=bounds).x
-        ratios = (energy_errors**2 / candidate(best).variances(exposures)[0])[np.isfinite(energy_errors)]
+        ratios = (energy_errors**2 / candidate(best).variances(raw)[0])[np.isfinite(energy_errors)]
         return candidate(best, float((ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)))

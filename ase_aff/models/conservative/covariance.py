@@ -1,69 +1,97 @@
-"""Covariances between the components of pairs of frames.
+"""Covariances between the components of pairs of frames: the matrix K of eq. 5, or parts of it.
 
-With e = Λ Δ, v_a = J_aᵀ e and v_b = J_bᵀ e, a pairing adds, per unit amplitude,
+With v_a = J_aᵀ e and v_b = J_bᵀ e, eq. 4 in Cartesian axes says that a pairing adds, per unit amplitude,
 
     cov(∇E_a, ∇E_b) = u² J_aᵀ Λ J_b - 2 u³ v_a v_bᵀ,    cov(E_a, ∇E_b) = u² v_b,    cov(∇E_a, E_b) = -u² v_a.
 
-Each 3 x 3 block between two atoms is thus a sum of outer products of 3-vectors. A `Plan` lists those that
-are not zero, as pairs of rows in a table of vectors for each frame. The energy joins in as atom number N.
+Each 3 x 3 block between two atoms is thus a sum of outer products of 3-vectors. For a pair of frames, the
+vectors are first written into two *tables*, one for each frame. A `Plan`, made once for the molecule, lists
+which rows of the two to multiply for each block. The energy joins in as atom number N.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import INDEX, Kernel, Sparsity, Structure, starts_of
+from ase_aff.models.conservative.kernel import INDEX, Kernel, KernelStructure, Sparsity, starts_of
 from ase_aff.models.conservative.lanes import NARROW, load_narrow, narrow_zeros, store
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.resources import compiled, in_parallel
 
 
 class _Slots(NamedTuple):
-    """The recipe for v on one side: a slot is one pairing's v on one atom."""
+    """The recipe for v on one side. A *slot* is one pairing's v on one atom, a sum of λ Δ J.
 
-    pairing: np.ndarray  # (slots,)
-    starts: np.ndarray  # (slots + 1,): ranges of the arrays below
-    cell: np.ndarray
+    Attributes:
+        pairing: (slots,) the pairing of each.
+        starts: (slots + 1,) where each begins in the next three arrays.
+        nonzero: (summands,) which non-zero of Λ gives λ.
+        link: (summands,) which link gives Δ.
+        entry: (summands,) which entry gives J.
+    """
+
+    pairing: np.ndarray
+    starts: np.ndarray
+    nonzero: np.ndarray
     link: np.ndarray
     entry: np.ndarray
 
 
 class Plan(NamedTuple):
-    """A table's rows are the Jacobian's entries, the slots, an energy row per pairing and one more.
+    """Which products of table rows make up each block.
 
-    Frame b's table goes on with its entries once more for each link, weighted by Σ_p Λ u².
+    A table's rows are the Jacobian's entries, the slots, an energy row per pairing and one more. Frame b's
+    table goes on with its entries once more for each link, scaled by Σ_p Λ u².
+
+    Attributes:
+        slots_a: The slots of frame a.
+        slots_b: Those of frame b.
+        scaled_link: (scaled rows,) the link of each of those last rows.
+        scaled_entry: (scaled rows,) its entry.
+        block_atoms: (blocks, 2) the atom of a and the atom of b.
+        block_starts: (blocks + 1,) where each block begins in `product_rows`.
+        product_rows: (products, 2) a row of a's table and a row of b's.
     """
 
     slots_a: _Slots
     slots_b: _Slots
-    weighted_link: np.ndarray
-    weighted_entry: np.ndarray
-    block_atoms: np.ndarray  # (blocks, 2)
-    block_starts: np.ndarray  # (blocks + 1,): ranges of the array below
-    product_rows: np.ndarray  # (products, 2)
+    scaled_link: np.ndarray
+    scaled_entry: np.ndarray
+    block_atoms: np.ndarray
+    block_starts: np.ndarray
+    product_rows: np.ndarray
 
 
 class Placement(NamedTuple):
-    """Component i of frame a with j of b goes to starts[a, i] + columns[b, j], if that column is one of
-    the row's first widths[a, i]. This covers full, triangular, packed and block-diagonal matrices."""
+    """Where covariances go in a flat array. This covers full, triangular, packed and block-diagonal matrices.
+
+    Component i of frame a with j of b goes to starts[a, i] + columns[b, j], if that column is one of the
+    row's first widths[a, i]. All three arrays are (M, C).
+    """
 
     starts: np.ndarray
     widths: np.ndarray
     columns: np.ndarray
 
 
-def make_plan(structure: Structure, groups: np.ndarray | None = None) -> Plan:
+def make_plan(structure: KernelStructure, groups: np.ndarray | None = None) -> Plan:
     """Plan every block, or only those within `groups` (N + 1,) of atoms."""
     sparsity, features, energy_atom = structure.sparsity, structure.features, structure.n_atoms
     n_entries, n_pairings = len(features.entry_atoms), len(structure.pairing_term)
     slots, atoms, owners, rows = [], [], [], []
     for linked in (sparsity.link_a, sparsity.link_b):
-        cell, entry = _entries_of(structure, linked[sparsity.cell_link])
-        keys = features.entry_atoms[entry] * n_pairings + sparsity.cell_pairing[cell]
+        nonzero, entry = _entries_of(structure, linked[sparsity.row_link])
+        keys = features.entry_atoms[entry] * n_pairings + sparsity.row_pairing[nonzero]
         order = np.argsort(keys, kind="stable")
         keys, counts = np.unique(keys, return_counts=True)
         slot_atom, slot_pairing = np.divmod(keys, n_pairings)
-        recipe = slot_pairing, starts_of(counts), cell[order], sparsity.cell_link[cell[order]], entry[order]
+        recipe = (
+            slot_pairing,
+            starts_of(counts),
+            nonzero[order],
+            sparsity.row_link[nonzero[order]],
+            entry[order],
+        )
         slots.append(_Slots(*(array.astype(INDEX) for array in recipe)))
         link, link_entry = _entries_of(structure, linked)
         atoms.append(np.r_[features.entry_atoms, slot_atom, [energy_atom] * (n_pairings + 1)])
@@ -91,7 +119,7 @@ def make_plan(structure: Structure, groups: np.ndarray | None = None) -> Plan:
     )
 
 
-def _entries_of(structure: Structure, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _entries_of(structure: KernelStructure, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _ranges(structure.features.entry_starts, features)
 
 
@@ -109,11 +137,12 @@ def number_components(chosen: np.ndarray) -> np.ndarray:
 
 
 def label_covariance(kernel: Kernel, plan: Plan, frames: Observations) -> np.ndarray:
-    """The covariance of the independent components, noise included, in a matrix's lower triangle."""
+    """K of eq. 5, noise included, in the lower triangle of a matrix (independent, independent)."""
     index, size = number_components(frames.independent), int(frames.independent.sum())
     matrix = np.zeros((size, size))
     placement = Placement(index * size, (index + 1) * frames.independent, index)
     fill(matrix, placement, kernel, plan, frames, frames, np.tril_indices(len(frames)))
+    # The noise has no rigid part either, so the result does not depend on which components were left out.
     start = 0
     for rigid, independent in zip(frames.rigid, frames.independent, strict=True):
         modes = rigid[independent[:-1]]
@@ -136,8 +165,8 @@ def fill(
 ) -> None:
     """Write the planned blocks of the given pairs of frames into the C-contiguous `out`."""
     pairs = np.column_stack(frame_pairs)
-    cell_weights, column_weights = kernel.entries(kernel.structure.sparsity)
-    slot_weights = cell_weights[plan.slots_a.cell], cell_weights[plan.slots_b.cell]
+    row_relevances, column_relevances = kernel.nonzeros(kernel.structure.sparsity)
+    slot_relevances = row_relevances[plan.slots_a.nonzero], row_relevances[plan.slots_b.nonzero]
     in_parallel(
         lambda part, parts: _fill(
             out.reshape(-1),
@@ -145,7 +174,7 @@ def fill(
             np.array_split(pairs, parts)[part],
             (frames_a.values, frames_b.values),
             (frames_a.jacobian, frames_b.jacobian),
-            (cell_weights, column_weights, kernel.pairing_amplitudes, *slot_weights),
+            (row_relevances, column_relevances, kernel.pairing_amplitudes, *slot_relevances),
             kernel.structure.sparsity,
             plan,
         ),
@@ -164,14 +193,14 @@ def _fill(
     sparsity: Sparsity,
     plan: Plan,
 ) -> None:
-    """Each lane takes one pair of frames."""
-    link_a, link_b, pairing_starts, cell_link, _, _, link_starts, column_pairing, _ = sparsity
-    cell_weights, column_weights, amplitudes, weights_a, weights_b = parameters
+    """Write the two tables, then multiply them. Each lane takes one pair of frames."""
+    link_a, link_b, pairing_starts, row_link, _, _, link_starts, column_pairing, _ = sparsity
+    row_relevances, column_relevances, amplitudes, relevances_a, relevances_b = parameters
     n_entries, n_pairings = jacobians[0].shape[1], len(amplitudes)
     energy_a, energy_b = n_entries + len(plan.slots_a.pairing), n_entries + len(plan.slots_b.pairing)
-    first_weighted = energy_b + n_pairings + 1
+    first_scaled = energy_b + n_pairings + 1
     table_a = np.zeros((energy_a + n_pairings + 1, 3, NARROW))
-    table_b = np.zeros((first_weighted + len(plan.weighted_link), 3, NARROW))
+    table_b = np.zeros((first_scaled + len(plan.scaled_link), 3, NARROW))
     table_a[-1, 0] = 1.0
     deltas, link_sums = np.zeros((len(link_a), NARROW)), np.empty((len(link_a), NARROW))
     squared, cubed = np.empty((n_pairings, NARROW)), np.empty((n_pairings, NARROW))
@@ -189,9 +218,9 @@ def _fill(
         energy_sum = narrow_zeros()
         for pairing in range(n_pairings):
             s = narrow_zeros()
-            for cell in range(pairing_starts[pairing], pairing_starts[pairing + 1]):
-                delta = load_narrow(deltas, cell_link[cell])
-                s += cell_weights[cell] * delta * delta
+            for nonzero in range(pairing_starts[pairing], pairing_starts[pairing + 1]):
+                delta = load_narrow(deltas, row_link[nonzero])
+                s += row_relevances[nonzero] * delta * delta
             u = 1.0 / (1.0 + 0.5 * s)
             scaled = amplitudes[pairing] * u
             store(squared, pairing, scaled * u)
@@ -201,43 +230,50 @@ def _fill(
             store(table_b, 3 * (energy_b + pairing), -1.0 * scaled * u)
             energy_sum += 0.5 * scaled
         store(table_b, 3 * (energy_b + n_pairings), energy_sum)
-        _sum_slots(table_a, n_entries, plan.slots_a, weights_a, deltas, ones)
-        _sum_slots(table_b, n_entries, plan.slots_b, weights_b, deltas, cubed)
+        _sum_slots(table_a, n_entries, plan.slots_a, relevances_a, deltas, ones)
+        _sum_slots(table_b, n_entries, plan.slots_b, relevances_b, deltas, cubed)
         for link in range(len(link_a)):
             link_sum = narrow_zeros()
-            for cell in range(link_starts[link], link_starts[link + 1]):
-                link_sum += column_weights[cell] * load_narrow(squared, column_pairing[cell])
+            for nonzero in range(link_starts[link], link_starts[link + 1]):
+                link_sum += column_relevances[nonzero] * load_narrow(squared, column_pairing[nonzero])
             store(link_sums, link, link_sum)
-        for k in range(len(plan.weighted_link)):
-            link_sum = load_narrow(link_sums, plan.weighted_link[k])
+        for k in range(len(plan.scaled_link)):
+            link_sum = load_narrow(link_sums, plan.scaled_link[k])
             for x in range(3):
-                vector = load_narrow(table_b, 3 * plan.weighted_entry[k] + x)
-                store(table_b, 3 * (first_weighted + k) + x, link_sum * vector)
+                vector = load_narrow(table_b, 3 * plan.scaled_entry[k] + x)
+                store(table_b, 3 * (first_scaled + k) + x, link_sum * vector)
         _multiply(out, placement, batch, table_a, table_b, plan)
 
 
 @compiled
 def _sum_slots(
-    table: np.ndarray, first: int, slots: _Slots, weights: np.ndarray, deltas: np.ndarray, scales: np.ndarray
+    table: np.ndarray,
+    first: int,
+    slots: _Slots,
+    relevances: np.ndarray,
+    deltas: np.ndarray,
+    factors: np.ndarray,
 ) -> None:
+    """Write each slot's v, times its pairing's factor, into the table from row `first`."""
     pairing, starts, _, link, entry = slots
     for slot in range(len(pairing)):
         x = y = z = narrow_zeros()
         for k in range(starts[slot], starts[slot + 1]):
-            e, row = weights[k] * load_narrow(deltas, link[k]), 3 * entry[k]
+            e, row = relevances[k] * load_narrow(deltas, link[k]), 3 * entry[k]
             x += e * load_narrow(table, row)
             y += e * load_narrow(table, row + 1)
             z += e * load_narrow(table, row + 2)
-        scale, row = load_narrow(scales, pairing[slot]), 3 * (first + slot)
-        store(table, row, scale * x)
-        store(table, row + 1, scale * y)
-        store(table, row + 2, scale * z)
+        factor, row = load_narrow(factors, pairing[slot]), 3 * (first + slot)
+        store(table, row, factor * x)
+        store(table, row + 1, factor * y)
+        store(table, row + 2, factor * z)
 
 
 @compiled
 def _multiply(
     out: np.ndarray, placement: Placement, pairs: np.ndarray, left: np.ndarray, right: np.ndarray, plan: Plan
 ) -> None:
+    """Sum each block's outer products, and put it in its place."""
     starts, widths, columns = placement
     block_atoms, block_starts, product_rows = plan.block_atoms, plan.block_starts, plan.product_rows
     sums = np.empty((3, 3, NARROW))

@@ -8,6 +8,40 @@ from scipy.linalg import cho_solve, lapack
 from ase_aff.models.conservative.covariance import Plan, label_covariance
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.solver import Solver, blocks_to_reach, independent_components
+from ase_aff.progress import Progress
+
+_HELD_OUT_FRAMES = 100
+
+
+class DenseSolver(Solver):
+    """Forms K and factors it. Blocks of frames are left out one at a time, in closed form."""
+
+    name = "dense"
+    tunes_on_held_out = True
+
+    def memory(self, n_atoms: int, n_frames: int) -> float:
+        return 8 * 1.3 * (independent_components(n_atoms) * n_frames) ** 2
+
+    def blocks_to_hold_out(self, sizes: Sequence[int]) -> int:
+        return blocks_to_reach(_HELD_OUT_FRAMES, sizes)
+
+    def solve(
+        self,
+        kernel: Kernel,
+        plan: Plan,
+        frames: Observations,
+        pe_sets: Sequence[Sequence[int]],
+        held_out: Sequence[int],
+        progress: Progress,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        progress("Solving", 0, 1)
+        factor = cholesky(label_covariance(kernel, plan, frames))
+        duals = cholesky_solve(factor, frames.labels[frames.independent])
+        last = frames.take(slice(len(frames) - sum(held_out), None))
+        residuals = _left_out_residuals(factor, duals, last, held_out)
+        progress("Solving", 1, 1)
+        return frames.expand(duals), residuals
 
 
 def cholesky(lower: np.ndarray) -> np.ndarray:
@@ -18,32 +52,30 @@ def cholesky(lower: np.ndarray) -> np.ndarray:
     return factor
 
 
-def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+def cholesky_solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """K⁻¹ right, from the U of `cholesky`."""
     return cho_solve((factor, False), right, check_finite=False)
 
 
-def solve_dense(
-    kernel: Kernel, plan: Plan, frames: Observations, held_out: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (frames, components), and the last frames' residuals when left out a block at a time.
+def _left_out_residuals(
+    factor: np.ndarray, duals: np.ndarray, last: Observations, held_out: Sequence[int]
+) -> np.ndarray:
+    """Eq. 12 for each block of the last frames, as (len(last), C).
 
-    `held_out` gives the sizes of those blocks. They come last because the trailing corner of K⁻¹, which
-    is all that leaving out needs, follows from the same corner of the factor.
+    They come last because the trailing corner of K⁻¹, which is all that leaving out needs, follows from the
+    same corner of the factor.
     """
-    factor = cholesky(label_covariance(kernel, plan, frames))
-    weights = solve(factor, frames.labels[frames.independent])
-
-    last = frames.take(slice(len(frames) - sum(held_out), None))
     size = int(last.independent.sum())
     inverse_root = np.triu(lapack.dtrtri(factor[-size:, -size:])[0])
     bounds = np.cumsum(last.independent.sum(axis=1))[np.cumsum(held_out) - 1][:-1]
-    misses = [
+    by_block = [
         np.linalg.solve(rows @ rows.T, part)
-        for rows, part in zip(np.split(inverse_root, bounds), np.split(weights[-size:], bounds), strict=True)
+        for rows, part in zip(np.split(inverse_root, bounds), np.split(duals[-size:], bounds), strict=True)
     ]
-    residuals = last.expand(np.concatenate(misses))
+    residuals = last.expand(np.concatenate(by_block))
+    # The components that K leaves out follow from the rest, since a residual has no rigid part.
     for residual, rigid, independent in zip(
         residuals[:, :-1], last.rigid, last.independent[:, :-1], strict=True
     ):
         residual[~independent] = -np.linalg.solve(rigid[~independent].T, rigid.T @ residual)
-    return frames.expand(weights), residuals
+    return residuals

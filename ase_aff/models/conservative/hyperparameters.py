@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from ase_aff.models.conservative.kernel import Kernel, Structure, Term
+from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.likelihood import Gradient
 from ase_aff.models.conservative.terms import FAMILIES
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import DISTANCE
 from ase_aff.molecule.symmetry import orbit_labels
 
-_KIND_WEIGHTS = np.array([1.0, 0.3, 0.2, 0.3, 0.3])  # at the start, by kind of primitive
-_RANGE = 15.0  # in spreads of the data
+_KIND_FACTORS = np.array([1.0, 0.3, 0.2, 0.3, 0.3])  # on 1 / length scale at the start, by kind of primitive
+_LENGTH_SCALE = 15.0  # at the start, in spreads of the data
 _LEAST_SPREAD = 1e-3
 _NOISES = np.array([0.009, 0.003])  # eV/Å, eV
 _NOISE_FLOORS = np.array([3e-4, 1e-4])  # below these, rounding breaks the Cholesky factor
@@ -19,34 +19,38 @@ _PRECISION = 0.25  # of the Gaussian prior on what is not shared by a whole fami
 
 
 class Hyperparameters:
-    """log λ = start + family + term + (family, kind of feature) + feature orbit + (term, feature).
+    """The map of eq. 9 from a vector of *corrections* to a kernel, starting from the spread of values (M, F).
 
-    log amplitude = start + family + term, less the family and term parts of log λ, so that a range can
-    move without changing the size of the forces. The vector of corrections ends with the two noises.
+    log amplitude = start + family + term, less the family and term parts of log λ, so that a length scale
+    can move without changing the size of the forces. The corrections end with those of the two log noises.
+
+    Attributes:
+        rates: (corrections,) the relative learning rate of each.
+        precisions: (corrections,) that of each one's Gaussian prior about zero, or 0 for no prior.
     """
 
-    def __init__(self, molecule: Molecule, structure: Structure, values: np.ndarray) -> None:
+    def __init__(self, molecule: Molecule, structure: KernelStructure, values: np.ndarray) -> None:
         self.structure = structure
         terms = structure.terms
         kind, first, second = structure.features.primitives[
             np.searchsorted(structure.features.owners, np.arange(len(structure.features))), :3
         ].T
-        scales = _KIND_WEIGHTS[kind] ** 2
-        self._log_weights, self._log_amplitudes = (
+        factors = _KIND_FACTORS[kind] ** 2
+        self._log_relevances, self._log_amplitudes = (
             np.concatenate(parts)
-            for parts in zip(*(_start(term, values, scales) for term in terms), strict=True)
+            for parts in zip(*(_start(term, values, factors) for term in terms), strict=True)
         )
 
         family = np.unique([term.family for term in terms], return_inverse=True)[1]
         term_of = np.repeat(np.arange(len(terms)), [term.size for term in terms])
-        feature_of = np.concatenate([term.images[0] for term in terms])
+        feature_of = np.concatenate([term.copies[0] for term in terms])
         # Distances count as five kinds, by how many bonds apart the atoms are.
         kind = np.where(kind == DISTANCE, 4 + np.minimum(molecule.bond_distances[first, second], 5), kind)
         orbit = np.arange(len(structure.features))
         for term in terms:
-            np.minimum.at(orbit, term.images, np.broadcast_to(term.images.min(axis=0), term.images.shape))
+            np.minimum.at(orbit, term.copies, np.broadcast_to(term.copies.min(axis=0), term.copies.shape))
         place = np.concatenate(
-            [start + _ties(term) for start, term in zip(structure.weight_starts, terms, strict=False)]
+            [start + _ties(term) for start, term in zip(structure.relevance_starts, terms, strict=False)]
         )
 
         by_family, by_term = _membership(family), _membership(np.arange(len(terms)))
@@ -64,9 +68,10 @@ class Hyperparameters:
         ):
             members = _membership(labels)
             parts.append((members, csr_array((len(terms), members.shape[1])), 1, precision))
-        of_weights, of_amplitudes, rates, precisions = zip(*parts, strict=True)
-        sizes = [part.shape[1] for part in of_weights]
-        self._of_weights, self._of_amplitudes = hstack(of_weights).tocsr(), hstack(of_amplitudes).tocsr()
+        of_relevances, of_amplitudes, rates, precisions = zip(*parts, strict=True)
+        sizes = [part.shape[1] for part in of_relevances]
+        self._of_relevances = hstack(of_relevances).tocsr()
+        self._of_amplitudes = hstack(of_amplitudes).tocsr()
         self.rates = np.r_[np.repeat(rates, sizes), 2, 2]
         self.precisions = np.r_[np.repeat(precisions, sizes), 0, 0]
 
@@ -74,7 +79,7 @@ class Hyperparameters:
         force_noise, energy_noise = np.hypot(_NOISE_FLOORS, _NOISES * np.exp(corrections[-2:]))
         return Kernel(
             self.structure,
-            np.exp(self._log_weights + self._of_weights @ corrections[:-2]),
+            np.exp(self._log_relevances + self._of_relevances @ corrections[:-2]),
             np.exp(self._log_amplitudes + self._of_amplitudes @ corrections[:-2]),
             float(force_noise),
             float(energy_noise),
@@ -88,34 +93,36 @@ class Hyperparameters:
         ]
 
     def chain(self, corrections: np.ndarray, gradient: Gradient) -> np.ndarray:
-        """The gradient by the corrections."""
+        """The same gradient by the corrections (corrections,), through the chain rule."""
         free = np.square(_NOISES * np.exp(corrections[-2:]))
         return np.r_[
-            gradient.weights @ self._of_weights + gradient.amplitudes @ self._of_amplitudes,
+            gradient.relevances @ self._of_relevances + gradient.amplitudes @ self._of_amplitudes,
             gradient.noises * free / (free + _NOISE_FLOORS**2),
         ]
 
 
-def _start(term: Term, values: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    variances = values.var(axis=0)[term.images].mean(axis=0) + values.mean(axis=0)[term.images].var(axis=0)
-    weights = scales[term.images[0]]
-    range_squared = _RANGE**2 * max(2 * weights @ variances, _LEAST_SPREAD**2 * term.size)
-    amplitude = 0.6 * range_squared * term.n_representatives / len(term.images)
+def _start(term: Term, values: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A term's log λ (size,) and log amplitude (1,) before any correction."""
+    variances = values.var(axis=0)[term.copies].mean(axis=0) + values.mean(axis=0)[term.copies].var(axis=0)
+    own = factors[term.copies[0]]
+    length_squared = _LENGTH_SCALE**2 * max(2 * own @ variances, _LEAST_SPREAD**2 * term.size)
+    amplitude = 0.6 * length_squared * term.n_representatives / len(term.copies)
     family = FAMILIES[term.family]
     return (
-        np.log(weights / range_squared) + family.weight_offset,
-        np.log([amplitude]) + family.amplitude_offset - family.weight_offset,
+        np.log(own / length_squared) + family.relevance_offset,
+        np.log([amplitude]) + family.amplitude_offset - family.relevance_offset,
     )
 
 
 def _ties(term: Term) -> np.ndarray:
     """Label the places in a term that its own symmetry exchanges: they must share λ."""
-    first = term.images[0]
+    first = term.copies[0]
     order = np.argsort(first)
-    same_set = term.images[(np.sort(term.images, axis=1) == first[order]).all(axis=1)]
+    same_set = term.copies[(np.sort(term.copies, axis=1) == first[order]).all(axis=1)]
     return orbit_labels(order[np.searchsorted(first[order], same_set)], term.size)
 
 
 def _membership(labels: np.ndarray) -> csr_array:
+    """The matrix (items, distinct labels) with a one where an item has that label."""
     columns = np.unique(labels, return_inverse=True)[1]
     return csr_array((np.ones(len(labels)), (np.arange(len(labels)), columns)))

@@ -1,15 +1,18 @@
 """The matrix-free solver: preconditioned conjugate gradients."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ase_aff.errors import AFFWarning
+from ase_aff.models.conservative.covariance import Plan
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
-from ase_aff.models.conservative.preconditioner import Preconditioner
+from ase_aff.models.conservative.preconditioner import BLOCK_ROWS, Preconditioner
+from ase_aff.models.conservative.solver import Solver, blocks_to_reach, independent_components
 from ase_aff.progress import Progress
+from ase_aff.resources import serial_blas
 
 MAX_ITERATIONS = 500
 # Stop when the force residual is this share of the error on held-out frames.
@@ -17,24 +20,62 @@ TOLERANCE = 0.1
 _HELD_OUT_TOLERANCE = 0.25
 
 
-def solve_iterative(
+class IterativeSolver(Solver):
+    """Never forms K: a product with it is a prediction at the training frames, eq. 6 and 7.
+
+    Each set of frames left out costs a solve, so the held-out blocks are left out all at once.
+    """
+
+    name = "iterative"
+    tunes_on_held_out = False
+
+    def memory(self, n_atoms: int, n_frames: int) -> float:
+        rows = (3 * n_atoms + 1) * n_frames
+        rank, block = _nystroem_rank(n_atoms, n_frames), min(rows, BLOCK_ROWS)
+        return 8 * (rows * (rank + block / 2) + 3 * rank**2 + 2 * block**2)
+
+    def blocks_to_hold_out(self, sizes: Sequence[int]) -> int:
+        wanted = min(sum(sizes) // 6, max(60, sum(sizes) // 20))
+        return min(blocks_to_reach(wanted, sizes), len(sizes) - 1)
+
+    def solve(
+        self,
+        kernel: Kernel,
+        plan: Plan,
+        frames: Observations,
+        pe_sets: Sequence[Sequence[int]],
+        held_out: Sequence[int],
+        progress: Progress,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rank = _nystroem_rank(kernel.structure.n_atoms, len(frames))
+        preconditioner = Preconditioner(kernel, plan, frames, pe_sets, rank, sum(held_out), progress)
+        with serial_blas():
+            return _solve_twice(kernel, frames, preconditioner, sum(held_out), progress)
+
+
+def _nystroem_rank(n_atoms: int, n_frames: int) -> int:
+    """Balances the preconditioner's set-up against the iterations that it saves."""
+    return min(3000, 1000 + independent_components(n_atoms) * n_frames // 20)
+
+
+def _solve_twice(
     kernel: Kernel, frames: Observations, preconditioner: Preconditioner, n_held_out: int, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (frames, components), and the last frames' residuals in a first solve without them."""
+    """Solve without the held-out frames, which gives their residuals, then go on from there with them."""
     n_fitted = len(frames) - n_held_out
-    weights, residuals = np.zeros(frames.labels.shape), frames.labels
+    duals, residuals = np.zeros(frames.labels.shape), frames.labels
     for n_used, tolerance, stage in (
         (n_fitted, _HELD_OUT_TOLERANCE, "Solving without held-out frames"),
         (len(frames), TOLERANCE, "Solving"),
     ):
         best, start = np.inf, None
-        iterates = _iterate(kernel, frames, preconditioner, n_used, weights, residuals)
-        for count, (new_weights, new_residuals) in enumerate(iterates, 1):
+        iterates = _iterate(kernel, frames, preconditioner, n_used, duals, residuals)
+        for count, (new_duals, new_residuals) in enumerate(iterates, 1):
             if n_used == n_fitted:
                 error = max(_force_rms(new_residuals[n_fitted:]), kernel.force_noise)
             # The residual does not fall monotonically.
             if (ratio := _force_rms(new_residuals[:n_used]) / (tolerance * error)) < best:
-                best, weights, residuals = ratio, new_weights, new_residuals
+                best, duals, residuals = ratio, new_duals, new_residuals
             start = start or ratio
             if best <= 1 or count == MAX_ITERATIONS:
                 break
@@ -54,7 +95,7 @@ def solve_iterative(
             AFFWarning,
             stacklevel=2,
         )
-    return weights, held_out
+    return duals, held_out
 
 
 def _force_rms(residuals: np.ndarray) -> float:
@@ -66,19 +107,22 @@ def _iterate(
     frames: Observations,
     preconditioner: Preconditioner,
     n_used: int,
-    weights: np.ndarray,
+    duals: np.ndarray,
     residuals: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Fit the first `n_used` frames. The others' residuals follow along, and so are their errors."""
+    """Conjugate gradients on the first `n_used` frames, yielding duals (M, C) and residuals y - K α (M, C).
+
+    The other frames' residuals follow along, and so are their errors.
+    """
     used = frames.take(slice(n_used))
     noises = np.square([*[kernel.force_noise] * (frames.labels.shape[1] - 1), kernel.energy_noise])
-    direction, previous = np.zeros(weights.shape), np.inf
+    direction, previous = np.zeros(duals.shape), np.inf
     while True:
         preconditioned = frames.project(preconditioner.apply(residuals, hold_out=n_used < len(frames)))
         alignment = (preconditioned * residuals).sum()
         direction, previous = preconditioned + alignment / previous * direction, alignment
-        response = frames.project(frames.predicted_by(used.surface(kernel, direction[:n_used])))
+        response = frames.project(frames.predicted_by(used.posterior_mean(kernel, direction[:n_used])))
         response += noises * direction
         step = alignment / (direction * response).sum()
-        weights, residuals = weights + step * direction, residuals - step * response
-        yield weights, residuals
+        duals, residuals = duals + step * direction, residuals - step * response
+        yield duals, residuals

@@ -1,12 +1,12 @@
-"""The covariance function of the energy, as one sparse matrix.
+"""The covariance function of the energy, eq. 2 and 3, as one sparse matrix.
 
-Every term pairs each of its images, in frame a, with each of its representatives, in frame b. Such a
-*pairing* p compares feature f of a with feature g of b along a few *links* l = (f, g), and
+Every term pairs each of its copies, in frame a, with each of its representatives, in frame b. Such a
+*pairing* p compares feature f of a with feature g of b along a few *links* l = (f, g), so that
 
-    cov(E_a, E_b) = Σ_p amplitude_p u_p,    u_p = 1 / (1 + s_p / 2),    s_p = Σ_l Λ_pl (x_a[f] - x_b[g])².
+    s_p = Σ_l Λ_pl (x_a[f] - x_b[g])²,
 
-Terms overlap, so there are far fewer links than *cells*, the non-zeros of Λ. Compiled code does the work
-of a link once and shares it between all the pairings that use it.
+where the matrix Λ (pairings, links) holds the relevances. Terms overlap, so Λ has far fewer links than
+non-zeros. Compiled code does the work of a link once, for all the pairings that use it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,29 +24,48 @@ INDEX = np.uint32
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One small GP, shared by all equivalent copies of a piece of the molecule."""
+    """One small GP of eq. 1, shared by all equivalent pieces of the molecule.
+
+    Attributes:
+        family: Its key in `terms.FAMILIES`.
+        copies: (copies, size) lists of feature indices.
+        n_representatives: How many of the first copies stand for the rest: one for each distinct set of
+            features. The others are reorderings or mirror images of these.
+    """
 
     family: str
-    images: np.ndarray  # (images, size): lists of feature indices
-    n_representatives: int  # the first images, one for each distinct set of features
+    copies: np.ndarray
+    n_representatives: int
 
     @property
     def size(self) -> int:
-        return self.images.shape[1]
+        return self.copies.shape[1]
 
 
 class Sparsity(NamedTuple):
-    """Where Λ is not zero, by rows and by columns."""
+    """Where Λ is not zero, listed once by rows and once by columns.
 
-    link_a: np.ndarray  # (links,): the feature of frame a
+    Attributes:
+        link_a: (links,) the feature of frame a.
+        link_b: (links,) the feature of frame b.
+        pairing_starts: (pairings + 1,) where each row begins in the next three arrays.
+        row_link: (nonzeros,) the link of each non-zero.
+        row_pairing: (nonzeros,) its pairing.
+        row_relevance: (nonzeros,) its index in `Kernel.relevances`.
+        link_starts: (links + 1,) where each column begins in the next two arrays.
+        column_pairing: (nonzeros,) the pairing of each non-zero.
+        column_relevance: (nonzeros,) its index in `Kernel.relevances`.
+    """
+
+    link_a: np.ndarray
     link_b: np.ndarray
-    pairing_starts: np.ndarray  # (pairings + 1,): ranges of cells
-    cell_link: np.ndarray  # (cells,)
-    cell_pairing: np.ndarray
-    cell_weight: np.ndarray  # which of the kernel's weights it holds
-    link_starts: np.ndarray  # (links + 1,): ranges of the arrays below, which list the cells by link
+    pairing_starts: np.ndarray
+    row_link: np.ndarray
+    row_pairing: np.ndarray
+    row_relevance: np.ndarray
+    link_starts: np.ndarray
     column_pairing: np.ndarray
-    column_weight: np.ndarray
+    column_relevance: np.ndarray
 
 
 def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -54,14 +73,19 @@ def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(INDEX)
 
 
-class Structure:
-    """All of the kernel that does not depend on hyperparameters."""
+class KernelStructure:
+    """All of the kernel that does not depend on hyperparameters.
+
+    Attributes:
+        relevance_starts: (terms + 1,) where each term begins in `Kernel.relevances`.
+        pairing_term: (pairings,) the term of each pairing.
+    """
 
     def __init__(self, n_atoms: int, features: Features, terms: Sequence[Term]) -> None:
         self.n_atoms, self.features, self.terms = n_atoms, features, tuple(terms)
-        self.weight_starts = starts_of([term.size for term in terms])
+        self.relevance_starts = starts_of([term.size for term in terms])
         self.pairing_term = np.repeat(
-            range(len(terms)), [len(term.images) * term.n_representatives for term in terms]
+            range(len(terms)), [len(term.copies) * term.n_representatives for term in terms]
         )
 
     @cached_property
@@ -69,81 +93,90 @@ class Structure:
         """A row for each pairing."""
         return _sparsity(
             [
-                (image, representative, start + np.arange(term.size))
-                for term, start in zip(self.terms, self.weight_starts, strict=False)
-                for image in term.images
-                for representative in term.images[: term.n_representatives]
+                (copy, representative, start + np.arange(term.size))
+                for term, start in zip(self.terms, self.relevance_starts, strict=False)
+                for copy in term.copies
+                for representative in term.copies[: term.n_representatives]
             ]
         )
 
     @cached_property
     def shared(self) -> tuple[Sparsity, np.ndarray, np.ndarray]:
-        """The same matrix in fewer cells, with each row's parent and term.
+        """The same matrix in fewer non-zeros, with each row's parent and term.
 
         Mirror images, or a methyl group's turns, differ in a few features only. What such pairings have
         in common becomes a parent row, whose term is -1; a row with no parent has the parent -1.
         """
         rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         parents, terms = [], []
-        for number, (term, start) in enumerate(zip(self.terms, self.weight_starts, strict=False)):
-            weights = start + np.arange(term.size)
-            for images, common in _alike(term.images):
-                for representative in term.images[: term.n_representatives]:
+        for number, (term, start) in enumerate(zip(self.terms, self.relevance_starts, strict=False)):
+            places = start + np.arange(term.size)
+            for copies, common in _alike(term.copies):
+                for representative in term.copies[: term.n_representatives]:
                     parent = len(rows) if common.any() else -1
                     if common.any():
-                        rows.append((images[0, common], representative[common], weights[common]))
+                        rows.append((copies[0, common], representative[common], places[common]))
                         parents.append(-1)
                         terms.append(-1)
-                    rows += [(image[~common], representative[~common], weights[~common]) for image in images]
-                    parents += [parent] * len(images)
-                    terms += [number] * len(images)
+                    rows += [(copy[~common], representative[~common], places[~common]) for copy in copies]
+                    parents += [parent] * len(copies)
+                    terms += [number] * len(copies)
         return _sparsity(rows), np.array(parents), np.array(terms)
 
 
 def _sparsity(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Sparsity:
-    """From each row's features of a, features of b, and indices of weights."""
-    of_a, of_b, cell_weight = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
-    links, cell_link = np.unique(of_a * (of_b.max() + 1) + of_b, return_inverse=True)
+    """From each row's features of a, features of b, and indices of relevances."""
+    of_a, of_b, row_relevance = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
+    links, row_link = np.unique(of_a * (of_b.max() + 1) + of_b, return_inverse=True)
     sizes = [len(row[0]) for row in rows]
-    cell_pairing = np.repeat(np.arange(len(rows)), sizes)
-    by_link = np.argsort(cell_link, kind="stable")
+    row_pairing = np.repeat(np.arange(len(rows)), sizes)
+    by_link = np.argsort(row_link, kind="stable")
     arrays = (
         *np.divmod(links, of_b.max() + 1),
         starts_of(sizes),
-        cell_link,
-        cell_pairing,
-        cell_weight,
-        starts_of(np.bincount(cell_link)),
-        cell_pairing[by_link],
-        cell_weight[by_link],
+        row_link,
+        row_pairing,
+        row_relevance,
+        starts_of(np.bincount(row_link)),
+        row_pairing[by_link],
+        row_relevance[by_link],
     )
     return Sparsity(*(array.astype(INDEX) for array in arrays))
 
 
-def _alike(images: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of images that mostly agree, each with a mask of where all its members do."""
-    while len(images):
-        close = (images == images[0]).mean(axis=1) > 0.6
-        yield images[close], (images[close] == images[0]).all(axis=0) & (close.sum() > 1)
-        images = images[~close]
+def _alike(copies: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Groups of copies that mostly agree, each with a mask of where all its members do."""
+    while len(copies):
+        close = (copies == copies[0]).mean(axis=1) > 0.6
+        yield copies[close], (copies[close] == copies[0]).all(axis=0) & (close.sum() > 1)
+        copies = copies[~close]
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    structure: Structure
-    weights: np.ndarray  # λ of each feature of each term, term after term
-    amplitudes: np.ndarray  # (terms,), eV²
-    force_noise: float  # eV/Å
-    energy_noise: float  # eV
+    """A structure with its hyperparameters.
 
-    def entries(self, sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
-        """The non-zeros of Λ by rows and by columns."""
-        return self.weights[sparsity.cell_weight], self.weights[sparsity.column_weight]
+    Attributes:
+        relevances: (relevances,) λ = 1 / length scale² for each feature of each term, term after term.
+        amplitudes: (terms,) A of eq. 3, in eV².
+        force_noise: The standard deviation of a force label, in eV/Å.
+        energy_noise: That of an energy label, in eV.
+    """
+
+    structure: KernelStructure
+    relevances: np.ndarray
+    amplitudes: np.ndarray
+    force_noise: float
+    energy_noise: float
+
+    def nonzeros(self, sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
+        """The values (nonzeros,) of Λ by rows, and by columns."""
+        return self.relevances[sparsity.row_relevance], self.relevances[sparsity.column_relevance]
 
     @cached_property
     def pairing_amplitudes(self) -> np.ndarray:
         return self.amplitudes[self.structure.pairing_term]
 
     @cached_property
-    def term_weights(self) -> list[np.ndarray]:
-        return np.split(self.weights, self.structure.weight_starts[1:-1])
+    def term_relevances(self) -> list[np.ndarray]:
+        return np.split(self.relevances, self.structure.relevance_starts[1:-1])

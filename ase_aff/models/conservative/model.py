@@ -1,7 +1,6 @@
-"""The trained conservative model: prediction, and its state in a model file."""
+"""The trained conservative model, and its predictions."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
 from functools import cached_property, reduce
 from typing import Self
 
@@ -9,32 +8,15 @@ import numpy as np
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.models.base import Model, Prediction, State
-from ase_aff.models.conservative.calibration import Calibration
-from ase_aff.models.conservative.kernel import Kernel, Structure, Term
-from ase_aff.models.conservative.novelty import Novelty
-from ase_aff.models.conservative.surface import Surface
-from ase_aff.models.conservative.walls import Walls
+from ase_aff.models.conservative.inducing import RawVariance
+from ase_aff.models.conservative.mean import PosteriorMean
+from ase_aff.models.conservative.solution import Solution
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
-from ase_aff.molecule.features import Features
 from ase_aff.resources import in_parallel
 
 # Jacobian entries held at once in a batch.
 _BATCH_ENTRIES = 1_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """Everything that training finds."""
-
-    kernel: Kernel
-    corrections: np.ndarray  # the hyperparameters as fitted, for a warm start
-    weights: np.ndarray  # (frames, 3N + 1)
-    constant: float  # eV
-    walls: Walls
-    landmarks: list[np.ndarray]
-    calibration: Calibration
-    solver: str
 
 
 class ConservativeModel(Model):
@@ -49,13 +31,13 @@ class ConservativeModel(Model):
         self._features = solution.kernel.structure.features
 
     @cached_property
-    def _surface(self) -> Surface:
+    def _mean(self) -> PosteriorMean:
         values, jacobian = self._features.evaluate(self._data.positions)
-        return Surface.from_weights(self._solution.kernel, values, jacobian, self._solution.weights)
+        return PosteriorMean.from_duals(self._solution.kernel, values, jacobian, self._solution.duals)
 
     @cached_property
-    def _novelty(self) -> Novelty:
-        return Novelty(self._solution.kernel, self._surface.values, self._solution.landmarks)
+    def _raw_variance(self) -> RawVariance:
+        return RawVariance(self._solution.kernel, self._mean.values, self._solution.inducing_points)
 
     def _predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         size = max(8, _BATCH_ENTRIES // len(self._features.entry_atoms))
@@ -68,13 +50,13 @@ class ConservativeModel(Model):
 
         solution, positions = self._solution, np.ascontiguousarray(positions)
         values, jacobian = self._features.evaluate(positions)
-        rows, *exposures = self._sums(values, jacobian, uncertainty)
-        energies, slopes = rows[:, -1], rows[:, :-1]
+        rows, *raw = self._sums(values, jacobian, uncertainty)
+        energies, feature_gradients = rows[:, -1], rows[:, :-1]
         wall_energies, wall_forces = solution.walls.evaluate(positions)
-        forces = wall_forces - self._features.to_atoms(jacobian, slopes, positions.shape[1])
+        forces = wall_forces - self._features.to_atoms(jacobian, feature_gradients, positions.shape[1])
         energy_sigmas = force_sigmas = None
         if uncertainty:
-            of_energy, of_atoms = solution.calibration.variances(*exposures)
+            of_energy, of_atoms = solution.calibration.variances(*raw)
             # A wall is no prediction, so all that it adds is in doubt.
             energy_sigmas = np.sqrt(of_energy + wall_energies**2)
             force_sigmas = np.sqrt(of_atoms[:, :, None] + wall_forces**2)
@@ -82,24 +64,27 @@ class ConservativeModel(Model):
         return Prediction(energies, forces, energy_sigmas, force_sigmas, wall_energies > 0)
 
     def _sums(self, values: np.ndarray, jacobian: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
-        """The surface's rows and, if asked, the exposures: together, so that threads wake once a step."""
-        surface, novelty = self._surface, self._novelty if uncertainty else None
+        """The mean's rows (n, F + 1) and, if asked, the raw variances: together, so threads wake once."""
+        mean, variance = self._mean, self._raw_variance if uncertainty else None
 
-        def share(part: int, parts: int) -> list[np.ndarray]:
-            rows = surface.share(values, part, parts)
-            return [rows, novelty.exposures(values, jacobian, part, parts)] if novelty else [rows]
+        def partial_sums(part: int, parts: int) -> list[np.ndarray]:
+            rows = mean.partial_sum(values, part, parts)
+            return [rows, variance.evaluate(values, jacobian, part, parts)] if variance else [rows]
 
-        shares = in_parallel(share, surface.threads_worth_using(len(values)))
-        return [reduce(np.add, arrays) for arrays in zip(*shares, strict=True)]
+        by_thread = in_parallel(partial_sums, mean.threads_worth_using(len(values)))
+        return [reduce(np.add, arrays) for arrays in zip(*by_thread, strict=True)]
 
     def _hessian(self, positions: np.ndarray) -> np.ndarray:
         values, jacobian = self._features.evaluate(positions[None])
-        slopes = self._surface.evaluate(values)[1][0]
-        moves = np.eye(positions.size).reshape(-1, *positions.shape)
-        dense_jacobian = self._features.from_atoms(np.repeat(jacobian, len(moves), axis=0), moves).T
+        feature_gradients = self._mean.evaluate(values)[1][0]
+        displacements = np.eye(positions.size).reshape(-1, *positions.shape)
+        dense_jacobian = self._features.from_atoms(
+            np.repeat(jacobian, len(displacements), axis=0), displacements
+        ).T
+        # The chain rule: Jᵀ H J, and the gradient times the second derivatives of the features.
         return (
-            self._surface.curvature(values[0], dense_jacobian)
-            + self._features.curvature(positions, slopes)
+            self._mean.hessian(values[0], dense_jacobian)
+            + self._features.hessian(positions, feature_gradients)
             + self._solution.walls.hessian(positions)
         )
 
@@ -115,50 +100,8 @@ class ConservativeModel(Model):
         }
 
     def _state(self) -> State:
-        solution, kernel = self._solution, self._solution.kernel
-        terms = zip(
-            kernel.structure.terms, kernel.term_weights, kernel.amplitudes, solution.landmarks, strict=True
-        )
-        return {
-            "features": asdict(self._features),
-            "terms": {
-                str(number): {
-                    **asdict(term),
-                    "weights": weights,
-                    "amplitude": float(amplitude),
-                    "landmarks": marks,
-                }
-                for number, (term, weights, amplitude, marks) in enumerate(terms)
-            },
-            "force_noise": kernel.force_noise,
-            "energy_noise": kernel.energy_noise,
-            "corrections": solution.corrections,
-            "weights": solution.weights,
-            "constant": solution.constant,
-            "walls": asdict(solution.walls),
-            "calibration": asdict(solution.calibration),
-            "solver": solution.solver,
-        }
+        return self._solution.to_state()
 
     @classmethod
     def _from_state(cls, molecule: Molecule, data: Dataset, validation: Validation, state: State) -> Self:
-        saved = list(state["terms"].values())
-        terms = [Term(term["family"], term["images"], term["n_representatives"]) for term in saved]
-        kernel = Kernel(
-            Structure(len(molecule.numbers), Features(**state["features"]), terms),
-            np.concatenate([term["weights"] for term in saved]),
-            np.array([term["amplitude"] for term in saved]),
-            state["force_noise"],
-            state["energy_noise"],
-        )
-        solution = Solution(
-            kernel,
-            state["corrections"],
-            state["weights"],
-            state["constant"],
-            Walls(**state["walls"]),
-            [term["landmarks"] for term in saved],
-            Calibration(**state["calibration"]),
-            state["solver"],
-        )
-        return cls(molecule, data, validation, solution)
+        return cls(molecule, data, validation, Solution.from_state(state, len(molecule.numbers)))

@@ -1,7 +1,4 @@
-"""Training frames in the form that the GP sees.
-
-A frame has 3N + 1 *components*: the energy's gradient, then the energy.
-"""
+"""Training frames in the form that the GP sees: the labels y of eq. 5, and where they were taken."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -11,18 +8,27 @@ from scipy.linalg import qr
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.models.conservative.kernel import Kernel
-from ase_aff.models.conservative.surface import Surface
+from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.molecule.features import Features
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    values: np.ndarray  # (frames, features)
-    jacobian: np.ndarray  # (frames, entries, 3)
-    labels: np.ndarray  # (frames, components), without rigid motion; energies less their mean, or 0
-    rigid: np.ndarray  # (frames, 3N, 5 or 6): orthonormal translations and rotations
-    # (frames, components). Forces have no rigid part, so all but 5 or 6 of them fix the rest: dense
-    # matrices leave those out, and missing energies too.
+    """Labelled frames.
+
+    Attributes:
+        values: (M, F) the features.
+        jacobian: (M, entries, 3) their derivatives.
+        labels: (M, C) gradients without rigid motion, and energies less their mean, or 0 where missing.
+        rigid: (M, 3N, 5 or 6) orthonormal translations and rotations.
+        independent: (M, C) which components are rows of a dense K. Forces have no rigid part, so all but
+            5 or 6 of a frame's fix the rest. Those are left out, as are missing energies.
+    """
+
+    values: np.ndarray
+    jacobian: np.ndarray
+    labels: np.ndarray
+    rigid: np.ndarray
     independent: np.ndarray
 
     @classmethod
@@ -49,26 +55,27 @@ class Observations:
         return type(self)(*(getattr(self, field.name)[frames] for field in fields(self)))
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
-        """Remove rigid motion and missing energies from (frames, components)."""
+        """Remove rigid motion and missing energies from (M, C)."""
         gradients = vectors[:, :-1]
         rigid_part = np.einsum("fck,fk->fc", self.rigid, np.einsum("fck,fc->fk", self.rigid, gradients))
         return np.column_stack([gradients - rigid_part, vectors[:, -1] * self.has_energy])
 
     def expand(self, vector: np.ndarray) -> np.ndarray:
-        """A vector over the independent components as (frames, components), zero elsewhere."""
+        """A vector over the independent components as (M, C), zero elsewhere."""
         full = np.zeros(self.labels.shape)
         full[self.independent] = vector
         return full
 
-    def surface(self, kernel: Kernel, weights: np.ndarray) -> Surface:
-        return Surface.from_weights(kernel, self.values, self.jacobian, weights)
+    def posterior_mean(self, kernel: Kernel, duals: np.ndarray) -> PosteriorMean:
+        """Eq. 6, for duals (M, C) on these frames."""
+        return PosteriorMean.from_duals(kernel, self.values, self.jacobian, duals)
 
-    def predicted_by(self, surface: Surface) -> np.ndarray:
-        """The surface's (frames, components) at these frames."""
-        structure = surface.kernel.structure
-        energies, slopes = surface.evaluate(self.values)
-        gradients = structure.features.to_atoms(self.jacobian, slopes, structure.n_atoms)
-        return np.column_stack([gradients.reshape(len(self), -1), energies + surface.offset])
+    def predicted_by(self, mean: PosteriorMean) -> np.ndarray:
+        """A mean's components (M, C) at these frames. With its own frames, that is K α without the noise."""
+        structure = mean.kernel.structure
+        energies, feature_gradients = mean.evaluate(self.values)
+        gradients = structure.features.to_atoms(self.jacobian, feature_gradients, structure.n_atoms)
+        return np.column_stack([gradients.reshape(len(self), -1), energies + mean.offset])
 
 
 def _rigid_motions(positions: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
-"""An approximate inverse of the covariance, in memory linear in the number of frames.
+"""An approximate inverse of the covariance, eq. 13, in memory linear in the number of frames.
 
-K ≈ Q Qᵀ + B. Q is a Nyström factor on a few landmark frames, and B keeps, of what Q leaves, the blocks
-within each PE set, which is the atomized force field's own approximation. With B = UᵀU and V = U⁻ᵀ Q,
-Woodbury's identity gives K⁻¹ ≈ U⁻¹ (I - V (I + VᵀV)⁻¹ Vᵀ) U⁻ᵀ.
+K ≈ Q Qᵀ + B. Q is a Nyström factor on a few inducing frames, and B keeps, of what Q leaves, the blocks
+within each PE set, which is the atomized force field's own approximation.
 """
 
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from ase_aff.models.conservative.covariance import (
     make_plan,
     number_components,
 )
-from ase_aff.models.conservative.dense import cholesky, solve
+from ase_aff.models.conservative.dense import cholesky, cholesky_solve
 from ase_aff.models.conservative.kernel import Kernel, starts_of
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
@@ -30,7 +29,11 @@ BLOCK_ROWS = 3200
 
 
 class Preconditioner:
-    """Serves both the solve on all frames and the one without the last `n_held_out`."""
+    """Serves both the solve on all frames and the one without the last `n_held_out`.
+
+    In the symbols of eq. 13, `_factors` holds the blocks of U, `_low_rank` (rows, about `rank`) is V, and
+    `_inner` is the Cholesky factor of I + VᵀV. Rows are sorted by block, as `_order` lists them.
+    """
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class Preconditioner:
         progress(stage, steps, steps)
 
     def apply(self, residual: np.ndarray, hold_out: bool) -> np.ndarray:
+        """About K⁻¹ times a residual (M, C); with `hold_out`, for K without the held-out frames."""
         vector, dropped = residual.ravel()[self._order], self._held_out & hold_out
         blocks = [
             (vector[rows], dropped[rows], self._low_rank[rows], packed)
@@ -103,7 +107,7 @@ class Preconditioner:
                 _solve_backwards(packed, piece)
 
         inner = self._inner_without if hold_out else self._inner
-        solved = solve(inner, np.sum(in_parallel(inwards, len(blocks)), axis=0))
+        solved = cholesky_solve(inner, np.sum(in_parallel(inwards, len(blocks)), axis=0))
         in_parallel(outwards, len(blocks))
         result = np.zeros(residual.shape)
         result.ravel()[self._order] = vector
@@ -142,23 +146,23 @@ def _atom_groups(pe_sets: Sequence[Sequence[int]], n_frames: int) -> np.ndarray:
 
 def _nystroem(kernel: Kernel, plan: Plan, frames: Observations, order: np.ndarray, rank: int) -> np.ndarray:
     """Q, with its rows in the given order of components. The frames are shuffled, so any will do."""
-    n_landmarks = int(np.clip(rank // frames.independent[0].sum(), 1, len(frames)))
-    landmarks = frames.take(np.linspace(0, len(frames), n_landmarks, endpoint=False).astype(int))
-    width = int(landmarks.independent.sum())
+    n_inducing = int(np.clip(rank // frames.independent[0].sum(), 1, len(frames)))
+    inducing = frames.take(np.linspace(0, len(frames), n_inducing, endpoint=False).astype(int))
+    width = int(inducing.independent.sum())
     starts, widths = np.zeros((2, *frames.labels.shape), int)
     starts.ravel()[order], widths.ravel()[order] = np.arange(len(order)) * width, width
     cross = np.empty((len(order), width))
-    pairs = np.divmod(np.arange(len(frames) * n_landmarks), n_landmarks)
+    pairs = np.divmod(np.arange(len(frames) * n_inducing), n_inducing)
     fill(
         cross,
-        Placement(starts, widths, number_components(landmarks.independent)),
+        Placement(starts, widths, number_components(inducing.independent)),
         kernel,
         plan,
         frames,
-        landmarks,
+        inducing,
         pairs,
     )
-    factor = cholesky(label_covariance(kernel, plan, landmarks))
+    factor = cholesky(label_covariance(kernel, plan, inducing))
     return blas.dtrsm(1.0, factor, cross.T, trans_a=True, overwrite_b=True).T
 
 

@@ -1,11 +1,14 @@
 """Which solver a job gets, and the memory that it will take."""
 
-from ase_aff.errors import AFFError
-from ase_aff.models.conservative.preconditioner import BLOCK_ROWS
+from ase_aff.errors import AFFError, TooLargeError
+from ase_aff.models.conservative.dense import DenseSolver
+from ase_aff.models.conservative.iterative import IterativeSolver
+from ase_aff.models.conservative.solver import Solver, independent_components
 from ase_aff.models.conservative.tuning import schedule
 from ase_aff.molecule import Molecule
 
-SOLVERS = ("auto", "dense", "iterative")
+_DENSE, _ITERATIVE = DenseSolver(), IterativeSolver()
+SOLVERS = {solver.name: solver for solver in (_DENSE, _ITERATIVE)}
 # Components up to which one Cholesky factor is quicker than iterating.
 _DENSE_COMPONENTS = 9000
 _LIBRARIES = 400_000_000  # bytes
@@ -13,42 +16,29 @@ _LIBRARIES = 400_000_000  # bytes
 
 def memory_needed(molecule: Molecule, n_frames: int) -> int:
     """Bytes, with whichever solver needs fewer."""
-    return min(_memory(len(molecule.numbers), n_frames, solver) for solver in ("dense", "iterative"))
+    return min(_memory(len(molecule.numbers), n_frames, solver) for solver in SOLVERS.values())
 
 
-def choose_solver(wanted: str, n_atoms: int, n_frames: int, memory_limit: int) -> str:
-    if wanted not in SOLVERS:
-        raise AFFError(f"There is no solver {wanted!r}. Choose one of {', '.join(SOLVERS)}.")
-    dense, iterative = (_memory(n_atoms, n_frames, solver) for solver in ("dense", "iterative"))
+def choose_solver(wanted: str, n_atoms: int, n_frames: int, memory_limit: int) -> Solver:
+    """The solver of that name, or for "auto" the quickest that fits in `memory_limit` bytes."""
+    if wanted not in (names := ("auto", *SOLVERS)):
+        raise AFFError(f"There is no solver {wanted!r}. Choose one of {', '.join(names)}.")
     if wanted == "auto":
-        quick = _independent(n_atoms) * n_frames <= _DENSE_COMPONENTS
-        return "dense" if (quick and dense <= memory_limit) or dense <= iterative else "iterative"
-    if (needed := _memory(n_atoms, n_frames, wanted)) > memory_limit:
-        raise AFFError(
+        dense, iterative = (_memory(n_atoms, n_frames, solver) for solver in (_DENSE, _ITERATIVE))
+        quick = independent_components(n_atoms) * n_frames <= _DENSE_COMPONENTS
+        return _DENSE if (quick and dense <= memory_limit) or dense <= iterative else _ITERATIVE
+    if (needed := _memory(n_atoms, n_frames, SOLVERS[wanted])) > memory_limit:
+        raise TooLargeError(
             f"The {wanted} solver needs about {needed / 1e9:.3g} GB for {n_frames} frames, and "
             f"{memory_limit / 1e9:.3g} GB is available. The other would fit: leave the choice automatic."
         )
-    return wanted
+    return SOLVERS[wanted]
 
 
-def nystroem_rank(n_atoms: int, n_frames: int) -> int:
-    """Balances the preconditioner's set-up against the iterations that it saves."""
-    return min(3000, 1000 + _independent(n_atoms) * n_frames // 20)
-
-
-def _independent(n_atoms: int) -> int:
-    return max(3 * n_atoms - 5, 2)
-
-
-def _memory(n_atoms: int, n_frames: int, solver: str) -> int:
-    rows = (3 * n_atoms + 1) * n_frames
+def _memory(n_atoms: int, n_frames: int, solver: Solver) -> int:
+    """The peak bytes of training. Tuning has freed its matrix before the solver starts."""
     batch = max(stage.batch_frames for stage in schedule(n_frames, n_atoms, warm=False))
-    tuning = (batch * _independent(n_atoms)) ** 2
-    if solver == "dense":
-        solving = 1.3 * (_independent(n_atoms) * n_frames) ** 2
-    else:
-        rank, block = nystroem_rank(n_atoms, n_frames), min(rows, BLOCK_ROWS)
-        solving = rows * (rank + block / 2) + 3 * rank**2 + 2 * block**2
-    jacobians = 2 * n_frames * (3 * n_atoms**2 + 100 * n_atoms)
-    plans = 20 * n_atoms**3
-    return int(_LIBRARIES + 8 * (max(tuning, solving) + jacobians + plans))
+    tuning = 8 * (batch * independent_components(n_atoms)) ** 2
+    jacobians = 16 * n_frames * (3 * n_atoms**2 + 100 * n_atoms)
+    plans = 160 * n_atoms**3
+    return int(_LIBRARIES + max(tuning, solver.memory(n_atoms, n_frames)) + jacobians + plans)

@@ -1,11 +1,11 @@
-"""The families of terms, and the terms that they give for a molecule."""
+"""The families of terms, and the terms of eq. 1 that they give for a molecule."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import Structure, Term
+from ase_aff.models.conservative.kernel import KernelStructure, Term
 from ase_aff.models.conservative.vocabulary import Vocabulary, axes, mirrored, permuted, rotors
 from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Feature, Features
@@ -14,20 +14,28 @@ from ase_aff.molecule.symmetry import orbit
 # The atoms that a term is about: none for the whole molecule, else an atom or a bond.
 Piece = tuple[int, ...]
 
-# A term's cost grows with its images, so one piece may have at most this many orderings.
+# A term's cost grows with its copies, so one piece may have at most this many orderings.
 _MOST_ORDERINGS = 72
 _ORDERINGS_TIMES_ATOMS_SQUARED = 50_000
 
 
 @dataclass(frozen=True)
 class Family:
-    """`features(vocabulary, piece, pooled)` lists a term's features. Offsets are in natural logarithms."""
+    """A rule that gives a molecule one kind of term.
+
+    Attributes:
+        pieces: Lists the pieces of a molecule that get a term.
+        features: Lists a term's features, given the vocabulary, the piece and whether to pool rotors.
+        local: Whether those involve only nearby atoms.
+        amplitude_offset: Added to the starting log amplitude.
+        relevance_offset: Added to the starting log λ. The amplitude makes up for it, as in `Hyperparameters`.
+    """
 
     pieces: Callable[[Molecule], Iterable[Piece]]
     features: Callable[[Vocabulary, Piece, bool], list[Feature]]
     local: bool
     amplitude_offset: float
-    weight_offset: float
+    relevance_offset: float
 
 
 def _molecule(molecule: Molecule) -> list[Piece]:
@@ -46,31 +54,35 @@ def _rotor_centres(molecule: Molecule) -> list[Piece]:
     return [(centre,) for centre in rotors(molecule)]
 
 
-# The likelihood makes "whole" nearly linear in the features, so "collective" repeats it at a shorter range.
+# The likelihood makes "whole" nearly linear, so "collective" repeats it at shorter length scales.
 FAMILIES = {
-    "whole": Family(_molecule, Vocabulary.everything, local=False, amplitude_offset=2.5, weight_offset=-2.5),
-    "collective": Family(
-        _molecule, Vocabulary.everything, local=False, amplitude_offset=0, weight_offset=1.5
+    "whole": Family(
+        _molecule, Vocabulary.everything, local=False, amplitude_offset=2.5, relevance_offset=-2.5
     ),
-    "centre": Family(_inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, weight_offset=-0.3),
-    "bond": Family(axes, Vocabulary.surroundings, local=True, amplitude_offset=2, weight_offset=0.3),
-    "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, weight_offset=2.5),
-    "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, weight_offset=2),
-    "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, weight_offset=2.5),
+    "collective": Family(
+        _molecule, Vocabulary.everything, local=False, amplitude_offset=0, relevance_offset=1.5
+    ),
+    "centre": Family(
+        _inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, relevance_offset=-0.3
+    ),
+    "bond": Family(axes, Vocabulary.surroundings, local=True, amplitude_offset=2, relevance_offset=0.3),
+    "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, relevance_offset=2.5),
+    "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, relevance_offset=2),
+    "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, relevance_offset=2.5),
 }
 
 
-def build_structure(molecule: Molecule) -> Structure:
+def build_structure(molecule: Molecule) -> KernelStructure:
     """One term per family and class of equivalent pieces.
 
-    A term with too many images first pools its rotors, which keeps it exactly invariant. If that is not
+    A term with too many copies first pools its rotors, which keeps it exactly invariant. If that is not
     enough, as in a cluster of like molecules, it makes do with a subgroup of the permutations.
     """
-    words, n_atoms = Vocabulary(molecule), len(molecule.numbers)
+    vocabulary, n_atoms = Vocabulary(molecule), len(molecule.numbers)
     most_global = int(np.clip(_ORDERINGS_TIMES_ATOMS_SQUARED // n_atoms**2, 4, _MOST_ORDERINGS))
     table = _FeatureTable()
     whole_group = molecule.generators.tolist()
-    subgroup = [*molecule.small_group(most_global).tolist(), *words.rotor_turns]
+    subgroup = [*molecule.small_group(most_global).tolist(), *vocabulary.rotor_turns]
     terms = []
     for name, family in FAMILIES.items():
         most = _MOST_ORDERINGS if family.local else most_global
@@ -83,19 +95,19 @@ def build_structure(molecule: Molecule) -> Structure:
             if frozenset(piece) in covered:
                 continue
             for generators, pooled, orderings in attempts:
-                copies = set(map(frozenset, orbit(piece, np.array(generators))))
-                limit = orderings * len(copies)
-                images = table.images(family.features(words, piece, pooled), generators, limit)
-                if len(images) <= limit:
+                equivalents = set(map(frozenset, orbit(piece, np.array(generators))))
+                limit = orderings * len(equivalents)
+                copies = table.copies(family.features(vocabulary, piece, pooled), generators, limit)
+                if len(copies) <= limit:
                     break
-            covered |= copies
-            if images.size:
-                terms.append(_term(name, images, table.mirror_images(images)))
+            covered |= equivalents
+            if copies.size:
+                terms.append(_term(name, copies, table.mirror_images(copies)))
 
-    used = np.unique(np.concatenate([term.images.ravel() for term in terms]))
+    used = np.unique(np.concatenate([term.copies.ravel() for term in terms]))
     features = Features.from_list([table.features[index] for index in used])
-    return Structure(
-        n_atoms, features, [replace(term, images=np.searchsorted(used, term.images)) for term in terms]
+    return KernelStructure(
+        n_atoms, features, [replace(term, copies=np.searchsorted(used, term.copies)) for term in terms]
     )
 
 
@@ -107,7 +119,8 @@ class _FeatureTable:
         self._numbers: dict[Feature, int] = {}
         self._actions: dict[tuple[int, ...], list[int]] = {}
 
-    def images(self, features: list[Feature], generators: list[list[int]], limit: float) -> np.ndarray:
+    def copies(self, features: list[Feature], generators: list[list[int]], limit: float) -> np.ndarray:
+        """The lists (copies, size) that the generators make of `features`, cut short beyond `limit`."""
         first = tuple(map(self._number, features))
         actions = [(generator, self._actions.setdefault(tuple(generator), [])) for generator in generators]
         while any(len(action) < len(self.features) for _, action in actions):
@@ -115,12 +128,12 @@ class _FeatureTable:
                 action += [self._number(permuted(new, generator)) for new in self.features[len(action) :]]
         return np.array(orbit(first, [np.array(action) for _, action in actions], limit), dtype=int)
 
-    def mirror_images(self, images: np.ndarray) -> np.ndarray:
+    def mirror_images(self, copies: np.ndarray) -> np.ndarray:
         """The lists that a reflection adds: none, unless the term has twists."""
         mirror = np.array(
-            [[self._number(mirrored(self.features[index])) for index in image] for image in images]
+            [[self._number(mirrored(self.features[index])) for index in copy] for copy in copies]
         )
-        return mirror[(mirror != images).any(axis=1)]
+        return mirror[(mirror != copies).any(axis=1)]
 
     def _number(self, feature: Feature) -> int:
         if feature not in self._numbers:
@@ -129,7 +142,7 @@ class _FeatureTable:
         return self._numbers[feature]
 
 
-def _term(family: str, images: np.ndarray, mirror_images: np.ndarray) -> Term:
-    representatives = np.sort(np.unique(np.sort(images, axis=1), axis=0, return_index=True)[1])
-    others = np.delete(images, representatives, axis=0)
-    return Term(family, np.vstack([images[representatives], others, mirror_images]), len(representatives))
+def _term(family: str, copies: np.ndarray, mirror_images: np.ndarray) -> Term:
+    representatives = np.sort(np.unique(np.sort(copies, axis=1), axis=0, return_index=True)[1])
+    others = np.delete(copies, representatives, axis=0)
+    return Term(family, np.vstack([copies[representatives], others, mirror_images]), len(representatives))

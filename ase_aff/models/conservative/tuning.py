@@ -15,10 +15,12 @@ _THREADED_ROWS = 2800  # of the smallest matrix that BLAS factors on several thr
 _PROBES = 15
 _FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
-_MOMENTUM, _MEMORY = 0.6, 0.8
+_BETA_1, _BETA_2 = 0.6, 0.8  # Adam's decay rates: short memories, since there are few steps
 
 
 class Stage(NamedTuple):
+    """A run of Adam steps, with the frames in each batch and the learning rate."""
+
     steps: int
     batch_frames: int
     rate: float
@@ -47,7 +49,7 @@ def schedule(n_frames: int, n_atoms: int, warm: bool) -> list[Stage]:
 
 
 def tune(
-    space: Hyperparameters,
+    hyperparameters: Hyperparameters,
     plan: Plan,
     frames: Observations,
     corrections: np.ndarray,
@@ -55,7 +57,7 @@ def tune(
     rng: np.random.Generator,
     progress: Progress,
 ) -> np.ndarray:
-    """Improved corrections. Each stage's rate falls to zero over its second half."""
+    """Better corrections (corrections,), by climbing eq. 10. A stage's rate fades over its second half."""
     done, total = 0, sum(stage.steps for stage in stages)
     for steps, batch_frames, rate in stages:
         mean = square = np.zeros(len(corrections))
@@ -66,16 +68,19 @@ def tune(
             probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
             try:
                 with serial_blas(len(probes) < _THREADED_ROWS):
-                    likelihood = likelihood_gradient(space.kernel(corrections), plan, batch, probes)
+                    likelihood = likelihood_gradient(hyperparameters.kernel(corrections), plan, batch, probes)
             except np.linalg.LinAlgError:
-                corrections = space.noisier(corrections)
+                corrections = hyperparameters.noisier(corrections)
                 continue
-            gradient = space.chain(corrections, likelihood) - space.precisions * corrections
-            mean = _MOMENTUM * mean + (1 - _MOMENTUM) * gradient
-            square = _MEMORY * square + (1 - _MEMORY) * gradient**2
-            direction = mean / (1 - _MOMENTUM**step) / (np.sqrt(square / (1 - _MEMORY**step)) + 1e-6)
+            gradient = (
+                hyperparameters.chain(corrections, likelihood) - hyperparameters.precisions * corrections
+            )
+            mean = _BETA_1 * mean + (1 - _BETA_1) * gradient
+            square = _BETA_2 * square + (1 - _BETA_2) * gradient**2
+            direction = mean / (1 - _BETA_1**step) / (np.sqrt(square / (1 - _BETA_2**step)) + 1e-6)
             corrections = (
-                corrections + rate * min(1, 2 * (steps - step + 1) / steps) * space.rates * direction
+                corrections
+                + rate * min(1, 2 * (steps - step + 1) / steps) * hyperparameters.rates * direction
             )
     progress("Fitting hyperparameters", total, total)
     return corrections

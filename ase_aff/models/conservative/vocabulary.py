@@ -2,7 +2,7 @@
 
 A *rotor* is three like terminal atoms on one centre, such as a methyl group's hydrogens. A *pooled* list
 sees a rotor only through mean inverse distances, which its turning leaves alone. That makes a term exactly
-invariant at no cost, where listing the turns of k rotors would take 3ᵏ images.
+invariant at no cost, where listing the turns of k rotors would take 3ᵏ copies.
 """
 
 from collections.abc import Sequence
@@ -44,6 +44,12 @@ def _primitive(kind: int, *atoms: int) -> Primitive:
 
 
 class Vocabulary:
+    """Lists the features about a piece of the molecule, with one method for each choice of them.
+
+    Attributes:
+        rotor_turns: For each rotor, the permutation of the atoms that turns it by a third.
+    """
+
     def __init__(self, molecule: Molecule) -> None:
         self._apart = molecule.bond_distances
         bonded = molecule.neighbours

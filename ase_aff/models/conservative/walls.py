@@ -1,4 +1,4 @@
-"""Soft limits on interatomic distances, which keep a run whole where the GP has nothing to say."""
+"""Soft limits on distances, eq. 14, which keep a molecule whole where the GP has nothing to say."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -18,10 +18,16 @@ _BOND_DEVIATIONS = 6.0  # hot data gets wider walls
 
 @dataclass(frozen=True, eq=False)
 class Walls:
-    """The limits lie beyond every training frame, so they leave the fit alone."""
+    """The limits lie beyond every training frame, so they leave the fit alone.
 
-    pairs: np.ndarray  # (pairs, 2)
-    limits: np.ndarray  # (pairs, 2): lower and upper, in Å
+    Attributes:
+        pairs: (pairs, 2) atoms.
+        limits: (pairs, 2) the least and the greatest free distance, in Å.
+        stiffness: In eV/Å³.
+    """
+
+    pairs: np.ndarray
+    limits: np.ndarray
     stiffness: float = STIFFNESS
 
     @classmethod
@@ -30,6 +36,7 @@ class Walls:
 
     @classmethod
     def around(cls, molecule: Molecule, positions: np.ndarray) -> Self:
+        """Limits that clear the frames (M, N, 3), the same for equivalent pairs."""
         first, second = np.triu_indices(len(molecule.numbers), 1)
         orbits = pair_orbit_labels(molecule.generators)
         classes = np.minimum(orbits, orbits.T)[first, second]
@@ -51,7 +58,7 @@ class Walls:
         return cls(np.column_stack([first, second]), limits)
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Energies (n,) and forces (n, N, 3)."""
+        """Energies (n,) and forces (n, N, 3) at positions (n, N, 3)."""
         return _evaluate(positions, self.pairs, self.limits, self.stiffness)
 
     def hessian(self, positions: np.ndarray) -> np.ndarray:

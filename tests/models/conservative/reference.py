@@ -1,4 +1,7 @@
-"""The conservative GP written plainly in NumPy, as the yardstick for every fast path."""
+"""The conservative GP written plainly in NumPy, as the yardstick for every fast path.
+
+Equation numbers are those of docs/methods.md, and the words those of `ase_aff.models.conservative`.
+"""
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
@@ -36,24 +39,24 @@ def describe(features, frames):
 
 
 def covariance(kernel, frames_a, frames_b):
-    """Between (gradient, energy) of every frame of a and of b, summing all images on both sides."""
+    """Eq. 2 to 4, between (gradient, energy) of every frame of a and b, summing all copies on both sides."""
     (x_a, jacobians_a), (x_b, jacobians_b) = (
         describe(kernel.structure.features, f) for f in (frames_a, frames_b)
     )
     size = frames_a[0].size + 1
     result = np.zeros((len(x_a), size, len(x_b), size))
-    for term, weights, amplitude in zip(
-        kernel.structure.terms, kernel.term_weights, kernel.amplitudes, strict=True
+    for term, relevances, amplitude in zip(
+        kernel.structure.terms, kernel.term_relevances, kernel.amplitudes, strict=True
     ):
-        amplitude = amplitude * term.n_representatives / len(term.images)
-        for image_a in term.images:
-            for image_b in term.images:
-                delta = x_a[:, None, image_a] - x_b[None, :, image_b]
-                j_a, j_b = jacobians_a[:, image_a], jacobians_b[:, image_b]
-                u = 1 / (1 + delta**2 @ weights / 2)
-                v_a = np.einsum("abf,afi->aib", weights * delta, j_a)
-                v_b = np.einsum("abf,bfj->abj", weights * delta, j_b)
-                overlap = np.tensordot(j_a * weights[:, None], j_b, axes=(1, 1))
+        amplitude = amplitude * term.n_representatives / len(term.copies)
+        for copy_a in term.copies:
+            for copy_b in term.copies:
+                delta = x_a[:, None, copy_a] - x_b[None, :, copy_b]
+                j_a, j_b = jacobians_a[:, copy_a], jacobians_b[:, copy_b]
+                u = 1 / (1 + delta**2 @ relevances / 2)
+                v_a = np.einsum("abf,afi->aib", relevances * delta, j_a)
+                v_b = np.einsum("abf,bfj->abj", relevances * delta, j_b)
+                overlap = np.tensordot(j_a * relevances[:, None], j_b, axes=(1, 1))
                 spread = u[:, None, :, None]
                 result[:, :-1, :, :-1] += (
                     amplitude * spread**2 * (overlap - 2 * spread * v_a[..., None] * v_b[:, None])
@@ -65,7 +68,7 @@ def covariance(kernel, frames_a, frames_b):
 
 
 class DenseGP:
-    """Fitted to forces in an orthonormal basis without rigid motions, and to energies less `mean`."""
+    """Eq. 5, for forces in an orthonormal basis without rigid motions, and energies less `mean`."""
 
     def __init__(self, kernel, data, mean):
         self.kernel, self.positions = kernel, data.positions
@@ -81,23 +84,23 @@ class DenseGP:
         self.labels = self.basis.T @ labels.ravel()
         prior = covariance(kernel, data.positions, data.positions)
         self.matrix = self.basis.T @ prior @ self.basis + np.diag(np.square(noises))
-        self.weights = np.linalg.solve(self.matrix, self.labels)
+        self.duals = np.linalg.solve(self.matrix, self.labels)
 
     def predict(self, frames):
-        """Rows of gradient then energy."""
-        return (covariance(self.kernel, frames, self.positions) @ self.basis @ self.weights).reshape(
+        """Eq. 6 and 7, as rows of gradient then energy."""
+        return (covariance(self.kernel, frames, self.positions) @ self.basis @ self.duals).reshape(
             len(frames), -1
         )
 
     def log_likelihood(self):
-        return -(self.labels @ self.weights + np.linalg.slogdet(self.matrix)[1]) / 2
+        return -(self.labels @ self.duals + np.linalg.slogdet(self.matrix)[1]) / 2
 
 
-def novelty(weights, landmarks, query):
-    """The variance of a unit-amplitude GP at `query`, given its values at `landmarks`."""
+def conditional_variance(relevances, inducing_points, query):
+    """Eq. 15: the variance of a unit-amplitude GP at `query`, given its values at `inducing_points`."""
 
-    def similarity(a, b):
-        return 1 / (1 + (a[:, None] - b) ** 2 @ weights / 2)
+    def correlation(a, b):
+        return 1 / (1 + (a[:, None] - b) ** 2 @ relevances / 2)
 
-    cross = similarity(landmarks, query[None])[:, 0]
-    return 1 - cross @ np.linalg.solve(similarity(landmarks, landmarks), cross)
+    cross = correlation(inducing_points, query[None])[:, 0]
+    return 1 - cross @ np.linalg.solve(correlation(inducing_points, inducing_points), cross)

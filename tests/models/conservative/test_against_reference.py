@@ -8,12 +8,12 @@ import pytest
 
 from ase_aff import AFFWarning, resources
 from ase_aff.data.assembly import build_dataset
-from ase_aff.models.conservative import iterative, preconditioner, surface
+from ase_aff.models.conservative import iterative, preconditioner
 from ase_aff.models.conservative.covariance import make_plan
-from ase_aff.models.conservative.dense import solve_dense
+from ase_aff.models.conservative.dense import DenseSolver
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
+from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_points
 from ase_aff.models.conservative.likelihood import likelihood_gradient
-from ase_aff.models.conservative.novelty import Novelty, choose_landmarks
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule import Molecule
@@ -33,15 +33,15 @@ def case(request):
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule)
     frames = Observations.of(data, structure.features)
-    space = Hyperparameters(molecule, structure, frames.values)
-    corrections = np.random.default_rng(0).normal(0.3, 0.3, len(space.rates))
-    kernel, mean = space.kernel(corrections), np.nanmean(data.energies)
+    hyperparameters = Hyperparameters(molecule, structure, frames.values)
+    corrections = np.random.default_rng(0).normal(0.3, 0.3, len(hyperparameters.rates))
+    kernel, mean = hyperparameters.kernel(corrections), np.nanmean(data.energies)
     return SimpleNamespace(
         data=data,
         mean=mean,
         molecule=molecule,
         frames=frames,
-        space=space,
+        hyperparameters=hyperparameters,
         corrections=corrections,
         kernel=kernel,
         plan=make_plan(structure),
@@ -54,7 +54,7 @@ def case(request):
 @pytest.fixture(params=[1, 3])
 def threads(request, monkeypatch):
     monkeypatch.setattr(resources, "_chosen_threads", request.param)
-    monkeypatch.setattr(surface, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr("ase_aff.models.conservative.mean._WORK_PER_THREAD", 1)
 
 
 def plain_residuals(case, left_out):
@@ -64,11 +64,14 @@ def plain_residuals(case, left_out):
     return case.frames.take(left_out).project(residuals)
 
 
-def solve_iteratively(case):
-    approximate = preconditioner.Preconditioner(
-        case.kernel, case.plan, case.frames, case.molecule.pe_sets, 30, 3, silent
-    )
-    return iterative.solve_iterative(case.kernel, case.frames, approximate, 3, silent)
+def solve(solver, case, held_out):
+    return solver.solve(case.kernel, case.plan, case.frames, case.molecule.pe_sets, held_out, silent)
+
+
+def solve_iteratively(case, monkeypatch):
+    # At its usual rank the preconditioner would be exact on so few frames.
+    monkeypatch.setattr(iterative, "_nystroem_rank", lambda n_atoms, n_frames: 30)
+    return solve(iterative.IterativeSolver(), case, [3])
 
 
 def test_features_and_their_jacobian(case):
@@ -81,13 +84,13 @@ def test_features_and_their_jacobian(case):
 
 
 def test_dense_solver_and_prediction(case, threads):
-    weights, _ = solve_dense(case.kernel, case.plan, case.frames, [1])
-    predicted = case.query_frames.predicted_by(case.frames.surface(case.kernel, weights))
+    duals, _ = solve(DenseSolver(), case, [1])
+    predicted = case.query_frames.predicted_by(case.frames.posterior_mean(case.kernel, duals))
     assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-6)
 
 
 def test_leaving_out_blocks_equals_refitting(case):
-    _, residuals = solve_dense(case.kernel, case.plan, case.frames, [1, 2])
+    _, residuals = solve(DenseSolver(), case, [1, 2])
     expected = np.vstack([plain_residuals(case, [8]), plain_residuals(case, [9, 10])])
     assert residuals == pytest.approx(expected, abs=1e-6)
 
@@ -98,8 +101,8 @@ def test_iterative_solver(case, block_rows, monkeypatch):
     monkeypatch.setattr(iterative, "TOLERANCE", 1e-6)
     monkeypatch.setattr(iterative, "_HELD_OUT_TOLERANCE", 1e-6)
     monkeypatch.setattr(iterative, "MAX_ITERATIONS", 5000)
-    weights, residuals = solve_iteratively(case)
-    predicted = case.query_frames.predicted_by(case.frames.surface(case.kernel, weights))
+    duals, residuals = solve_iteratively(case, monkeypatch)
+    predicted = case.query_frames.predicted_by(case.frames.posterior_mean(case.kernel, duals))
     assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-4)
     assert residuals[:, :-1] == pytest.approx(plain_residuals(case, [8, 9, 10])[:, :-1], abs=1e-4)
 
@@ -108,7 +111,7 @@ def test_an_unconverged_solve_is_reported(case, monkeypatch):
     monkeypatch.setattr(iterative, "MAX_ITERATIONS", 2)
     monkeypatch.setattr(iterative, "TOLERANCE", 1e-6)
     with pytest.warns(AFFWarning, match="stopped after 2 iterations"):
-        solve_iteratively(case)
+        solve_iteratively(case, monkeypatch)
 
 
 def test_likelihood_gradient_against_finite_differences(case, threads):
@@ -116,12 +119,14 @@ def test_likelihood_gradient_against_finite_differences(case, threads):
     frames = Observations.of(data, case.kernel.structure.features)
     size = frames.independent.sum()
     exact = likelihood_gradient(case.kernel, case.plan, frames, np.sqrt(size) * np.eye(size))
-    gradient = case.space.chain(case.corrections, exact)
+    gradient = case.hyperparameters.chain(case.corrections, exact)
     directions = [np.random.default_rng(1).normal(size=len(gradient)), *np.eye(len(gradient))[-2:]]
     for direction in directions:
         ahead, behind = (
             reference.DenseGP(
-                case.space.kernel(case.corrections + step * direction), data, np.nanmean(data.energies)
+                case.hyperparameters.kernel(case.corrections + step * direction),
+                data,
+                np.nanmean(data.energies),
             )
             for step in (1e-3, -1e-3)
         )
@@ -129,23 +134,23 @@ def test_likelihood_gradient_against_finite_differences(case, threads):
         assert gradient @ direction == pytest.approx(slope, rel=1e-3, abs=1e-5)
 
 
-def test_exposures(case):
-    # Short ranges keep the plain solve well conditioned.
-    kernel, values = replace(case.kernel, weights=1e3 * case.kernel.weights), case.frames.values
-    landmarks = choose_landmarks(kernel, values)
-    novelty = Novelty(kernel, values, landmarks)
+def test_raw_variances(case):
+    # Short length scales keep the plain solve well conditioned.
+    kernel, values = replace(case.kernel, relevances=1e3 * case.kernel.relevances), case.frames.values
+    inducing_points = choose_inducing_points(kernel, values)
+    raw = RawVariance(kernel, values, inducing_points)
     queries = case.queries
     query_values, jacobians = reference.describe(kernel.structure.features, queries)
     squares = (jacobians.reshape(*query_values.shape, -1, 3) ** 2).sum(axis=-1)
-    expected = np.zeros((*queries.shape[:2], len(novelty.families)))
-    for term, weights, amplitude, chosen in zip(
-        kernel.structure.terms, kernel.term_weights, kernel.amplitudes, landmarks, strict=True
+    expected = np.zeros((*queries.shape[:2], len(raw.families)))
+    for term, relevances, amplitude, chosen in zip(
+        kernel.structure.terms, kernel.term_relevances, kernel.amplitudes, inducing_points, strict=True
     ):
-        points = np.array([values[frame, term.images[image]] for frame, image in chosen])
-        for n, image in np.ndindex(len(queries), len(term.images)):
-            features = term.images[image]
-            variance = amplitude * reference.novelty(weights, points, query_values[n, features])
-            expected[n, :, novelty.families.index(term.family)] += variance * weights @ squares[n, features]
-    assert novelty.exposures(*kernel.structure.features.evaluate(queries)) == pytest.approx(
-        expected, rel=1e-4
-    )
+        points = np.array([values[frame, term.copies[copy]] for frame, copy in chosen])
+        for n, copy in np.ndindex(len(queries), len(term.copies)):
+            features = term.copies[copy]
+            variance = amplitude * reference.conditional_variance(
+                relevances, points, query_values[n, features]
+            )
+            expected[n, :, raw.families.index(term.family)] += variance * relevances @ squares[n, features]
+    assert raw.evaluate(*kernel.structure.features.evaluate(queries)) == pytest.approx(expected, rel=1e-4)

@@ -106,7 +106,7 @@ def test_a_long_batch_on_threads_equals_single_frames(ethanol_model, ethanol_fra
     monkeypatch.setattr("ase_aff.resources._chosen_threads", 1)
     single = ethanol_model.predict(ethanol_frames[-1])
     monkeypatch.setattr("ase_aff.resources._chosen_threads", 3)
-    monkeypatch.setattr("ase_aff.models.conservative.surface._WORK_PER_THREAD", 1)
+    monkeypatch.setattr("ase_aff.models.conservative.mean._WORK_PER_THREAD", 1)
     batch = ethanol_model.predict(ethanol_frames)
     assert batch.forces[-1] == pytest.approx(single.forces[0], abs=1e-8)
     assert batch.energy_uncertainty[-1] == pytest.approx(single.energy_uncertainty[0])
@@ -178,11 +178,11 @@ def test_many_rotors_are_exactly_invariant_without_listing_their_turns():
     model = train(frames[:5])
     group = model._molecule.small_group(200)
     assert len(group) == 162
-    assert max(len(term.images) for term in model._solution.kernel.structure.terms) < len(group)
+    assert max(len(term.copies) for term in model._solution.kernel.structure.terms) < len(group)
     assert np.ptp(model._predict(frames[5].positions[group], False).energy) < 1e-7
 
 
 def test_pentadecane_has_small_terms(shared_data):
     data = build_dataset(f"{shared_data}/alkanes/pentadecane_train.xyz@:30")
     structure = build_structure(Molecule.from_frames(data.numbers, data.positions))
-    assert max(len(term.images) for term in structure.terms) <= 12
+    assert max(len(term.copies) for term in structure.terms) <= 12

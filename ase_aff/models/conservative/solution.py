@@ -1,0 +1,109 @@
+"""What training finds, and how a model file holds it."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from ase_aff.models.conservative.calibration import Calibration
+from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
+from ase_aff.models.conservative.walls import Walls
+from ase_aff.models.container import State
+from ase_aff.molecule.features import Features
+
+# The file format's names, where they differ from the code's. Released files fix them.
+_STORED_AS = {
+    "copies": "images",
+    "relevances": "weights",
+    "inducing_points": "landmarks",
+    "duals": "weights",
+    "family_scales": "coefficients",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """With the training frames, all that it takes to predict.
+
+    Attributes:
+        kernel: The terms and their hyperparameters.
+        corrections: (corrections,) the hyperparameters as tuned, eq. 9, for a warm start.
+        duals: (M, C) α of eq. 5.
+        constant: That of eq. 1, in eV.
+        walls: Eq. 14.
+        inducing_points: For each term, rows (points, 2) of a training frame and a copy.
+        calibration: Eq. 17.
+        solver: The name of the solver that found the duals.
+    """
+
+    kernel: Kernel
+    corrections: np.ndarray
+    duals: np.ndarray
+    constant: float
+    walls: Walls
+    inducing_points: list[np.ndarray]
+    calibration: Calibration
+    solver: str
+
+    def to_state(self) -> State:
+        """The group `model/` of a model file."""
+        kernel = self.kernel
+        terms = zip(
+            kernel.structure.terms,
+            kernel.term_relevances,
+            kernel.amplitudes,
+            self.inducing_points,
+            strict=True,
+        )
+        return _group(
+            features=asdict(kernel.structure.features),
+            terms={
+                str(number): _group(
+                    **asdict(term), relevances=relevances, amplitude=float(amplitude), inducing_points=points
+                )
+                for number, (term, relevances, amplitude, points) in enumerate(terms)
+            },
+            force_noise=kernel.force_noise,
+            energy_noise=kernel.energy_noise,
+            corrections=self.corrections,
+            duals=self.duals,
+            constant=self.constant,
+            walls=asdict(self.walls),
+            calibration=_group(**asdict(self.calibration)),
+            solver=self.solver,
+        )
+
+    @classmethod
+    def from_state(cls, state: State, n_atoms: int) -> Self:
+        """The inverse of `to_state`."""
+        groups = list(state["terms"].values())
+        terms = [Term(**_fields_in(group, Term)) for group in groups]
+        kernel = Kernel(
+            KernelStructure(n_atoms, Features(**state["features"]), terms),
+            np.concatenate([group[_stored("relevances")] for group in groups]),
+            np.array([group["amplitude"] for group in groups]),
+            state["force_noise"],
+            state["energy_noise"],
+        )
+        return cls(
+            kernel,
+            state["corrections"],
+            state[_stored("duals")],
+            state["constant"],
+            Walls(**state["walls"]),
+            [group[_stored("inducing_points")] for group in groups],
+            Calibration(**_fields_in(state["calibration"], Calibration)),
+            state["solver"],
+        )
+
+
+def _stored(name: str) -> str:
+    return _STORED_AS.get(name, name)
+
+
+def _group(**members: object) -> State:
+    return {_stored(name): member for name, member in members.items()}
+
+
+def _fields_in(group: State, record: type) -> State:
+    return {field.name: group[_stored(field.name)] for field in fields(record)}
