@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 
+from ase_aff.models.base import State
 from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.walls import Walls
-from ase_aff.models.container import State
 from ase_aff.molecule.features import Features
 
 # The file format's names, where they differ from the code's. Released files fix them.
