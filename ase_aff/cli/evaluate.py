@@ -28,9 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--report-unit",
-        choices=["eV", "kcal/mol"],
-        default="eV",
-        help="the unit of the results (default: eV)",
+        choices=["meV", "eV", "kcal/mol"],
+        help="the unit of the results (default: meV, and eV in JSON)",
     )
     parser.add_argument(
         "--learning-curve",
@@ -53,27 +52,28 @@ def run(args: argparse.Namespace) -> None:
             check_writable(path, overwrite=args.overwrite or Path(path).suffix == suffix)
 
     from ase_aff import evaluate, learning_curve, load
-    from ase_aff.evaluation import report, tables
-    from ase_aff.evaluation.curve import checked_sizes
+    from ase_aff.evaluation.curve import checked_sizes, curve_table
+    from ase_aff.evaluation.evaluation import summarise
+    from ase_aff.evaluation.tables import LEGEND
 
-    model, unit, curve = load(args.model), args.report_unit, None
+    model, unit, curve = load(args.model), args.report_unit or "meV", None
     sizes = checked_sizes(args.learning_curve or None, model.n_frames)
     frames = read_from(args, args.inputs)
     with progress_bars(args.quiet) as progress:
         evaluation = evaluate(model, frames, progress=progress)
-        comparison, verdict = evaluation._comparison, evaluation._verdict(unit)
+        verdict, description, tables = summarise(evaluation, unit)
         print(f"\n{verdict.headline}", *verdict.reasons, sep="\n  - ")
-        print(f"\n{report.describe(comparison)}")
-        for table in (tables.overall_table, tables.pe_set_table, tables.worst_table):
-            _show(table(comparison, unit))
-        print(f"\n{tables.LEGEND}")
+        print(f"\n{description}")
+        for table in tables:
+            _show(table)
+        print("", *LEGEND, sep="\n")
         if args.learning_curve is not None:
             warnings.filterwarnings("ignore", message=r"\d+ of \d+ test frames")  # said once already
             curve = learning_curve(model, frames, sizes=sizes, seed=args.seed, progress=progress)
-            _show(curve._table(unit))
+            _show(curve_table(curve, unit))
 
     if args.json:
-        evaluation.write_json(args.json, unit=unit, curve=curve)
+        evaluation.write_json(args.json, unit=args.report_unit or "eV", curve=curve)
     if args.output:
         inputs = args.inputs[0] + (f" and {len(args.inputs) - 1} more" if args.inputs[1:] else "")
         evaluation.write_html(args.output, unit=unit, curve=curve, title=f"{args.model} on {inputs}")
@@ -82,6 +82,5 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _show(table: list[list[str]]) -> None:
-    if table:
-        print()
-        print_table(table)
+    print()
+    print_table(table)

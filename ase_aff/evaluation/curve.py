@@ -28,7 +28,16 @@ from ase_aff.training import check_seed, train
 
 @dataclass(frozen=True)
 class LearningCurve:
-    """One entry per training-set size. A score is None if the test frames lack that label."""
+    """Errors against the number of training frames. `learning_curve` makes it.
+
+    Every field is a tuple with one entry for each of the k models.
+
+    Attributes:
+        sizes: (k,) the numbers of training frames, rising.
+        training_seconds: (k,) the wall-clock time of each training, in s.
+        forces: (k,) `Scores` in eV/Å, each None if the test frames have no forces.
+        energy: (k,) `Scores` in eV, each None if the test frames have no energies.
+    """
 
     sizes: tuple[int, ...]
     training_seconds: tuple[float, ...]
@@ -36,7 +45,7 @@ class LearningCurve:
     energy: tuple[Scores | None, ...]
 
     def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
-        """Plain data for JSON, in "eV" or "kcal/mol"."""
+        """The fields as plain data for JSON, in "meV", "eV" or "kcal/mol"."""
         return {
             "sizes": list(self.sizes),
             "training_seconds": list(self.training_seconds),
@@ -44,35 +53,36 @@ class LearningCurve:
             "energy": [scores_in(scores, unit) for scores in self.energy],
         }
 
-    def plot(self, path: PathLike, *, unit: str = "eV") -> None:
-        """Save the curves as a picture."""
-        save_figure(self._figure(unit), path)
+    def plot(self, path: PathLike, *, unit: str = "meV") -> None:
+        """Save the curves as a picture, in "meV", "eV" or "kcal/mol"."""
+        save_figure(curve_figure(self, unit), path)
 
-    def _columns(self, unit: str) -> dict[str, list[float]]:
-        named = {f"Force MAE, {unit}/Å": self.forces, f"Energy MAE, {unit}": self.energy}
-        errors = {
-            name: [each.mae * per_ev(unit) for each in scores if each] for name, scores in named.items()
-        }
-        return {
-            **{name: maes for name, maes in errors.items() if maes},
-            "Training time, s": list(self.training_seconds),
-        }
 
-    def _table(self, unit: str) -> Table:
-        columns = self._columns(unit)
-        rows = zip(self.sizes, *columns.values(), strict=True)
-        return [["Training frames", *columns], *([str(size), *map(number, rest)] for size, *rest in rows)]
+def curve_table(curve: LearningCurve, unit: str) -> Table:
+    columns = _columns(curve, unit)
+    rows = zip(curve.sizes, *columns.values(), strict=True)
+    return [["Training frames", *columns], *([str(size), *map(number, rest)] for size, *rest in rows)]
 
-    def _figure(self, unit: str) -> Figure:
-        columns = self._columns(unit)
-        figure, all_axes = panels(len(columns), height=3.2)
-        for axes, (name, values) in zip(all_axes, columns.items(), strict=True):
-            axes.plot(self.sizes, values, "o-")
-            axes.set(xlabel="Training frames", ylabel=name, xscale="log")
-            axes.set_xticks(self.sizes, [str(size) for size in self.sizes])
-            axes.xaxis.set_minor_locator(NullLocator())
-            log_axis(axes, "y")
-        return figure
+
+def curve_figure(curve: LearningCurve, unit: str) -> Figure:
+    columns = _columns(curve, unit)
+    figure, all_axes = panels(len(columns), height=3.2)
+    for axes, (name, values) in zip(all_axes, columns.items(), strict=True):
+        axes.plot(curve.sizes, values, "o-")
+        axes.set(xlabel="Training frames", ylabel=name, xscale="log")
+        axes.set_xticks(curve.sizes, [str(size) for size in curve.sizes])
+        axes.xaxis.set_minor_locator(NullLocator())
+        log_axis(axes, "y")
+    return figure
+
+
+def _columns(curve: LearningCurve, unit: str) -> dict[str, list[float]]:
+    named = {f"Force MAE, {unit}/Å": curve.forces, f"Energy MAE, {unit}": curve.energy}
+    errors = {name: [each.mae * per_ev(unit) for each in scores if each] for name, scores in named.items()}
+    return {
+        **{name: maes for name, maes in errors.items() if maes},
+        "Training time, s": list(curve.training_seconds),
+    }
 
 
 def learning_curve(
@@ -86,10 +96,15 @@ def learning_curve(
 ) -> LearningCurve:
     """Train on nested random subsets of some frames, and test each model on others.
 
-    training: labelled frames or files; or a model, whose training frames and method are then used.
-    test: labelled frames or files.
-    sizes: by default all the frames, a half, a quarter and so on, five sizes at most.
-    options: passed to `train`, such as `method="atomized"`.
+    Args:
+        training: Labelled frames or files; or a loaded model, whose training frames and method are
+            then used.
+        test: Labelled frames or files.
+        sizes: The numbers of training frames. By default all of them, a half, a quarter and so on,
+            five sizes at most.
+        seed: Chooses the subsets, and is passed to `train`.
+        progress: Called as `progress(stage, done, total)`.
+        **options: Passed to `train`, such as `method="atomized"`.
     """
     check_seed(seed)
     if isinstance(training, Model):

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.plots import panels
 from ase_aff.evaluation.scores import per_ev
-from ase_aff.evaluation.tables import atom_names
+from ase_aff.evaluation.tables import atom_names, number
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.molecule import Molecule
 
@@ -59,7 +59,7 @@ def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
         axes.quiver(
             *points[:, :2].T, *arrows[index, :, :2].T, angles="xy", scale_units="xy", scale=1, **style
         )
-        axes.set_title(f"{title}: up to {largest[index] * per_ev(unit):.3g} {unit}/Å", fontsize=10)
+        axes.set_title(f"{title}: up to {number(largest[index], per_ev(unit))} {unit}/Å", fontsize=10)
     return figure
 
 

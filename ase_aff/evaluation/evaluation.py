@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_aff.data.assembly import Frames
 from ase_aff.errors import AFFWarning
-from ase_aff.evaluation import report
+from ase_aff.evaluation import report, tables
 from ase_aff.evaluation.comparison import Comparison, compare, labelled_for
 from ase_aff.evaluation.curve import LearningCurve
 from ase_aff.evaluation.overlap import find_overlap
@@ -24,12 +24,18 @@ from ase_aff.progress import Progress, silent
 class Evaluation:
     """How a model did on test frames, which are indexed from 0 in the order given. `evaluate` makes it.
 
-    rating: "good", "caution" or "poor".
-    verdict: the rating and its reasons, in plain words.
-    forces, energy: `Scores` in eV and Å, or None if no frame has that label.
-    pe_sets: the force `Scores` of each PE set; empty if no frame has forces.
-    worst_frames: the frames of largest error, the worst first.
-    in_training_set, near_copies: the frames that the model has seen, or nearly.
+    Attributes:
+        rating: "good", "caution" or "poor".
+        verdict: The rating and its reasons in plain words, with errors in eV and eV/Å.
+        forces: The `Scores` of all force components in eV/Å, or None if no frame has forces.
+        energy: The `Scores` of the energies in eV, or None if no frame has one.
+        pe_sets: A dictionary from each PE set, a tuple of atom indices, to the `Scores` of its forces
+            in eV/Å. It is empty if no frame has forces.
+        worst_frames: A tuple of frame indices, the worst first: the five of largest force RMSE, and
+            then, of the frames without forces, the five of largest energy error.
+        in_training_set: A tuple of the indices of frames that the model was trained on.
+        near_copies: A tuple of the indices of frames that are far closer to a training frame than
+            independent frames come by chance.
     """
 
     def __init__(self, comparison: Comparison) -> None:
@@ -54,7 +60,11 @@ class Evaluation:
         return f"<Evaluation: {self.verdict}>"
 
     def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
-        """Plain data for JSON, in "eV" or "kcal/mol". What could not be measured is None."""
+        """The attributes as plain data for JSON, in "meV", "eV" or "kcal/mol".
+
+        It also has the keys `unit`, `method`, `formula`, `n_training_frames`, `n_test_frames` and
+        `warnings`. What could not be measured is None.
+        """
         comparison, scale, verdict = self._comparison, per_ev(unit), self._verdict(unit)
         model = comparison.model
         errors = {"force_rmse": comparison.frame_errors, "energy_error": comparison.energy_errors}
@@ -86,7 +96,7 @@ class Evaluation:
         }
 
     def write_json(self, path: PathLike, *, unit: str = "eV", curve: LearningCurve | None = None) -> None:
-        """Write `to_dict`, with the learning curve if one is given."""
+        """Write `to_dict` as JSON, with that of `curve` under the key `learning_curve`."""
         content = self.to_dict(unit=unit) | ({"learning_curve": curve.to_dict(unit=unit)} if curve else {})
         _write(path, json.dumps(content, indent=2) + "\n")
 
@@ -94,11 +104,18 @@ class Evaluation:
         self,
         path: PathLike,
         *,
-        unit: str = "eV",
+        unit: str = "meV",
         curve: LearningCurve | None = None,
         title: str | None = None,
     ) -> None:
-        """Write the report as one self-contained page, with the learning curve if one is given."""
+        """Write the report as one page that needs no other file.
+
+        Args:
+            path: The file to write.
+            unit: "meV", "eV" or "kcal/mol".
+            curve: A learning curve to add.
+            title: The page's heading. By default it names the molecule.
+        """
         title = title or f"A force field for {self._comparison.model.formula}"
         _write(path, report.render(self._comparison, self._verdict(unit), self._warnings, title, unit, curve))
 
@@ -107,15 +124,26 @@ class Evaluation:
 
 
 def evaluate(model: Model | PathLike, frames: Frames, *, progress: Progress | None = None) -> Evaluation:
-    """Test a model, or a model file, on frames or files that have energies, forces or both.
+    """Test a model on labelled frames, and warn if some are training frames or near copies of them.
 
-    Warns if some of the frames are training frames, or near copies of them.
+    Args:
+        model: A model, or the path of a `.aff` file.
+        frames: `Atoms` or files, with energies, forces or both, in any atom order.
+        progress: Called as `progress(stage, done, total)`.
     """
     model = model if isinstance(model, Model) else load(model)
     evaluation = Evaluation(compare(model, labelled_for(model, frames), progress or silent))
     for message in evaluation._warnings:
         warnings.warn(message, AFFWarning, stacklevel=2)
     return evaluation
+
+
+def summarise(evaluation: Evaluation, unit: str) -> tuple[Verdict, str, list[tables.Table]]:
+    """What a terminal shows: the verdict, a line on the model and the test, and the tables that have rows."""
+    comparison = evaluation._comparison
+    makers = (tables.overall_table, tables.pe_set_table, tables.worst_table)
+    filled = [table for make in makers if (table := make(comparison, unit))]
+    return evaluation._verdict(unit), report.describe(comparison), filled
 
 
 def _write(path: PathLike, text: str) -> None:

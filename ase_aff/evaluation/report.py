@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ase_aff.evaluation import drawings, plots, tables
 from ase_aff.evaluation.comparison import Comparison
-from ase_aff.evaluation.curve import LearningCurve
+from ase_aff.evaluation.curve import LearningCurve, curve_figure, curve_table
 from ase_aff.evaluation.verdict import Verdict
 
 _STYLE = """
@@ -50,10 +50,10 @@ def render(
         *(_tag("p", warning, "warning") for warning in warnings),
         _tag("h2", "Errors and intervals"),
         _table(tables.overall_table(comparison, unit)),
-        _tag("p", tables.LEGEND, "note"),
+        _tag("p", " ".join(tables.LEGEND), "note"),
         _tag("h2", "Worst frames"),
         _table(tables.worst_table(comparison, unit)),
-        _tag("p", "Frames count from 0, in the order given. σ is the model's own uncertainty.", "note"),
+        _tag("p", "Frames count from 0, in the order given.", "note"),
         *_pictures(comparison, unit),
     ]
     if by_set := tables.pe_set_table(comparison, unit):
@@ -62,7 +62,10 @@ def render(
         note = (
             "New models, trained on nested random subsets of the training frames and tested on these frames."
         )
-        body += [_picture("Learning curve", curve._figure(unit), note), _table(curve._table(unit))]
+        body += [
+            _picture("Learning curve", curve_figure(curve, unit), note),
+            _table(curve_table(curve, unit)),
+        ]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     return "\n".join(
         ['<!DOCTYPE html>\n<html lang="en"><head>', head, _tag("title", title), f"<style>{_STYLE}</style>"]

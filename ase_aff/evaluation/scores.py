@@ -9,7 +9,7 @@ from ase import units
 from ase_aff.errors import AFFError
 from ase_aff.models.validation import Z_95
 
-PER_EV = {"eV": 1.0, "kcal/mol": units.mol / units.kcal}
+PER_EV = {"meV": 1000.0, "eV": 1.0, "kcal/mol": units.mol / units.kcal}
 
 
 def per_ev(unit: str) -> float:
@@ -21,16 +21,32 @@ def per_ev(unit: str) -> float:
 
 @dataclass(frozen=True)
 class Scores:
-    """How well energies (eV) or force components (eV/Å) were predicted."""
+    """How well energies or force components were predicted.
+
+    A 95% interval reaches 1.96 uncertainties to each side of the prediction. Where a field has a
+    unit, it is eV for energies, which are per molecule, and eV/Å for forces.
+
+    Attributes:
+        count: How many labels were compared: one a frame for energies, three an atom for forces.
+        mae: The mean absolute error, in eV or eV/Å.
+        rmse: The root mean square error, in eV or eV/Å.
+        mean_error: The mean of predicted minus reference, in eV or eV/Å. No such offset is removed
+            from the other scores.
+        coverage: The share of labels inside their 95% interval, from 0 to 1. The paper's P_CI.
+        interval_length: Those intervals' mean width, in eV or eV/Å. The paper's L_CI.
+        normalised_length: That width over the range of the labels, or None if they are all equal.
+            The paper's L_norm.
+        coverage_gap: 0.95 less the coverage: positive when the model is too sure.
+    """
 
     count: int
     mae: float
     rmse: float
-    mean_error: float  # predicted minus reference
-    coverage: float  # P_CI: the share of labels inside their 95% interval
-    interval_length: float  # L_CI: those intervals' mean length
-    normalised_length: float | None  # L_CI over the range of the labels; None if they are all equal
-    coverage_gap: float  # 0.95 - P_CI
+    mean_error: float
+    coverage: float
+    interval_length: float
+    normalised_length: float | None
+    coverage_gap: float
 
     @classmethod
     def _of(cls, labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Self | None:

@@ -8,10 +8,11 @@ from ase_aff.evaluation.scores import Scores, per_ev
 
 Table = list[list[str]]
 
-_SCORE_COLUMNS = ["MAE", "RMSE", "P_CI", "L_CI", "L_norm", "gap"]
+_SCORE_COLUMNS = ["MAE", "RMSE", "Coverage", "Short of 95%", "Interval width", "Width/range"]
 LEGEND = (
-    "P_CI: share of labels inside their 95% interval. L_CI: the intervals' mean length. "
-    "L_norm: L_CI over the range of the labels. gap: 95% less P_CI."
+    "MAE, RMSE: mean absolute and root mean square error.",
+    "Coverage: the share of labels inside their 95% interval.",
+    "Interval width: those intervals' mean width. Width/range: that over the range of the labels.",
 )
 
 
@@ -42,9 +43,9 @@ def pe_set_table(comparison: Comparison, unit: str) -> Table:
 def worst_table(comparison: Comparison, unit: str) -> Table:
     columns = {
         f"Force RMSE, {unit}/Å": comparison.frame_errors,
-        "Force σ": comparison.frame_sigmas,
+        "Force uncertainty": comparison.frame_sigmas,
         f"Energy error, {unit}": comparison.energy_errors,
-        "Energy σ": comparison.energy_sigmas,
+        "Energy uncertainty": comparison.energy_sigmas,
     }
     rows = [
         [
@@ -67,7 +68,7 @@ def _cells(scores: Scores, unit: str) -> list[str]:
         number(scores.mae, scale),
         number(scores.rmse, scale),
         f"{scores.coverage:.1%}",
+        f"{scores.coverage_gap:+.1%}",
         number(scores.interval_length, scale),
         number(scores.normalised_length),
-        f"{scores.coverage_gap:+.1%}",
     ]

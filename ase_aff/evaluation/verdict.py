@@ -8,6 +8,7 @@ from ase_aff.data.consistency import level_key
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, Scores, per_ev
+from ase_aff.evaluation.tables import number
 from ase_aff.models.arrays import ArrayModel
 
 GOOD, CAUTION, POOR = RATINGS = ("good", "caution", "poor")
@@ -57,7 +58,7 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
 
 
 def _accuracy(name: str, scores: Scores, target: float, unit: str, per: str) -> Finding:
-    error, goal = (f"{value * per_ev(unit):.3g} {unit}{per}" for value in (scores.mae, target))
+    error, goal = (f"{number(value, per_ev(unit))} {unit}{per}" for value in (scores.mae, target))
     opening = f"The mean {name} error is {error}"
     if scores.mae <= target:
         return GOOD, f"{opening}, within the target of {goal}."

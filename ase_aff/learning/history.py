@@ -11,11 +11,19 @@ from ase_aff.files import save_figure
 
 @dataclass(frozen=True)
 class Round:
-    """One batch of labels and the fit that followed. Errors are mean absolute ones, in eV/Å."""
+    """One batch of labels in a run of `learn`, and the fit that followed.
 
-    n_labels: int  # in the folder after the batch, given ones included
-    batch_error: float | None  # of the forces on the batch, by the model that had not yet seen it
-    validation_error: float | None  # of the refitted model's forces, on frames held out of its fit
+    Attributes:
+        n_labels: How many labels the run had after the batch, given ones included.
+        batch_error: The mean absolute force error on the batch in eV/Å, of the model that had not yet
+            seen it; or None if there was no such model.
+        validation_error: The refitted model's mean absolute force error on its held-out frames, in
+            eV/Å; or None until that fit is done.
+    """
+
+    n_labels: int
+    batch_error: float | None
+    validation_error: float | None
 
 
 def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -> None:

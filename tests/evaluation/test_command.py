@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from html.parser import HTMLParser
 
 import ase.io
@@ -56,6 +57,21 @@ def test_table_json_and_page_with_a_hostile_file_name(ethanol_model_file, ethano
     assert len(page.pictures) == 7
     assert f"Forces on the worst frame, number {result['worst_frames'][0]['index']}" in page.pictures
     assert all(picture.startswith(b"\x89PNG") for picture in page.pictures.values())
+
+
+@pytest.mark.parametrize(("flags", "unit", "per_ev"), [([], "meV", 1000), (["--report-unit", "eV"], "eV", 1)])
+def test_people_read_mev_and_programs_ev(
+    flags, unit, per_ev, ethanol_model_file, ethanol_frames, tmp_path, capsys
+):
+    test, page, scores = (tmp_path / name for name in ("test.traj", "report.html", "scores.json"))
+    ase.io.write(test, ethanol_frames[50:])
+    assert run(ethanol_model_file, test, "-o", page, "--json", scores, *flags) == 0
+    result = ase_aff.evaluate(ethanol_model_file, test)
+    assert read_json(scores) == result.to_dict(unit="eV") == result.to_dict()
+    for text in (capsys.readouterr().out, Page(page).text):
+        assert f"force error is {per_ev * result.forces.mae:.3g} {unit}/Å" in text
+        assert set(re.findall(r"\bm?eV", text)) == {unit}
+        assert "Coverage" in text and "Interval width" in text and "_CI" not in text
 
 
 @pytest.mark.parametrize(("label", "absent", "count"), [("energy", "forces", 6), ("forces", "energy", 1)])
