@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCH_BIN := .venv-bench/bin
 
-.PHONY: demo test lint dist check-wheel bench bench-quick
+.PHONY: demo test lint docs data dist check-wheel bench bench-quick
 
 demo: .venv/.core
 	$(BIN)/ase-aff demo
@@ -15,6 +15,15 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# From nothing each time, since Sphinx warns only of the pages that it reads anew.
+docs: .venv/.docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --fail-on-warning --quiet docs build/docs
+	@echo "Open build/docs/index.html"
+
+data: .venv/.data
+	$(BIN)/python -m scripts.fetch_data
 
 # The wheel is built from the sdist, so a file missing from either shows in check-wheel.
 dist: .venv/.dev
@@ -38,9 +47,13 @@ bench-quick: .venv-bench/.ready
 	$(BIN)/python -m pip install --editable .
 	touch $@
 
+.venv/.data .venv/.docs: .venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --editable '.[$*]'
+	touch $@ .venv/.core
+
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[dev]'
-	touch $@ .venv/.core
+	touch $@ .venv/.core .venv/.data .venv/.docs
 
 # sGDML goes in without its dependencies, so that it cannot change our NumPy or fetch another torch.
 .venv-bench/.ready: pyproject.toml | $(BENCH_BIN)/pip

@@ -1,7 +1,6 @@
 """What the benchmark scripts share. Run one from the top folder with `python -m benchmarks.NAME`."""
 
 import multiprocessing
-import os
 import resource
 import sys
 import time
@@ -12,16 +11,15 @@ from pathlib import Path
 from ase import Atoms
 
 import ase_aff
+from scripts.data_sets import DATA, TOP, why_missing
 
-TOP = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("ASE_AFF_DATA", TOP.parent / "shared" / "data"))
 RESULTS = TOP / "benchmarks" / "results"
 RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")
 
 
 def data_file(name: str) -> Path:
-    if not (DATA / name).exists():
-        sys.exit(f"{DATA / name} is missing. Set ASE_AFF_DATA to the folder that holds the data sets.")
+    if reason := why_missing(name):
+        sys.exit(reason)
     return DATA / name
 
 

@@ -1,16 +1,7 @@
 import pytest
 
 import ase_aff
-from tests.support import ROOT, xtb_frames
-
-SHARED_DATA = ROOT.parent / "shared" / "data"
-
-
-@pytest.fixture(scope="session")
-def shared_data():
-    if not SHARED_DATA.is_dir():
-        pytest.skip("needs the outside data sets in ../shared/data")
-    return SHARED_DATA
+from tests.support import xtb_frames
 
 
 @pytest.fixture(scope="session")

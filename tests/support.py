@@ -13,10 +13,20 @@ from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import Stationary, ZeroRotation, thermalize_momenta
 
 from ase_aff.files import atomic_write
+from scripts import data_sets
 
 ROOT = Path(__file__).resolve().parents[1]
 CACHE = ROOT / ".xtb_cache"
 G2_NAMES = {"ethanol": "CH3CH2OH", "methanol": "CH3OH", "methane": "CH4", "water": "H2O", "benzene": "C6H6"}
+
+
+def data_file(name):
+    """The path of an outside data file, which may end in a slice. Without the file, the test is skipped."""
+    import pytest  # here, since the benchmarks use this module too
+
+    if reason := data_sets.why_missing(name.partition("@")[0]):
+        pytest.skip(reason)
+    return data_sets.DATA / name
 
 
 def xtb_calculator():

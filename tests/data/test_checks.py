@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.data.assembly import build_dataset
 from ase_aff.data.checks import check_labels
-from tests.support import labelled, xtb_calculator, xtb_frames
+from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
 
@@ -74,7 +74,7 @@ DOUBTFUL = {
 )
 def data(request):
     if "/" in request.param:
-        return build_dataset(f"{request.getfixturevalue('shared_data')}/{request.param}")
+        return build_dataset(data_file(request.param))
     return build_dataset(xtb_frames(request.param, 30))
 
 
@@ -138,14 +138,22 @@ def test_a_relaxation_and_frames_close_to_its_end_pass(name):
     check_labels(build_dataset(frames))
 
 
-def test_every_outside_data_set_passes_at_thirty_frames_and_whole(shared_data):
-    patterns = ("*/*.npz", "acac/*K.xyz", "alkanes/*.xyz", "qchem/aimd_[dw]*.out", "qchem/opt_dft*")
-    sets = [read_frames(path) for pattern in patterns for path in shared_data.glob(pattern)]
-    sets += [
-        read_frames(shared_data / "ethanol/train_eth_meth.xyz", formula=name) for name in ("C2H6O", "CH4O")
-    ]
-    assert len(sets) >= 28
-    for frames in sets:
-        whole = build_dataset(frames)
-        check_labels(whole)
-        check_labels(whole.take(range(min(30, len(whole)))))
+RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")
+OUTSIDE_SETS = [
+    *(f"rmd17/{name}_{part}.npz" for name in RMD17 for part in ("train", "test")),
+    *(f"alkanes/{name}_{part}.xyz" for name in ("octane", "pentadecane") for part in ("train", "test")),
+    *(f"acac/{name}.xyz" for name in ("train_300K", "test_MD_300K", "test_MD_600K")),
+    *(f"paper/{name}.npz" for name in ("aspirin_ccsd", "aspirin_qchem", "glucose_alpha")),
+    *(f"qchem/{name}.out" for name in ("aimd_dvb_5.4", "aimd_water_dimer_4.2", "opt_dft_5.4")),
+    "paper/malonaldehyde_ccsd_t.npz",
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [(name, None) for name in OUTSIDE_SETS] + [("ethanol/train_eth_meth.xyz", f) for f in ("C2H6O", "CH4O")],
+)
+def test_every_outside_data_set_passes_at_thirty_frames_and_whole(name, formula):
+    whole = build_dataset(read_frames(data_file(name), formula=formula))
+    check_labels(whole)
+    check_labels(whole.take(range(min(30, len(whole)))))

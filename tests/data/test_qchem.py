@@ -20,7 +20,7 @@ from examples.qchem_stand_in import (
     step_text,
 )
 from tests.data.samples import SAVED_FORMS, assert_same, random_frames
-from tests.support import ROOT, labelled, run_python, xtb_frames
+from tests.support import ROOT, data_file, labelled, run_python, xtb_frames
 
 FRAMES = random_frames()
 FIRST, SECOND = FRAMES[:2]
@@ -59,12 +59,12 @@ def hartree(atoms):
     return f"{atoms.get_potential_energy() / units.Hartree:.10f}"
 
 
-def test_real_outputs_give_the_expected_frames_or_refusal(shared_data):
-    cases = json.loads((shared_data / "qchem" / "expected.json").read_text())
+def test_real_outputs_give_the_expected_frames_or_refusal():
+    cases = json.loads(data_file("qchem/expected.json").read_text())
     del cases["_about"]
     assert len(cases) >= 27
     for name, case in cases.items():
-        path = shared_data / "qchem" / name
+        path = data_file(f"qchem/{name}")
         if "error" in case:
             with pytest.raises(AFFError, match="finite differences|ONIOM|single point|NucForces is empty"):
                 read_frames(path)
@@ -103,10 +103,11 @@ def test_a_cut_output_gives_a_prefix_of_its_frames(text, saved):
     assert assert_cuts_give_prefixes(text.encode(), saved, 200) >= {0, 1, 2, 3}
 
 
-def test_cut_real_outputs_give_prefixes(shared_data, saved):
-    for name in ("opt_smd_libopt3_5.4", "opt_fragments_4.3", "multi_tddft_4.3", "multi_adc_mp2_4.3"):
-        data = (shared_data / "qchem" / f"{name}.out").read_bytes()
-        assert len(assert_cuts_give_prefixes(data, saved, 30)) > 2
+@pytest.mark.parametrize(
+    "name", ["opt_smd_libopt3_5.4", "opt_fragments_4.3", "multi_tddft_4.3", "multi_adc_mp2_4.3"]
+)
+def test_cut_real_outputs_give_prefixes(name, saved):
+    assert len(assert_cuts_give_prefixes(data_file(f"qchem/{name}.out").read_bytes(), saved, 30)) > 2
 
 
 def test_a_cut_archive_keeps_its_complete_frames(saved):

@@ -4,7 +4,7 @@ import pytest
 from ase_aff import read_frames
 from ase_aff.data.selection import diverse_subset, validation_blocks
 from tests.data.samples import random_frames
-from tests.support import xtb_frames
+from tests.support import data_file, xtb_frames
 
 
 def positions_of(frames):
@@ -53,8 +53,8 @@ def test_a_dense_trajectory_is_cut_into_runs_even_if_shuffled_and_renumbered():
     assert_cut_into_runs(positions)
 
 
-def test_the_paper_s_aspirin_is_seen_to_be_dense(shared_data):
-    assert_cut_into_runs(positions_of(read_frames(f"{shared_data}/paper/aspirin_qchem.npz@:1000")))
+def test_the_paper_s_aspirin_is_seen_to_be_dense():
+    assert_cut_into_runs(positions_of(read_frames(data_file("paper/aspirin_qchem.npz@:1000"))))
 
 
 def test_a_diverse_subset_finds_rare_frames_among_near_copies():

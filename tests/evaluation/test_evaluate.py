@@ -9,7 +9,7 @@ import ase_aff
 from ase_aff import AFFError, AFFWarning, evaluate, learning_curve
 from ase_aff.data.assembly import build_dataset
 from ase_aff.evaluation.overlap import find_overlap
-from tests.support import labelled, xtb_frames
+from tests.support import data_file, labelled, xtb_frames
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
 
@@ -109,12 +109,12 @@ def test_training_frames_and_near_copies_are_found_in_disguise(ethanol_model, et
     assert "flatters" in result.verdict
 
 
-def test_a_random_split_of_a_dense_run_overlaps_and_a_split_in_time_does_not(shared_data):
-    run = np.load(shared_data / "paper" / "glucose_alpha.npz")["R"]
+def test_a_random_split_of_a_dense_run_overlaps_and_a_split_in_time_does_not():
+    run = np.load(data_file("paper/glucose_alpha.npz"))["R"]
     shuffled = np.random.default_rng(0).permutation(run)
     assert len(find_overlap(shuffled[:1000], shuffled[-100:]).near_copies) > 50
     assert not find_overlap(run[:1000], run[-100:]).near_copies
-    independent = build_dataset(shared_data / "rmd17" / "ethanol_train.npz").positions
+    independent = build_dataset(data_file("rmd17/ethanol_train.npz")).positions
     # Drawn at random from a long run, so that by chance one pair is of consecutive steps.
     assert len(find_overlap(independent[:500], independent[500:]).near_copies) <= 2
 

@@ -9,6 +9,7 @@ from ase_aff.molecule import Molecule
 from ase_aff.molecule.matching import Matcher, align_frames
 from ase_aff.molecule.symmetry import orbit
 from tests.molecule.shapes import BUILDERS, build, molecule_of, saturated, shaken, wrapped
+from tests.support import data_file
 
 NAMES = [*BUILDERS, "H2", "HCN", "CH3CH2OH", "C6H6", "C5H5N", "CH3COOH"]
 
@@ -212,8 +213,8 @@ def test_frames_that_are_not_one_molecule_are_refused(frames, message):
         ("alkanes/pentadecane_train.xyz", 16, 36),
     ],
 )
-def test_real_data(shared_data, name, n_sets, order, rng):
-    frames = read_frames(f"{shared_data / name}@:200")
+def test_real_data(name, n_sets, order, rng):
+    frames = read_frames(data_file(f"{name}@:200"))
     numbers, positions, _ = align(frames)
     molecule = Molecule.from_frames(numbers, positions)
     assert (len(molecule.pe_sets), len(molecule.small_group(100))) == (n_sets, order)

@@ -13,7 +13,7 @@ from ase_aff.cli import main
 from ase_aff.references.qchem import Template, label_in_our_axes
 from tests.learning.stand_ins import is_gone, rattled, rows_of, wait_until
 from tests.references import fake_qchem
-from tests.support import labelled, xtb_calculator
+from tests.support import data_file, labelled, xtb_calculator
 
 COMMAND = [sys.executable, fake_qchem.__file__]
 REM = "$rem\n  JOBTYPE = opt\n  METHOD b3lyp  ! as in the paper\n  BASIS 6-31g*\n$end\n"
@@ -46,8 +46,8 @@ def test_forces_are_turned_back_to_the_geometry_that_was_sent(template, tmp_path
     assert np.abs(printed.get_forces() - frame.get_forces()).max() > 0.1
 
 
-def test_a_real_output_is_turned_back(shared_data):
-    frames = read_frames(shared_data / "qchem" / "force_pcm_6.0.out")
+def test_a_real_output_is_turned_back():
+    frames = read_frames(data_file("qchem/force_pcm_6.0.out"))
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     sent = frames[0].copy()
     sent.positions = sent.positions @ turn + 5

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 import ase_aff
 from ase_aff import AFFError
 from ase_aff.models.atomized import memory_needed
-from tests.support import labelled, xtb_calculator, xtb_frames
+from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
 
 def train(frames, **options):
@@ -155,9 +155,9 @@ def test_frames_without_energies_teach_the_forces(model, ethanol_frames):
         train(bare)
 
 
-def test_a_long_chain_trains_on_a_small_group(shared_data):
+def test_a_long_chain_trains_on_a_small_group():
     model = train(
-        ase_aff.read_frames(f"{shared_data}/alkanes/pentadecane_train.xyz@:4"),
+        ase_aff.read_frames(data_file("alkanes/pentadecane_train.xyz@:4")),
         kernel_range=5.0,
         nugget=1e-8,
         energy_range=1.0,

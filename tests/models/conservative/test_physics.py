@@ -13,7 +13,7 @@ from ase_aff import AFFCalculator, AFFError, train
 from ase_aff.data.assembly import build_dataset
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule import Molecule
-from tests.support import labelled, xtb_calculator, xtb_frames
+from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
 
 def rattled(atoms, count, spread=0.03):
@@ -182,7 +182,7 @@ def test_many_rotors_are_exactly_invariant_without_listing_their_turns():
     assert np.ptp(model._predict(frames[5].positions[group], False).energy) < 1e-7
 
 
-def test_pentadecane_has_small_terms(shared_data):
-    data = build_dataset(f"{shared_data}/alkanes/pentadecane_train.xyz@:30")
+def test_pentadecane_has_small_terms():
+    data = build_dataset(data_file("alkanes/pentadecane_train.xyz@:30"))
     structure = build_structure(Molecule.from_frames(data.numbers, data.positions))
     assert max(len(term.copies) for term in structure.terms) <= 12
