@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import ase_aff
-from benchmarks.common import RMD17, frames_of, timed_training, write_table
+from benchmarks.common import RMD17, frames_of, have, timed_training, write_table
 
 CASES = [
     *((f"rmd17/{name}_train.npz", size, [f"rmd17/{name}_test.npz"]) for size in (50, 1000) for name in RMD17),
@@ -37,7 +37,7 @@ def scores(model, frames):
 def main(sizes):
     rows = []
     for source, size, tests in CASES:
-        if not sizes or size in sizes:
+        if (not sizes or size in sizes) and have(source, *tests):
             model, seconds, memory = timed_training(source, size)
             for test in tests:
                 rows.append([test, size, *scores(model, frames_of(test)), seconds, memory])

@@ -17,6 +17,14 @@ RESULTS = TOP / "benchmarks" / "results"
 RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")
 
 
+def have(*names: str) -> bool:
+    """Whether a case's data files are all there. If not, says that it is skipped."""
+    reason = next(filter(None, map(why_missing, names)), None)
+    if reason:
+        print(f"Skipped: {reason}", file=sys.stderr)
+    return not reason
+
+
 def data_file(name: str) -> Path:
     if reason := why_missing(name):
         sys.exit(reason)

@@ -25,7 +25,7 @@ from ase_aff.evaluation.plots import log_axis
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group
 from ase_aff.molecule import Molecule
-from benchmarks.common import frames_of, peak_memory_gb, result_file, write_table
+from benchmarks.common import frames_of, have, peak_memory_gb, result_file, write_table
 
 UNIT = "kcal/mol"
 CURVE_SIZES = (100, 200, 400)
@@ -107,8 +107,9 @@ def measure(name):
 
 def table(names):
     for name in names:
-        with ProcessPoolExecutor(1) as fresh:  # so that each case has its own peak memory
-            fresh.submit(measure, name).result()
+        if have(*CASES[name].files):
+            with ProcessPoolExecutor(1) as fresh:  # so that each case has its own peak memory
+                fresh.submit(measure, name).result()
     kept = {name: result_file(f"paper_{name}.json") for name in CASES}
     results = {name: json.loads(path.read_text()) for name, path in kept.items() if path.exists()}
     header = [

@@ -12,7 +12,7 @@ import numpy as np
 
 import ase_aff
 from ase_aff.models.conservative import memory_needed
-from benchmarks.common import timed_training, write_table
+from benchmarks.common import have, timed_training, write_table
 from benchmarks.peptide import peptide_file
 
 N_FRAMES = 200
@@ -63,7 +63,9 @@ def atoms():
         peptide_file(),
     ]
     model = growth(
-        "atoms", [(source, N_FRAMES) for source in sources], lambda model: len(model._data.numbers)
+        "atoms",
+        [(source, N_FRAMES) for source in sources if have(source)],
+        lambda model: len(model._data.numbers),
     )
     later = ase_aff.read_frames(peptide_file())[N_FRAMES:]
     forces = ase_aff.evaluate(model, later).forces

@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     failed, total = fetch(parser.parse_args(argv).host), len(data_sets.SOURCES)
     print(f"{total - len(failed)} of {total} files are in {data_sets.DATA}, with the right checksums.")
-    print("These cannot be supplied. Without them some tests skip and some benchmarks stop, saying so:")
+    print("These cannot be supplied. The tests and benchmarks skip what needs them, and say so:")
     for pattern, reason in data_sets.UNAVAILABLE.items():
         print(f"  {pattern:<32}{reason}")
     if failed:
