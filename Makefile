@@ -19,7 +19,7 @@ lint: .venv/.dev
 # From nothing each time, since Sphinx warns only of the pages that it reads anew.
 docs: .venv/.docs
 	rm -rf build/docs
-	$(BIN)/python -m sphinx --fail-on-warning --quiet docs build/docs
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --conf-dir docs . build/docs
 	@echo "Open build/docs/index.html"
 
 data: .venv/.data

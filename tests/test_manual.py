@@ -1,6 +1,6 @@
-"""The manual's code runs, its links lead somewhere, and it covers the whole public interface."""
+"""The manual's code runs, its links lead somewhere, its quotations are real, and `help` is complete."""
 
-import dataclasses
+import ast
 import inspect
 import re
 import shlex
@@ -9,15 +9,18 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase.calculators.calculator import BaseCalculator
 
 import ase_aff
 from ase_aff import demo
-from ase_aff.cli import COMMANDS, build_parser, main
+from ase_aff.cli import main
+from ase_aff.models.validation import Validation
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
+SHAPE = re.compile(r"\([\w ]+,[\w, ]*\)")
+UNIT = re.compile(r"eV|Å|\bin (s|fs|ps|K|1/cm|degrees)\b|share|coverage|boolean|indices|no unit")
 
 
 def follow(page, **names):
@@ -58,37 +61,80 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert after.forces_uncertainty.max() < before.forces_uncertainty.max()
 
 
-def public_words(name):
-    """A public name with its arguments, and the members that we give it with theirs."""
-    value = getattr(ase_aff, name)
-    words, callables = {name}, [value] if inspect.isfunction(value) else []
-    if dataclasses.is_dataclass(value):
-        words |= {field.name for field in dataclasses.fields(value)}
-    for base in getattr(value, "__mro__", ()):
+def fields_of(cls):
+    """Each public attribute that is not a property or a method, with its annotation if it has one."""
+    found = {}
+    for base in cls.__mro__:
         if base.__module__.startswith("ase_aff"):
-            for member, item in vars(base).items():
-                if not any(hasattr(b, member) for b in value.__mro__ if b.__module__.startswith("ase.")):
-                    words.add(member)
-                    callables += [item] if inspect.isfunction(item) and member[0] != "_" else []
-    words.update(*(inspect.signature(function).parameters for function in callables))
-    return {word for word in words if word[0] != "_" and word != "self"}
+            found = (
+                dict.fromkeys(re.findall(r"self\.([a-z]\w*)(?::[^=\n]+)? = ", inspect.getsource(base)), "")
+                | found
+            )
+            found |= {name: str(kind) for name, kind in inspect.get_annotations(base).items()}
+    return {name: kind for name, kind in found.items() if name[0] != "_"}
 
 
-@pytest.mark.parametrize("name", ase_aff.__all__)
-def test_every_public_name_is_documented(name):
-    assert f"`{name}" in (ROOT / "docs" / "reference.md").read_text("utf-8")
-    code = " ".join(code for _, code in CODE_BLOCK.findall(MANUAL))
-    code += " ".join(re.findall(r"`([^`]+)`", CODE_BLOCK.sub("", MANUAL)))
-    assert not public_words(name) - set(re.findall(r"\w+", code))
+def described_in(cls):
+    """What `help` says of each name under "Attributes:", in the class and its bases."""
+    described = {}
+    for base in reversed(cls.__mro__):
+        section = inspect.cleandoc(base.__doc__ or "").partition("Attributes:\n")[2].partition("\n\n")[0]
+        for names, text in re.findall(r"^    (\w[\w, ]*): (.*(?:\n     .*)*)", section, re.M):
+            described |= dict.fromkeys(names.split(", "), " ".join(text.split()))
+    return described
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_every_flag_is_documented(command, capsys):
-    with pytest.raises(SystemExit):
-        build_parser(command).parse_args([command, "--help"])
-    flags = set(re.findall(r"^  (?:-\w.*?, )?(--[\w-]+)", capsys.readouterr().out, re.M))
-    assert "--threads" in flags
-    assert not flags - set(re.findall(r"--[\w-]+", MANUAL))
+def gaps_in_help(cls):
+    described, gaps = described_in(cls), []
+    for name, kind in fields_of(cls).items():
+        if name not in described:
+            gaps.append(f"{name} is not under Attributes")
+        elif "ndarray" in kind and not SHAPE.search(described[name]):
+            gaps.append(f"{name} has no shape")
+        elif re.search("ndarray|float", kind) and not UNIT.search(described[name]):
+            gaps.append(f"{name} has no unit")
+    members = {name: item for name, item in inspect.getmembers(cls) if name[0] != "_"}
+    callables = {name: item for name, item in members.items() if isinstance(item, property) or callable(item)}
+    return gaps + [f"{name} has no docstring" for name, item in callables.items() if not inspect.getdoc(item)]
+
+
+def holds_results(value):
+    """True of every public class but errors, references and the calculator, which ASE describes."""
+    return (
+        isinstance(value, type)
+        and not issubclass(value, Exception | BaseCalculator)
+        and not value.__name__.endswith("Reference")
+    )
+
+
+@pytest.mark.parametrize(
+    "cls", [*filter(holds_results, (getattr(ase_aff, name) for name in ase_aff.__all__)), Validation]
+)
+def test_help_describes_every_field_with_its_shape_and_unit(cls):
+    assert not gaps_in_help(cls)
+
+
+def test_gaps_in_help_are_seen(monkeypatch):
+    sound = ase_aff.Prediction.__doc__
+    for old, new, gap in [
+        ("energy: (n,)", "heat: (n,)", "energy is not under Attributes"),
+        ("energy: (n,)", "energy: Values", "energy has no shape"),
+        ("energy: (n,) in eV", "energy: (n,)", "energy has no unit"),
+    ]:
+        monkeypatch.setattr(ase_aff.Prediction, "__doc__", sound.replace(old, new))
+        assert gap in gaps_in_help(ase_aff.Prediction)
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "ase_aff").rglob("*.py"))
+    texts = []
+    for tree in trees:
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        texts += [str(n.value) for n in ast.walk(tree) if isinstance(n, ast.Constant) and n not in docstrings]
+    source = "\n".join(texts)
+    quoted = re.findall(r"^\| `([^`]+)` \|", (ROOT / "docs" / "troubleshooting.md").read_text("utf-8"), re.M)
+    assert len(quoted) > 20
+    assert not [quote for quote in quoted if not all(part.strip() in source for part in quote.split("…"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

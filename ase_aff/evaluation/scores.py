@@ -34,8 +34,8 @@ class Scores:
             from the other scores.
         coverage: The share of labels inside their 95% interval, from 0 to 1. The paper's P_CI.
         interval_length: Those intervals' mean width, in eV or eV/Å. The paper's L_CI.
-        normalised_length: That width over the range of the labels, or None if they are all equal.
-            The paper's L_norm.
+        normalised_length: That width over the range of the labels, with no unit; or None if they are
+            all equal. The paper's L_norm.
         coverage_gap: 0.95 less the coverage: positive when the model is too sure.
     """
 
