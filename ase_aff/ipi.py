@@ -16,8 +16,11 @@ from ase.calculators.socketio import IPIProtocol, actualunixsocketname
 from scipy.spatial import KDTree
 
 from ase_aff.calculator import AFFCalculator
+from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
+from ase_aff.models.prediction import is_unsure
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.periodic import unwrap
 
 logger = logging.getLogger(__name__)
@@ -40,7 +43,8 @@ class Tally:
 
 def serve(model: Model, start: Atoms, address: Address, *, wait_seconds: float) -> Tally:
     """Answer i-PI until it ends the run. i-PI sends no elements, so `start` gives them, in i-PI's order."""
-    atoms = Atoms(start.numbers, unwrap(start), calculator=AFFCalculator(model))
+    atoms = copy_geometry(start, unwrap(start), cell=False)
+    atoms.calc = AFFCalculator(model)
     atoms.get_forces()  # refuse the wrong molecule, and load the compiled code, before i-PI waits on us
     tally = Tally(model.validation.threshold)
     with _connect(address, wait_seconds) as connection:
@@ -94,6 +98,8 @@ def _converse(protocol: IPIProtocol, atoms: Atoms, tally: Tally) -> None:
                 raise AFFError("i-PI wants to send beads in batches. Remove batch_size from its <ffsocket>.")
             status = "READY"
         elif message == "POSDATA":
+            if not tally.calls:  # or atoms in another order would pass for a distorted step of a run
+                atoms.calc = AFFCalculator(atoms.calc.model)
             _calculate(atoms, _receive_positions(protocol, atoms, check_unit=not tally.calls))
             status = "HAVEDATA"
         elif message == "GETFORCE":
@@ -149,7 +155,7 @@ def _calculate(atoms: Atoms, positions: np.ndarray) -> None:
     try:
         atoms.get_forces()
     except AFFError as error:
-        raise AFFError(
+        raise type(error)(
             f"Cannot use the geometry that i-PI sent; are its atoms in the starting file's order? {error}"
         ) from None
 
@@ -159,11 +165,13 @@ def _extras(results: dict, tally: Tally) -> dict[str, float | list[float]]:
     largest = float(results["forces_uncertainty"].max())
     tally.calls += 1
     tally.largest_uncertainty = max(tally.largest_uncertainty, largest)
-    if results["touches_wall"] or not largest <= tally.threshold:
+    if is_unsure(largest, results["touches_wall"], tally.threshold):
         tally.unsure_calls += 1
         if tally.unsure_calls == 1:
             logger.warning(
-                "The model is unsure at force call %d: its uncertainty is %.3g eV/Å.", tally.calls, largest
+                "The model is unsure at force call %d: its uncertainty is %s meV/Å.",
+                tally.calls,
+                in_milli(largest),
             )
     return {
         "uncertainty": largest,

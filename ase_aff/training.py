@@ -12,7 +12,6 @@ import numpy as np
 
 from ase_aff.data import checks
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
-from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.models.base import Model
@@ -43,22 +42,29 @@ def train(
 ) -> Model:
     """Train a force field on frames of one molecule, labelled in eV and Å.
 
-    frames: `Atoms` with forces and, if there are any, energies; or the files that hold them.
-    method: "conservative", or "atomized" for the paper's model, which does not conserve energy.
-    max_frames: train on a diverse subset of this size. By default every frame is used, unless
-        there are more than time and memory allow; a warning then says how many were chosen.
-    seed: the same seed and frames give the same model.
-    warm_start: an earlier model of the molecule, from whose hyperparameters to start.
-    progress: called as `progress(stage, done, total)`.
-    check_labels: False skips the search for wrong signs, units and outliers.
-    memory_limit_gb: the memory to plan for; by default, what is free.
-    options: the method's own, such as `walls=False`.
+    Args:
+        frames: At least three `Atoms` with forces and, if there are any, energies; or the files that
+            hold them, among which may be `.aff` models. For other units or keys, use `read_frames`.
+        method: "conservative", or "atomized" for the paper's model, which does not conserve energy.
+        max_frames: Train on a diverse subset of this size. By default every frame is used, up to 100,000
+            force components (kept between 250 and 1500 frames) and as memory allows; a warning then
+            says how many were chosen.
+        seed: The same seed, frames and thread count give the same model.
+        warm_start: An earlier model of the molecule, from whose hyperparameters to start.
+        progress: Called as `progress(stage, done, total)`.
+        check_labels: False skips the search for wrong signs, units and outliers.
+        memory_limit_gb: The memory to plan for; by default, 80% of what is free.
+        **options: The method's own. The conservative method has `walls`, true by default, and `solver`:
+            "auto", "dense" or "iterative".
+
+    Raises:
+        TooLargeError: If memory would force it below 50 frames, or below `max_frames`.
     """
     package = method_package(method)
     _check_options(method, package.fit, options)
     check_seed(seed)
-    _check_numbers(max_frames, memory_limit_gb)
-    memory_limit = available_memory() if memory_limit_gb is None else int(memory_limit_gb * GB)
+    check_size(max_frames, memory_limit_gb)
+    memory_limit = _memory_limit(memory_limit_gb)
     rng = np.random.default_rng(seed)
 
     data = build_dataset(frames)
@@ -67,8 +73,17 @@ def train(
     molecule = Molecule.from_frames(data.numbers, data.positions)
     if warm_start is not None:
         _check_warm_start(warm_start, method, molecule)
-    n_frames = _frames_to_use(data, max_frames, partial(package.memory_needed, molecule), memory_limit)
+    n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)
     if n_frames < len(data):
+        if max_frames is None:
+            is_quick = n_frames == _affordable(molecule)
+            reason = "train in minutes" if is_quick else f"fit in {memory_limit / GB:.3g} GB of memory"
+            warnings.warn(
+                f"{len(data)} frames are more than would {reason}, so a diverse subset of {n_frames} is "
+                "used. Choose another size with --frames N (max_frames=N in Python).",
+                AFFWarning,
+                stacklevel=2,
+            )
         data = data.take(diverse_subset(data.positions, n_frames, rng))
     return package.fit(
         molecule,
@@ -86,11 +101,19 @@ def check_seed(seed: Any) -> None:
         raise AFFError(f"The seed must be a whole number, zero or more, not {seed!r}.")
 
 
-def _frames_to_use(
-    data: Dataset, max_frames: int | None, memory_needed: Callable[[int], int], memory_limit: int
+def frames_to_fit(
+    molecule: Molecule,
+    available: int,
+    max_frames: int | None,
+    memory_limit_gb: float | None,
+    *,
+    method: str = "conservative",
+    at_least: int = 0,
 ) -> int:
-    affordable = int(np.clip(AFFORDABLE_COMPONENTS // data.forces[0].size, *AFFORDABLE_FRAMES))
-    wanted = min(len(data), max_frames or affordable)
+    """How many frames to train on: `max_frames`, or else what is quick or `at_least`, as memory allows."""
+    memory_needed = partial(method_package(method).memory_needed, molecule)
+    memory_limit = _memory_limit(memory_limit_gb)
+    wanted = min(available, max_frames or max(_affordable(molecule), at_least))
     fitting = wanted
     if memory_needed(wanted) > memory_limit:
         fitting = bisect_right(range(1, wanted), memory_limit, key=memory_needed)
@@ -102,19 +125,19 @@ def _frames_to_use(
                 "would fit: train on a smaller molecule"
             )
             raise TooLargeError(
-                f"Training on {wanted} frames of {len(data.numbers)} atoms needs about "
+                f"Training on {wanted} frames of {len(molecule.numbers)} atoms needs about "
                 f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is "
                 f"available. {fix}, or give it more memory."
             )
-    if max_frames is None and fitting < len(data):
-        reason = f"fit in {memory_limit / GB:.3g} GB of memory" if fitting < wanted else "train in minutes"
-        warnings.warn(
-            f"{len(data)} frames are more than would {reason}, so a diverse subset of {fitting} is used. "
-            "Choose another size with --frames N (max_frames=N in Python).",
-            AFFWarning,
-            stacklevel=3,
-        )
     return fitting
+
+
+def _affordable(molecule: Molecule) -> int:
+    return int(np.clip(AFFORDABLE_COMPONENTS // (3 * len(molecule.numbers)), *AFFORDABLE_FRAMES))
+
+
+def _memory_limit(gigabytes: float | None) -> int:
+    return available_memory() if gigabytes is None else round(gigabytes * GB)
 
 
 def _check_options(method: str, fit: Callable[..., Model], options: dict[str, Any]) -> None:
@@ -125,7 +148,7 @@ def _check_options(method: str, fit: Callable[..., Model], options: dict[str, An
             raise AFFError(f"The {method} method has no option {name!r}. Its options are {', '.join(known)}.")
 
 
-def _check_numbers(max_frames: Any, memory_limit_gb: Any) -> None:
+def check_size(max_frames: Any, memory_limit_gb: Any) -> None:
     if max_frames is not None and not (isinstance(max_frames, Integral) and int(max_frames) >= MIN_FRAMES):
         raise AFFError(
             f"Cannot train on {max_frames!r} frames. Ask for a whole number, {MIN_FRAMES} or more."

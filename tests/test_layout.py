@@ -1,7 +1,8 @@
-"""Imports run one way, even inside functions."""
+"""Imports run one way, even inside functions, and no part touches the private names of another."""
 
 import ast
 from importlib.util import resolve_name
+from pathlib import Path
 
 import pytest
 
@@ -66,3 +67,57 @@ def test_no_module_imports_from_a_later_layer():
 )
 def test_each_spelling_of_a_wrong_import_is_seen(source):
     assert wrong_way(source, "ase_aff.data.reading") == ["training"]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def private_names_defined(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_on_self(node):
+            yield node.attr
+
+
+def is_on_self(attribute):
+    return isinstance(attribute.value, ast.Name) and attribute.value.id in ("self", "cls")
+
+
+def trespasses(sources):
+    """The private names that each part, given as its modules' texts, takes from another."""
+    trees = {part: [ast.parse(text) for text in texts] for part, texts in sources.items()}
+    owned = {part: {name for tree in trees[part] for name in private_names_defined(tree)} for part in trees}
+    of_models = {name for name in dir(ase_aff.Model) if is_private(name)} | {"_molecule", "_data", "_options"}
+    for part, node in ((name, node) for name in trees for tree in trees[name] for node in ast.walk(tree)):
+        if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[:2] != ["ase_aff", part]:
+            yield from ((part, alias.name) for alias in node.names if is_private(alias.name))
+        elif isinstance(node, ast.Attribute) and is_private(node.attr) and not is_on_self(node):
+            # A name that no part defines is a library's. A model's stay its own, whoever else has the like.
+            is_foreign = node.attr not in owned[part] and any(node.attr in names for names in owned.values())
+            if is_foreign or (node.attr in of_models and part != "models"):
+                yield part, node.attr
+
+
+def test_no_part_touches_the_private_names_of_another():
+    sources = {}
+    for path in (ROOT / "ase_aff").rglob("*.py"):
+        part = Path(path.relative_to(ROOT).parts[1]).stem
+        sources.setdefault(part, []).append(path.read_text("utf-8"))
+    assert not list(trespasses(sources))
+
+
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [
+        ("model._predict(positions)", "_predict"),
+        ("self._molecule = self.model._molecule", "_molecule"),
+        ("reference._check(atoms)", "_check"),
+        ("from ase_aff.references.base import _check", "_check"),
+    ],
+)
+def test_each_kind_of_trespass_is_seen(source, name):
+    assert list(trespasses({"references": ["def _check(): ..."], "monitor": [source]})) == [("monitor", name)]

@@ -11,9 +11,12 @@ from ase.calculators.qmmm import SimpleQMMM
 from ase.filters import Filter
 from ase.md.verlet import VelocityVerlet
 from ase.mep import NEB
+from ase.mep.neb import NEBOptimizer
 from ase.optimize import BFGS, FIRE
+from ase.optimize.basin import BasinHopping
+from ase.optimize.sciopt import SciPyFminBFGS
 
-from ase_aff import AFFCalculator, AFFError, UncertaintyMonitor, read_frames
+from ase_aff import AFFCalculator, AFFError, AFFWarning, UncertaintyMonitor, read_frames
 from ase_aff.data.labels import labels_of
 from ase_aff.dynamics import start_dynamics
 
@@ -185,3 +188,58 @@ def test_a_second_run_adds_to_the_file_but_never_to_someone_elses(atoms):
     ]:
         with pytest.raises(AFFError, match=message):
             UncertaintyMonitor(dyn, **options)
+
+
+@pytest.mark.parametrize("name", ["flagged.xyz", "flagged.traj"])
+def test_monitors_that_share_a_file_keep_each_others_frames(atoms, ethanol_model, name):
+    def rising(results, step):
+        results["forces_uncertainty"][:] = 0.01 * 2**step
+
+    runs = []
+    for temperature_K in (300, 500):
+        own = atoms.copy()
+        own.calc = Doctored(ethanol_model, rising)
+        dyn = langevin(own, temperature_K)
+        runs.append((dyn.irun(6), UncertaintyMonitor(dyn, 0.015, name)))
+    for _ in zip(*(steps for steps, _ in runs), strict=True):
+        pass
+    for stored, (_, monitor) in zip(read_frames(name), runs, strict=True):
+        assert stored.info["step"] == 6
+        np.testing.assert_allclose(stored.positions, monitor.flagged[0].positions, atol=1e-7)
+
+
+def test_it_says_on_attaching_which_drivers_it_cannot_stop_or_watch(atoms, ethanol_model):
+    images = [atoms.copy() for _ in range(3)]
+    for seed, image in enumerate(images):
+        image.rattle(0.02, seed=seed)
+        image.calc = AFFCalculator(ethanol_model)
+    band = NEBOptimizer(NEB(images, method="improvedtangent"), logfile=None)
+    hopping = BasinHopping(atoms, logfile=None, optimizer_logfile=None)
+    for driver in (band, hopping, SciPyFminBFGS(atoms, logfile=None)):
+        with pytest.raises(AFFError, match=f"cannot stop {type(driver).__name__}"):
+            UncertaintyMonitor(driver, stop=True)
+    with pytest.warns(AFFWarning, match="cannot watch every step of BasinHopping"):
+        assert "cannot watch" in UncertaintyMonitor(hopping).summary()
+    monitor = UncertaintyMonitor(band)
+    band.run(fmax=1e-4, steps=4)
+    assert len(monitor.steps) >= band.nsteps > 1
+
+    class Patient(FIRE):
+        def run(self, fmax=0.05):
+            return super().run(fmax, steps=50)
+
+    optimiser = Patient(stretch_hydroxyl(atoms), logfile=None)
+    assert UncertaintyMonitor(optimiser, stop=True, output=None) and not optimiser.run()
+    assert optimiser.nsteps == 0
+
+
+def test_a_wild_trial_move_is_high_and_unsure_but_no_error(atoms, ethanol_model):
+    rng, home, energy = np.random.default_rng(0), atoms.get_positions(), atoms.get_potential_energy()
+    for size in np.repeat([0.5, 0.8], 150):
+        atoms.positions = home + rng.uniform(-size, size, home.shape)
+        assert atoms.get_potential_energy() > energy + 1
+        assert atoms.calc.results["forces_uncertainty"].max() > ethanol_model.validation.threshold
+    ether = molecule("CH3OCH3")
+    atoms.positions = ether.positions[ether.numbers.argsort()[atoms.numbers.argsort().argsort()]]
+    with pytest.raises(AFFError, match="isomer"):
+        atoms.get_potential_energy()

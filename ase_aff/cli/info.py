@@ -56,20 +56,18 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
 
 def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
     """The held-out figures, as `train`, `info` and `demo` show them."""
-    forces = f"MAE {_milli(validation.force_mae)} meV/Å, RMSE {_milli(validation.force_rmse)} meV/Å"
+    from ase_aff.data.units import in_milli
+
+    forces = f"MAE {in_milli(validation.force_mae)} meV/Å, RMSE {in_milli(validation.force_rmse)} meV/Å"
     coverage = f"{validation.force_coverage:.0%} of force components"
     energies = "unknown: no held-out frame has an energy"
     if math.isfinite(validation.energy_mae):
-        energies = f"MAE {_milli(validation.energy_mae)} meV"
+        energies = f"MAE {in_milli(validation.energy_mae)} meV"
         coverage += f", {validation.energy_coverage:.0%} of energies"
     return [
         ("Held-out frames", str(validation.n_frames)),
         ("Force error", forces),
         ("Energy error", energies),
         ("Coverage of 95% intervals", coverage),
-        ("Monitor threshold", f"{validation.threshold:.3g} eV/Å"),
+        ("Monitor threshold", f"{in_milli(validation.threshold)} meV/Å"),
     ]
-
-
-def _milli(value: float) -> str:
-    return f"{1000 * value:.3g}" if value < 0.1 else f"{1000 * value:.0f}"

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff.data.reading import read_frames
+    from ase_aff.data.units import in_milli
     from ase_aff.ipi import serve
     from ase_aff.models.loading import load
 
@@ -38,7 +39,8 @@ def run(args: argparse.Namespace) -> None:
     tally = serve(model, start, address, wait_seconds=args.wait)
     print(
         f"i-PI ended the run. {tally.unsure_calls} of {tally.calls} force calls were over the threshold of "
-        f"{tally.threshold:.3g} eV/Å. The largest uncertainty was {tally.largest_uncertainty:.3g} eV/Å."
+        f"{in_milli(tally.threshold)} meV/Å. The largest uncertainty was "
+        f"{in_milli(tally.largest_uncertainty)} meV/Å."
     )
 
 

@@ -45,6 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=positive_int, metavar="N", help="labels between refits (default: growing)")
     add("--walkers", type=positive_int, default=4, metavar="N", help="trajectories that explore (default: 4)")
     add("--timestep", type=positive_float, default=1.0, metavar="FS", help="of the walkers (default: 1)")
+    add("--frames", type=positive_int, metavar="N", help="fit a diverse subset of N labels (default: all)")
+    add(
+        "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
+    )
     add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
     add_seed(parser)
     add_reference_options(parser)
@@ -70,6 +74,8 @@ def run(args: argparse.Namespace) -> None:
             timestep_fs=args.timestep,
             seed=args.seed,
             check_labels=not args.no_label_checks,
+            max_frames=args.frames,
+            memory_limit_gb=args.memory_limit,
             progress=progress,
             **running_options(args),
         )
@@ -80,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"The reference gave {result.n_labels} labels; {result.n_failures} of its calls failed.")
     print("Mean force error in meV/Å:")
     print_table(
-        [(one.n_labels, _milli(one.batch_error), _milli(one.validation_error)) for one in result.rounds],
+        [(one.n_labels, _shown(one.batch_error), _shown(one.validation_error)) for one in result.rounds],
         header=("labels", "new batch, before learning it", "held out"),
     )
     folder = Path(args.directory)
@@ -88,5 +94,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"  ase-aff md {shlex.quote(str(folder / 'model.aff'))} {shlex.quote(args.inputs[0])}")
 
 
-def _milli(value: float | None) -> str:
-    return "-" if value is None else f"{1000 * value:.3g}"
+def _shown(error: float | None) -> str:
+    from ase_aff.data.units import in_milli
+
+    return "-" if error is None else in_milli(error)

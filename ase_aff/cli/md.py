@@ -135,7 +135,7 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "Job":
     try:
         job = Job.new(model, start, given, args.seed)
     except AFFError as error:
-        raise AFFError(f"{args.start}: {error}") from None
+        raise type(error)(f"{args.start}: {error}") from None
     for path in [output, *side_files] if args.overwrite else [output]:
         path.unlink(missing_ok=True)
     return job

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from ase import Atoms
 
+from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.files import PathLike, save_figure
 
 
@@ -29,7 +30,8 @@ class History:
         self.time_ps.append(frame.info["time_ps"])
         self.potential_energy.append(energy)
         self.total_energy.append(energy + frame.get_kinetic_energy())
-        self.temperature_K.append(frame.get_temperature())
+        is_free = frame.info.get("ensemble") == "nve" and not frame.constraints
+        self.temperature_K.append(vibrational_part(frame)[1] if is_free else frame.get_temperature())
         self.energy_uncertainty.append(frame.info["energy_uncertainty"])
         self.force_uncertainty.append(frame.info["uncertainty"])
 
@@ -54,14 +56,16 @@ class History:
         energy_sigmas.set(ylabel="energy\nuncertainty (meV)", ylim=(0, None))
         energy_sigmas.margins(x=0)
 
-        forces.plot(self.time_ps, self.force_uncertainty, linewidth=0.8, label="largest of any atom")
+        forces.plot(
+            self.time_ps, 1000 * np.array(self.force_uncertainty), linewidth=0.8, label="largest of any atom"
+        )
         if threshold is not None:
-            forces.axhline(threshold, color="black", linestyle="--", linewidth=1, label="threshold")
+            forces.axhline(1000 * threshold, color="black", linestyle="--", linewidth=1, label="threshold")
         if flagged:
             times = np.interp([frame.info["step"] for frame in flagged], self.steps, self.time_ps)
-            heights = [frame.info["uncertainty"] for frame in flagged]
+            heights = [1000 * frame.info["uncertainty"] for frame in flagged]
             forces.plot(times, heights, "o", color="tab:red", markersize=4, label="flagged")
-        forces.set(xlabel="time (ps)", ylabel="force\nuncertainty (eV/Å)")
+        forces.set(xlabel="time (ps)", ylabel="force\nuncertainty (meV/Å)")
         forces.margins(x=0, y=0.1)
         forces.set_ylim(bottom=0)
         for axes in (energies, forces):

@@ -14,6 +14,8 @@ from ase_aff.dynamics.trajectory import recover
 from ase_aff.errors import AFFError
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
+from ase_aff.molecule.electrons import ElectronicState
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress
 
@@ -42,7 +44,11 @@ class Job:
     def new(cls, model: Model, start: Atoms | None, given: dict[str, Any], seed: int) -> Self:
         """A run from `start`, or from a training frame. Its velocities stay unless a temperature is given."""
         molecule = ArrayModel(model).molecule
-        atoms = Atoms(molecule.numbers, molecule.reference) if start is None else start.copy()
+        atoms = (
+            Atoms(molecule.numbers, molecule.reference)
+            if start is None
+            else copy_geometry(start, state=ElectronicState(model.charge, model.spin), motion=True)
+        )
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)
         return cls(atoms, Settings(**given), np.random.default_rng(seed), History(), keep_momenta)

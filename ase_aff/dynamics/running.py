@@ -9,12 +9,16 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.md.langevin import Langevin
 from ase.md.md import MolecularDynamics
-from ase.md.velocitydistribution import Stationary, ZeroRotation, thermalize_momenta
+from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 
+from ase_aff.data.placeholders import PREDICTED_ENERGY
 from ase_aff.dynamics.history import History
+from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.dynamics.trajectory import appending_to
 from ase_aff.files import PathLike
+from ase_aff.models.arrays import ArrayModel
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
 
 
@@ -32,7 +36,9 @@ def start_dynamics(
     if not keep_momenta:
         thermalize_momenta(atoms, temperature_K=temperature_K, rng=rng)
         if ensemble == "nve" and not atoms.constraints:
-            _stop_rigid_motion(atoms)
+            momenta, drawn_K = vibrational_part(atoms)
+            # With no thermostat this draw fixes the run's energy, so it is not left to chance.
+            atoms.set_momenta(momenta * np.sqrt(temperature_K / drawn_K))
     if ensemble == "nve":
         return VelocityVerlet(atoms, timestep_fs * units.fs)
     friction = friction_per_ps / (1000 * units.fs)
@@ -74,22 +80,14 @@ def run_dynamics(
     return history
 
 
-def _stop_rigid_motion(atoms: Atoms) -> None:
-    Stationary(atoms)
-    # A linear molecule has no inertia about its axis. ASE divides by it, and discards the result.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ZeroRotation(atoms)
-
-
 def _snapshot(atoms: Atoms, info: dict[str, Any]) -> Atoms:
-    """A copy with the model's results, its uncertainties in `info`, and nothing of the starting file's."""
-    frame = atoms.copy()
-    kept = ("numbers", "positions", "momenta", "masses", "tags")
-    frame.arrays = {name: values for name, values in frame.arrays.items() if name in kept}
+    """A copy with the model's results, and its uncertainties in `info`."""
     calculator = atoms.calc
+    frame = copy_geometry(atoms, state=ArrayModel(calculator.model).data.state, motion=True)
     sigmas = calculator.get_property("forces_uncertainty", atoms)
-    frame.info = {
+    frame.info |= {
         **info,
+        PREDICTED_ENERGY: calculator.results["energy"],
         "uncertainty": float(sigmas.max()),
         "energy_uncertainty": calculator.results["energy_uncertainty"],
         "forces_uncertainty": sigmas,

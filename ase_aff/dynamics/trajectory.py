@@ -11,6 +11,7 @@ import ase.io
 from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
+from ase_aff.data.constraints import restore_constraints, with_constraints_in_info
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
 
@@ -35,7 +36,7 @@ def appending_to(path: PathLike) -> Iterator[Callable[[Atoms], None]]:
         def write(frame: Atoms) -> None:
             # Extended xyz has columns for values per atom; a .traj keeps only what is in info.
             frame.arrays["forces_uncertainty"] = frame.info.pop("forces_uncertainty")
-            ase.io.write(file, frame, format="extxyz")
+            ase.io.write(file, with_constraints_in_info(frame), format="extxyz")
             file.flush()
 
         yield write
@@ -73,7 +74,8 @@ def _recover_xyz(path: Path) -> Iterator[Atoms]:
         whole = file.seek(0)
         while len(lines := list(islice(file, n_lines))) == n_lines and lines[-1].endswith(b"\n"):
             whole = file.tell()
-            yield from ase.io.iread(io.StringIO(b"".join(lines).decode()), format="extxyz")
+            text = io.StringIO(b"".join(lines).decode())
+            yield from map(restore_constraints, ase.io.iread(text, format="extxyz"))
     if not whole:
         raise ValueError("it has no whole frame")
     os.truncate(path, whole)

@@ -11,32 +11,46 @@ from ase import Atoms
 
 from ase_aff.data.assembly import MIN_FRAMES
 from ase_aff.data.consistency import counted
+from ase_aff.data.selection import diverse_subset
+from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.learning.exploration import explore, flag_threshold
 from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.geometries import Integrity
+from ase_aff.learning.geometries import displaced
 from ase_aff.learning.history import Round, plot_history
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.settings import Settings
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
+from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import Progress
-from ase_aff.training import train
+from ase_aff.training import frames_to_fit, train
 
 SEEDS = 5
 
 
 @dataclass(frozen=True)
 class LearningResult:
-    """Where a run stands."""
+    """Where a run stands.
 
-    model: Model | None  # None only while a QueueReference waits for its first batch
-    reason: str  # why it stopped: "budget", "stable", "target" or "pending"
-    message: str  # the same, in a sentence
-    n_labels: int  # that the reference gave, over the whole run
+    Attributes:
+        model: The latest model. It is None only while a `QueueReference` waits for its first batch.
+        reason: Why the run stopped: "budget", "stable", "target" or "pending".
+        message: The same, in a sentence.
+        n_labels: How many labels the reference gave, over the whole run.
+        n_failures: How many of its calls failed.
+        rounds: One `Round` for each fit.
+        pending: The inputs that a `QueueReference` waits for.
+    """
+
+    model: Model | None
+    reason: str
+    message: str
+    n_labels: int
     n_failures: int
     rounds: list[Round]
-    pending: list[Path]  # inputs that a QueueReference waits for
+    pending: list[Path]
 
 
 class Driver:
@@ -51,9 +65,9 @@ class Driver:
         self._settings = settings
         self._progress = progress
         self._workers = workers
-        self._integrity = Integrity(folder.state.start)
+        self._integrity = Integrity.of(folder.state.start)
         self._model: Model | None = None
-        self._noise_was_mentioned = False
+        self._noise_was_mentioned = self._size_changed = False
         if self._state.fitted:
             with suppress(AFFError):  # a lost model can be fitted again
                 self._model = load(folder.model_path)
@@ -81,8 +95,8 @@ class Driver:
             if settings.target_error and error is not None and error <= settings.target_error:
                 return self._end(
                     "target",
-                    f"Stopped on the target error of {settings.target_error:g} eV/Å: the mean force error "
-                    f"on the last new batch was {error:.3g} eV/Å.",
+                    f"Stopped on the target error of {in_milli(settings.target_error)} meV/Å: the mean "
+                    f"force error on the last new batch was {in_milli(error)} meV/Å.",
                 )
             if not self._remaining:
                 return self._end("budget", f"Stopped on the budget of {counted(settings.labels, 'label')}.")
@@ -98,6 +112,7 @@ class Driver:
         else:
             stated = ", ".join(f"{name} {value}" for name, value in new.items() if value is not None)
             self._folder.log(f"Starting on {self._integrity.molecule.formula} with {stated}.")
+        self._size_changed = any(new[name] != old.get(name) for name in ("max_frames", "memory_limit_gb"))
         self._state.settings = new
         self._folder.save()
 
@@ -105,7 +120,7 @@ class Driver:
         start, rng = self._state.start, self._rng()
         count = min(SEEDS - len(self._folder.labels), self._remaining)
         positions = [
-            self._integrity.displaced(start[index % len(start)].positions, self._settings.temperature_K, rng)
+            displaced(start[index % len(start)], self._integrity, self._settings.temperature_K, rng)
             for index in range(count)
         ]
         if not (self._folder.labels or self._state.requested):
@@ -115,7 +130,7 @@ class Driver:
 
     def _up_to_date_model(self) -> Model:
         folder, rounds = self._folder, self._state.rounds
-        if self._model is not None and self._state.fitted == len(folder.labels):
+        if self._model is not None and self._state.fitted == len(folder.labels) and not self._size_changed:
             return self._model
         # Saved before the refit, since afterwards no model is left that has not seen the batch.
         if not rounds or rounds[-1]["n_labels"] != len(folder.labels):
@@ -123,20 +138,56 @@ class Driver:
             folder.save()
         for index, frame in enumerate(folder.labels):
             frame.info["origin"] = f"frame {index} of {folder.path / 'labels.db'}"
+        frames = self._labels_to_fit()
         self._model = train(
-            folder.labels,
+            frames,
+            max_frames=len(frames),
+            memory_limit_gb=self._settings.memory_limit_gb,
             seed=self._settings.seed,
             warm_start=self._model,
             progress=self._progress,
             check_labels=self._settings.check_labels,
         )
+        self._size_changed = False
         self._model.save(folder.model_path)
         rounds[-1]["validation_error"] = error = self._model.validation.force_mae
         self._state.fitted = len(folder.labels)
         self._plot()
         folder.save()
-        folder.log(f"Fitted {len(folder.labels)} labels: held-out force error {1000 * error:.3g} meV/Å.")
+        folder.log(f"Fitted {len(frames)} labels: held-out force error {in_milli(error)} meV/Å.")
         return self._model
+
+    def _labels_to_fit(self) -> list[Atoms]:
+        """Every paid label, unless the user or the memory says otherwise; and given ones while quick."""
+        folder, settings = self._folder, self._settings
+        count = frames_to_fit(
+            self._integrity.molecule,
+            len(folder.labels),
+            settings.max_frames,
+            settings.memory_limit_gb,
+            at_least=folder.n_paid,
+        )
+        if count == len(folder.labels):
+            return folder.labels
+        paid = [frame for frame in folder.labels if "call" in frame.info]
+        given = [frame for frame in folder.labels if "call" not in frame.info]
+        frames: list[Atoms] = []
+        for pool in (paid, given):
+            if pool and len(frames) < count:
+                positions = np.array([frame.positions for frame in pool])
+                frames += [
+                    pool[index] for index in diverse_subset(positions, count - len(frames), self._rng())
+                ]
+        self._warn(
+            f"The model is fitted to a diverse subset of {count} of the {len(folder.labels)} labels, with "
+            f"{min(count, len(paid))} of the {len(paid)} that were paid for. Choose another size with "
+            "--frames N and the memory with --memory-limit GB (max_frames= and memory_limit_gb= in Python)."
+        )
+        return frames
+
+    def _warn(self, message: str) -> None:
+        self._folder.log(f"Warning: {message}", logging.DEBUG)
+        warnings.warn(message, AFFWarning, stacklevel=6)
 
     def _batch_error(self) -> float | None:
         batch = self._folder.labels[self._state.fitted :]
@@ -146,7 +197,7 @@ class Driver:
         errors = np.abs(predicted - [frame.get_forces() for frame in batch])
         self._folder.log(
             f"New batch of {len(batch)}, before learning from it: mean force error "
-            f"{1000 * errors.mean():.3g} meV/Å, largest {1000 * errors.max():.0f}."
+            f"{in_milli(errors.mean())} meV/Å, largest {in_milli(errors.max())}."
         )
         return float(errors.mean())
 
@@ -169,12 +220,12 @@ class Driver:
             threshold = flag_threshold(model, settings)
             return (
                 f"Stopped as stable: {found.time_ps:.3g} ps of dynamics at {settings.temperature_K:g} K "
-                f"raised no flag at the threshold of {threshold:.3g} eV/Å."
+                f"raised no flag at the threshold of {in_milli(threshold)} meV/Å."
             )
         self._folder.log(
             f"Round {len(self._state.rounds)}: explored {found.time_ps:.3g} ps, with "
             f"{counted(found.flags, 'flag')} and {counted(found.returns, 'return')} to trusted ground. "
-            f"Labelling {len(found.batch)} at a threshold of {found.threshold:.3g} eV/Å."
+            f"Labelling {len(found.batch)} at a threshold of {in_milli(found.threshold)} meV/Å."
         )
         batch = [
             self._geometry(
@@ -207,17 +258,16 @@ class Driver:
         noise = float(np.median(sigmas.max(axis=(1, 2))))
         if threshold < noise:
             message = (
-                f"The threshold of {threshold:g} eV/Å is below the model's noise: it reports {noise:.3g} "
-                f"eV/Å on its own {len(self._folder.labels)} labels. Until that falls, nearly every geometry "
-                "is flagged. Raise the threshold, or expect the run to use its whole budget."
+                f"The threshold of {in_milli(threshold)} meV/Å is below the model's noise: it reports "
+                f"{in_milli(noise)} meV/Å on its own {len(self._folder.labels)} labels. Until that falls, "
+                "nearly every geometry is flagged. Raise the threshold, or expect the run to use its "
+                "whole budget."
             )
-            self._folder.log(f"Warning: {message}", logging.DEBUG)
-            warnings.warn(message, AFFWarning, stacklevel=5)
+            self._warn(message)
             self._noise_was_mentioned = True
 
     def _geometry(self, positions: np.ndarray, **info: object) -> Atoms:
-        atoms = self._state.start[0].copy()
-        atoms.positions = positions
+        atoms = copy_geometry(self._state.start[0], positions)
         atoms.info |= {"round": len(self._state.rounds), **info}
         return atoms
 

@@ -11,9 +11,12 @@ from ase_aff.calculator import AFFCalculator
 from ase_aff.data.selection import diverse_subset
 from ase_aff.dynamics import start_dynamics
 from ase_aff.errors import AFFError
-from ase_aff.learning.geometries import Integrity
+from ase_aff.learning.geometries import displaced
 from ase_aff.learning.settings import Settings
 from ase_aff.models.base import Model
+from ase_aff.models.prediction import is_unsure
+from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import Progress
 
 _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain frame
@@ -32,7 +35,7 @@ class Candidate:
     at_edge: bool  # at a wall, or just before a walker tore or gave NaN: a flag whatever the uncertainty
 
     def is_flagged(self, threshold: float) -> bool:
-        return self.at_edge or self.uncertainty >= threshold
+        return is_unsure(self.uncertainty, self.at_edge, threshold)
 
 
 @dataclass
@@ -115,7 +118,7 @@ class _Walker:
         self._steps = max(1, round(_WINDOW_FS / settings.timestep_fs))
         self.window_fs = self._steps * settings.timestep_fs
         self.trail = [start.positions, home]  # trusted geometries to go back to, the latest last
-        self._atoms = Atoms(start.numbers, home)
+        self._atoms = copy_geometry(start, home, motion=True)
         self._atoms.calc = AFFCalculator(model)
         self._integrity = integrity
         self._settings = settings
@@ -138,7 +141,7 @@ class _Walker:
                 path.append(
                     Candidate(self._atoms.get_positions(), uncertainty, bool(results["touches_wall"]))
                 )
-            if results["touches_wall"] or not uncertainty <= self._ceiling:
+            if is_unsure(uncertainty, results["touches_wall"], self._ceiling):
                 trusted = False
                 break
         if trusted and self._integrity.holds(path[-1].positions):
@@ -152,7 +155,7 @@ class _Walker:
                 edge = candidate.at_edge or (not trusted and candidate.uncertainty <= self._ceiling)
                 return Candidate(candidate.positions, candidate.uncertainty, edge), not trusted
         # Not one step was whole, so the model needs data right where the walker stood.
-        nearby = self._integrity.displaced(self.trail[-1], self._settings.temperature_K, self._rng)
+        nearby = displaced(self._atoms, self._integrity, self._settings.temperature_K, self._rng)
         sigmas = self._atoms.calc.get_property("forces_uncertainty", Atoms(self._atoms.numbers, nearby))
         return Candidate(nearby, float(sigmas.max()), True), True
 

@@ -18,6 +18,7 @@ from ase_aff.learning.settings import (
     require_positive,
 )
 from ase_aff.learning.start import read_start
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import ReferenceLike, as_reference, theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
@@ -38,6 +39,8 @@ def learn(
     timestep_fs: float = 1.0,
     seed: int = 0,
     check_labels: bool = True,
+    max_frames: int | None = None,
+    memory_limit_gb: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     executor: Executor | None = None,
@@ -46,21 +49,28 @@ def learn(
 ) -> LearningResult:
     """Grow a model by labelling the geometries where it is least sure. A repeated call resumes.
 
-    start: one geometry, or several frames, whose labels are then used; `Atoms` or files.
-    reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
-    directory: the run folder, which gets model.aff, labels.db, run.log and progress.png.
-    labels: the most labels to get from the reference, in all. By default as before, or 100.
-    temperature_K: of the walkers. By default as before, or 300.
-    threshold: label only geometries with a force uncertainty above this, in eV/Å.
-    stable_time_ps: stop when this much dynamics raises no flag. By default 20 if there is a threshold.
-    target_error: stop when the mean force error on a new batch is at most this, in eV/Å.
-    batch_size: labels between refits. By default it grows with the data.
-    walkers, timestep_fs: the number of trajectories that explore, and their time step.
-    check_labels: False skips training's search for wrong signs, units and outliers.
-    workers: reference calls to run at once, in local processes unless one of the next two is given.
-    scheduler: the address or scheduler file of a Dask cluster to run them on.
-    executor: any `concurrent.futures` executor to run them on.
-    timeout_s: the time limit of one call.
+    Args:
+        start: One geometry, or several frames, whose labels are then used; `Atoms` or files. The first
+            frame's constraints hold the walkers.
+        reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
+        directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
+        labels: The most labels to get from the reference, in all. By default as before, or 100.
+        temperature_K: That of the walkers. By default as before, or 300.
+        threshold: Label only geometries with a force uncertainty above this, in eV/Å.
+        stable_time_ps: Stop when this much dynamics raises no flag. By default 20 if there is a threshold.
+        target_error: Stop when the mean force error on a new batch is at most this, in eV/Å.
+        batch_size: Labels between refits. By default it grows with the data.
+        walkers: The number of trajectories that explore.
+        timestep_fs: Their time step.
+        seed: Fixes the first displacements, the walkers and the fits.
+        check_labels: False skips training's search for wrong signs, units and outliers.
+        max_frames: Fit a diverse subset of this many labels. By default every paid label is fitted.
+        memory_limit_gb: The memory that a fit may plan for; by default, 80% of what is free.
+        workers: Reference calls to run at once, in local processes unless one of the next two is given.
+        scheduler: The address or scheduler file of a Dask cluster to run them on.
+        executor: Any `concurrent.futures` executor to run them on.
+        timeout_s: The time limit of one call.
+        progress: Called as `progress(stage, done, total)`.
     """
     require_positive(workers=workers, whole=True)
     require_positive(timeout_s=timeout_s)
@@ -75,8 +85,11 @@ def learn(
         timestep_fs=timestep_fs,
         seed=seed,
         check_labels=check_labels,
+        max_frames=max_frames,
+        memory_limit_gb=memory_limit_gb,
     )
-    beginning, chosen, progress = read_start(start), as_reference(reference), progress or silent
+    chosen, progress = as_reference(reference), progress or silent
+    beginning = read_start(start, chosen)
     with (
         open_folder(directory, "learn") as folder,
         Labeller(
@@ -96,6 +109,6 @@ def learn(
         earlier = folder.state.settings
         settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
         beginning.check_molecule(folder)
-        labeller.check(beginning.geometries[0])
+        labeller.check(copy_geometry(beginning.geometries[0]))
         beginning.join(folder, theory_for(chosen, beginning.geometries[0]))
         return Driver(folder, labeller, settings, progress, workers or 1).run()

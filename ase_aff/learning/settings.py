@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ase_aff.errors import AFFError
-from ase_aff.training import check_seed
+from ase_aff.training import check_seed, check_size
 
 DEFAULT_LABELS = 100
 DEFAULT_TEMPERATURE_K = 300.0
@@ -27,6 +27,8 @@ class Settings:
     timestep_fs: float
     seed: int
     check_labels: bool
+    max_frames: int | None = None
+    memory_limit_gb: float | None = None
 
     def __post_init__(self) -> None:
         require_positive(labels=self.labels, batch_size=self.batch_size, walkers=self.walkers, whole=True)
@@ -38,6 +40,7 @@ class Settings:
             timestep_fs=self.timestep_fs,
         )
         check_seed(self.seed)
+        check_size(self.max_frames, self.memory_limit_gb)
 
 
 def require_positive(*, whole: bool = False, **values: Any) -> None:

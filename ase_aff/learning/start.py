@@ -1,19 +1,32 @@
 """What a run starts from: a geometry, or labels that exist already."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
 
 from ase_aff.data.assembly import Frames, gather_frames
-from ase_aff.data.consistency import counted, defect_of, formula_of, level_key, require_one_theory, theory_of
-from ase_aff.data.labels import attach_labels, labels_of
-from ase_aff.data.placeholders import may_be_prediction
+from ase_aff.data.consistency import (
+    counted,
+    defect_of,
+    formula_of,
+    level_key,
+    one_state,
+    require_one_theory,
+    theory_of,
+)
+from ase_aff.data.labels import attach_labels
+from ase_aff.data.placeholders import may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.folder import RunFolder, geometry_key
-from ase_aff.learning.geometries import Integrity, isolated
+from ase_aff.learning.geometries import isolated
+from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
+from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.matching import Matcher, align_frames
+from ase_aff.references.base import Reference, state_for
 
 _GEOMETRIES_KEPT = 30  # enough to show each conformer, and both ends of a proton's hop
 
@@ -32,6 +45,7 @@ class Start:
             folder.state.start = self.geometries
             folder.save()
         self.check_molecule(folder)
+        self._update_start(folder)
         stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
         given = next(filter(None, map(theory_of, self.labels)), "")
         if given and (
@@ -48,40 +62,67 @@ class Start:
             folder.log(f"Took in {counted(len(new), 'existing label')}.")
 
     def check_molecule(self, folder: RunFolder) -> None:
+        """Refuse a folder that has begun on another molecule, or on another state of this one."""
         if not (folder.labels or folder.state.requested):
             return
         try:
-            Matcher(Integrity(folder.state.start).molecule).positions(self.geometries[0])
+            self._order_in(folder)
         except AFFError as error:
             theirs, ours = formula_of(folder.state.start[0]), formula_of(self.geometries[0])
-            raise AFFError(
+            raise WrongMoleculeError(
                 f"{folder.path} is a run on {theirs}, but {self.origin} is "
                 f"{'an isomer of it' if theirs == ours else ours}. Choose another folder."
             ) from error
+        labelled = one_state(folder.labels, [f"a label in {folder.path}"] * len(folder.labels))
+        if (state := state_of(self.geometries[0])).contradicts(labelled):
+            raise WrongMoleculeError(
+                f"The labels in {folder.path} have {labelled}, but {self.origin} would be labelled with "
+                f"{state}. Start from a geometry in the run's state, or choose another folder."
+            )
+
+    def _order_in(self, folder: RunFolder) -> np.ndarray:
+        return Matcher(Integrity.of(folder.state.start).molecule).positions(self.geometries[0])[1]
+
+    def _update_start(self, folder: RunFolder) -> None:
+        """The folder's geometries take this start's charge and spin, and any constraints that it has."""
+        first, start = self.geometries[0], folder.state.start
+        if first.constraints and not np.array_equal(self._order_in(folder), np.arange(len(first))):
+            raise AFFError(
+                f"{self.origin} has constraints, but its atoms are in another order than those of "
+                f"{folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
+            )
+        state = state_of(first)
+        for atoms in (*start, *folder.state.pending):
+            set_state(atoms, state)
+        for atoms in start if first.constraints else ():
+            atoms.constraints = deepcopy(first.constraints)
+        folder.save()
 
 
-def read_start(source: Frames | Atoms) -> Start:
+def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     frames, origins = gather_frames(source)
     if not frames:
         raise AFFError("There is no frame to start from. Give a geometry, or labelled frames.")
     _, positions, orders = align_frames(frames, origins)
-    first = isolated(frames[0], origins[0])
-
-    def at(index: int) -> Atoms:
-        atoms = first.copy()
-        atoms.positions = positions[index]
-        return atoms
+    # The label of a lone geometry is a leftover of whatever relaxed it.
+    shared = one_state(frames, origins) if len(frames) > 1 else ElectronicState()
+    first = frames[0].copy()
+    set_state(first, state_for(reference, set_state(first, shared) if shared else first, origins[0]))
+    first = isolated(first, origins[0])
 
     labels = []
-    # The label of a lone geometry is a leftover of whatever relaxed it.
     if len(frames) > 1:
         require_one_theory(frames, origins)
-        for index, (frame, origin) in enumerate(zip(frames, origins, strict=True)):
-            energy, forces = labels_of(frame, origin=origin)
-            if defect := defect_of(frame, energy, forces):
-                raise AFFError(f"Cannot start from {origin}: {defect}. Remove that frame.")
-            if forces is not None and not may_be_prediction(frame):
-                labels.append(attach_labels(at(index), energy, forces[orders[index]]))
-                labels[-1].info |= {"source": "given", "theory": theory_of(frame)}
+        for index, (energy, forces) in enumerate(real_labels(frames, origins)[0]):
+            if defect := defect_of(frames[index], energy, forces):
+                raise AFFError(f"Cannot start from {origins[index]}: {defect}. Remove that frame.")
+            if forces is not None and not may_be_prediction(frames[index]):
+                labels.append(
+                    attach_labels(copy_geometry(first, positions[index]), energy, forces[orders[index]])
+                )
+                labels[-1].info |= {"source": "given", "theory": theory_of(frames[index])}
+    first.constraints = deepcopy(frames[0].constraints)
     kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}
-    return Start([at(index) for index in sorted(kept)], labels, origins[0])
+    return Start(
+        [copy_geometry(first, positions[index], motion=True) for index in sorted(kept)], labels, origins[0]
+    )

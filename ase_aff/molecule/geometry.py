@@ -19,7 +19,7 @@ def copy_geometry(
     """The atoms with their masses, tags, charge and spin, but with no labels and no other `info`.
 
     positions: (N, 3) in Å, to take the place of the atoms' own.
-    state: the charge and spin, where more is known of them than the atoms state.
+    state: the charge and spin to take where the atoms state none.
     cell: whether to keep the cell and its periodicity.
     motion: whether to keep the momenta and the constraints.
     """
@@ -31,4 +31,5 @@ def copy_geometry(
             copy.arrays[name] = atoms.arrays[name].copy()
     if motion:
         copy.constraints = deepcopy(atoms.constraints)
-    return set_state(copy, state_of(atoms) if state is None else state)
+    known = state or ElectronicState()
+    return set_state(copy, state_of(atoms, likely_charge=known.charge).over(known))

@@ -9,8 +9,9 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase import units
 from ase.build import molecule
-from ase.constraints import FixAtoms
+from ase.constraints import FixAtoms, FixBondLength
 
 from ase_aff.cli import main
 from ase_aff.dynamics import start_dynamics
@@ -179,3 +180,25 @@ def test_a_refusal_changes_no_file(arguments, message, capsys):
     assert md(arguments) == 1
     assert re.search(message, capsys.readouterr().err)
     assert contents() == before
+
+
+@pytest.mark.parametrize("suffix", ["xyz", "traj"])
+def test_constraints_survive_resuming_converting_and_a_new_start(ethanol_model_file, suffix, tmp_path):
+    start, run, model = molecule("CH3CH2OH"), str(tmp_path / f"run.{suffix}"), str(ethanol_model_file)
+    start.set_constraint([FixBondLength(2, 3), FixAtoms([0])])
+    ase.io.write(tmp_path / "start.traj", start)
+    assert main(["md", model, str(tmp_path / "start.traj"), "--steps", "20", "-o", run]) == 0
+    assert main(["md", model, "--resume", "--steps", "50", "-o", run]) == 0
+    assert main(["convert", run, "-o", str(tmp_path / "copy.xyz")]) == 0
+    assert main(["md", model, str(tmp_path / "copy.xyz"), "--steps", "30", "-o", f"{run}2.xyz"]) == 0
+    for frame in [*ase.io.read(run, ":"), *ase.io.read(f"{run}2.xyz", ":")]:
+        assert frame.get_distance(2, 3) == pytest.approx(start.get_distance(2, 3), abs=1e-6)
+        np.testing.assert_allclose(frame.positions[0], start.positions[0], atol=1e-7)
+
+
+@pytest.mark.parametrize(("name", "modes"), [("N2", 1), ("CO2", 4), ("H2O", 3), ("CH3CH2OH", 21)])
+def test_new_nve_velocities_give_the_vibrations_the_temperature(name, modes):
+    atoms = molecule(name)
+    start_dynamics(atoms, temperature_K=300, timestep_fs=0.5, rng=np.random.default_rng(0), ensemble="nve")
+    assert atoms.get_kinetic_energy() == pytest.approx(modes * units.kB * 300 / 2)
+    np.testing.assert_allclose([atoms.get_momenta().sum(axis=0), atoms.get_angular_momentum()], 0, atol=1e-10)

@@ -6,16 +6,16 @@ from ase.data.s22 import create_s22_system
 
 from ase_aff import train
 from ase_aff.learning.exploration import explore
-from ase_aff.learning.geometries import Integrity
 from ase_aff.learning.settings import Settings
 from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import silent
 
 
 def explored(model, start, size, temperature_K, threshold=None, timestep_fs=1.0):
     settings = Settings(100, temperature_K, threshold, None, None, None, 3, timestep_fs, 0, True)
     rng = np.random.default_rng(0)
-    return explore(model, start, [start.positions] * 3, Integrity([start]), settings, size, rng, silent)
+    return explore(model, start, [start.positions] * 3, Integrity.of([start]), settings, size, rng, silent)
 
 
 def test_the_batch_is_more_uncertain_than_typical_frames_and_has_no_near_copies(
@@ -56,7 +56,7 @@ def test_walkers_that_blow_up_go_back_and_offer_only_whole_molecules(
     ],
 )
 def test_a_strained_molecule_is_whole_but_a_torn_or_fused_one_is_not(atoms, pair, whole, spoilt):
-    integrity = Integrity([atoms])
+    integrity = Integrity.of([atoms])
     for distance in (whole, spoilt):
         moved = atoms.copy()
         moved.set_distance(*pair, distance, fix=0)
@@ -66,5 +66,5 @@ def test_a_strained_molecule_is_whole_but_a_torn_or_fused_one_is_not(atoms, pair
 def test_a_cluster_that_has_evaporated_is_torn():
     dimer = create_s22_system("Water_dimer")
     shift = np.array([[0, 0, 0]] * 3 + [[1, 0, 0]] * 3)
-    assert Integrity([dimer]).holds(dimer.positions + 0.5 * shift)
-    assert not Integrity([dimer]).holds(dimer.positions + 3 * shift)
+    assert Integrity.of([dimer]).holds(dimer.positions + 0.5 * shift)
+    assert not Integrity.of([dimer]).holds(dimer.positions + 3 * shift)

@@ -5,13 +5,24 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk, molecule
+from ase.constraints import FixBondLength
 
-from ase_aff import AFFError, AFFWarning, XTBReference, learn, load, read_frames, train
+from ase_aff import (
+    AFFError,
+    AFFWarning,
+    TooLargeError,
+    XTBReference,
+    learn,
+    load,
+    read_frames,
+    train,
+    training,
+)
 from ase_aff.cli import main
 from ase_aff.learning import driver
 from ase_aff.learning.start import read_start
 from tests.learning.stand_ins import calls_started, rows_of, scripted
-from tests.support import xtb_frames
+from tests.support import xtb_calculator, xtb_frames
 
 START = molecule("CH3OH")
 
@@ -68,7 +79,7 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(run, monkeypatch
 def test_it_stops_when_dynamics_raises_no_flag(run):
     result = learn(START, "xtb", directory=run, labels=50, threshold=2.0, stable_time_ps=3)
     assert (result.reason, result.n_labels) == ("stable", 22)
-    assert "3 ps of dynamics at 500 K raised no flag at the threshold of 2 eV/Å" in result.message
+    assert "3 ps of dynamics at 500 K raised no flag at the threshold of 2000 meV/Å" in result.message
     assert "threshold from None to 2.0" in (run / "run.log").read_text()
 
 
@@ -140,7 +151,7 @@ def test_a_reference_that_never_worked_can_be_replaced(tmp_path):
 def test_a_models_own_trajectory_gives_geometries_but_no_labels(run, tmp_path):
     trajectory = str(tmp_path / "md.traj")
     assert main(["md", str(run / "model.aff"), f"{run}/labels.db@0", "--steps", "50", "-o", trajectory]) == 0
-    start = read_start(trajectory)
+    start = read_start(trajectory, XTBReference())
     assert len(start.geometries) > 1 and not start.labels
 
 
@@ -159,3 +170,27 @@ def test_a_models_own_trajectory_gives_geometries_but_no_labels(run, tmp_path):
 def test_bad_input(start, options, message, tmp_path):
     with pytest.raises(AFFError, match=message):
         learn(start, "xtb", directory=tmp_path, **options)
+
+
+def test_walkers_keep_the_starts_constraints_and_labels_do_not(tmp_path):
+    start = molecule("H2O")
+    start.set_distance(0, 1, 1.1, fix=0)
+    start.set_constraint(FixBondLength(0, 1))
+    learn(start, "xtb", directory=tmp_path, labels=5)
+    learn(f"{tmp_path}/labels.db@0", "xtb", directory=tmp_path, labels=8)  # the folder remembers them
+    frames = read_frames(tmp_path / "labels.db")
+    np.testing.assert_allclose([frame.get_distance(0, 1) for frame in frames], [1.1] * 8, atol=1e-6)
+    assert np.ptp([frame.get_distance(0, 2) for frame in frames[5:]]) > 1e-3
+    for frame in frames:
+        np.testing.assert_allclose(frame.get_forces(), xtb_calculator().get_forces(frame.copy()), atol=1e-3)
+
+
+def test_every_paid_label_is_fitted_unless_the_user_says_otherwise(run, monkeypatch):
+    monkeypatch.setattr(training, "AFFORDABLE_FRAMES", (10, 10))
+    assert learn(START, "xtb", directory=run, labels=23).model.n_frames == 23
+    with pytest.warns(AFFWarning, match="subset of 23 of the 26 labels, with 23 of the 23 that were paid"):
+        learn([START, *xtb_frames("methanol", 30)[:3]], "xtb", directory=run)
+    with pytest.warns(AFFWarning, match="12 of the 23 that were paid for.*--frames N.*--memory-limit"):
+        assert learn(START, "xtb", directory=run, max_frames=12).model.n_frames == 12
+    with pytest.raises(TooLargeError, match="0.001 GB"):
+        learn(START, "xtb", directory=run, memory_limit_gb=0.001)

@@ -1,0 +1,54 @@
+"""Whether a geometry is still the whole molecule, and so worth a label."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
+
+from ase_aff.molecule.bonds import BONDED_STRETCH, stretches
+from ase_aff.molecule.recognition import Recogniser
+from ase_aff.molecule.structure import Molecule
+
+_CRUSHED_BOND = 0.65  # a stretch, well under a triple bond's
+_EVAPORATED = 1.5  # Å by which the widest gap in a cluster may grow
+_MARGIN = 0.1  # the share by which a distance may pass all that have been seen
+
+
+class Integrity:
+    """Tells geometries that are still the molecule from torn and fused ones.
+
+    The limits leave room around the frames (M, N, 3) that have been seen, which may have unusual bonds.
+    """
+
+    def __init__(self, molecule: Molecule, seen: np.ndarray) -> None:
+        self.molecule = molecule
+        self._recogniser = Recogniser(molecule)
+        seen_stretches = np.array([stretches(molecule.numbers, frame) for frame in seen])
+        least, most = seen_stretches.min(axis=0), seen_stretches.max(axis=0)
+        longest = np.maximum(BONDED_STRETCH * np.maximum(least, 1), (1 + _MARGIN) * most)
+        self._longest = np.where(molecule.adjacency, longest, np.inf)
+        shortest = np.where(molecule.adjacency, _CRUSHED_BOND, BONDED_STRETCH)
+        self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
+        self._widest_gap = max(map(_widest_gap, seen)) + _EVAPORATED
+
+    @classmethod
+    def of(cls, frames: Sequence[Atoms]) -> Self:
+        """For the molecule in unwrapped frames that share one atom order."""
+        positions = np.array([atoms.positions for atoms in frames])
+        return cls(Molecule.from_frames(frames[0].numbers, positions), positions)
+
+    def holds(self, positions: np.ndarray) -> bool:
+        """Whether positions (N, 3) in the molecule's atom order are whole."""
+        stretch = stretches(self.molecule.numbers, positions)
+        return bool(
+            ((self._shortest <= stretch) & (stretch <= self._longest)).all()
+            and self._recogniser.can_keep(positions)
+            and _widest_gap(positions) <= self._widest_gap
+        )
+
+
+def _widest_gap(positions: np.ndarray) -> float:
+    return float(minimum_spanning_tree(cdist(positions, positions)).max())

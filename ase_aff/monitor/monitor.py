@@ -1,0 +1,211 @@
+"""The monitor: which steps it flags, and what it reports."""
+
+import warnings
+from array import array
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.optimize.optimize import Optimizer
+
+from ase_aff.data.units import in_milli
+from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.files import PathLike, save_figure
+from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.prediction import is_unsure
+from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.integrity import Integrity
+from ase_aff.monitor.drivers import can_be_stopped, find_calculator, moving_images, shows_every_step
+from ase_aff.monitor.flag_file import FlagFile
+
+_CLEARLY_MORE = 1.2
+
+
+class UncertaintyMonitor:
+    """Attach to ASE dynamics or an optimiser, and keep the frames where the model is unsure.
+
+    A step is over the threshold if its largest force uncertainty exceeds it or is NaN, or if it touches
+    a wall. The first such step of an excursion is flagged. A later step that is clearly more uncertain,
+    and still whole, takes its place, since its label would teach more.
+
+    Args:
+        dyn: ASE dynamics or an optimiser, whose atoms have an `AFFCalculator`, bare or in a wrapper.
+        threshold: In eV/Å. By default the model's own.
+        output: A `.xyz` or `.traj` file to append flagged frames to, or None. Monitors may share one.
+        stop: Whether a step over the threshold ends the run. A driver that cannot be stopped is refused.
+        callback: Called with the first frame of each excursion, once that is on disk.
+        quiet_steps: The steps in a row under the threshold that end an excursion.
+
+    Attributes:
+        threshold: The one in use, in eV/Å.
+        flagged: The flagged frames, with their charge and spin but no energy or forces.
+        stopped: Whether the monitor ended the run.
+    """
+
+    def __init__(
+        self,
+        dyn: Any,
+        threshold: float | None = None,
+        output: PathLike | None = "flagged.xyz",
+        stop: bool = False,
+        *,
+        callback: Callable[[Atoms], object] | None = None,
+        quiet_steps: int = 50,
+    ) -> None:
+        if not hasattr(dyn, "attach"):
+            raise AFFError(
+                f"The monitor attaches to ASE dynamics or an optimiser, not to {type(dyn).__name__}. "
+                "Pass, for example, the Langevin or BFGS object."
+            )
+        if threshold is not None and not threshold >= 0:
+            raise AFFError(f"The threshold is {threshold}. Give a force uncertainty in eV/Å, 0 or more.")
+        name = type(dyn).__name__
+        if stop and not can_be_stopped(dyn):
+            raise AFFError(
+                f"The monitor cannot stop {name}, which runs a loop of its own. Leave out stop=True and "
+                "raise from a callback, or use a driver such as FIRE, BFGS or Langevin."
+            )
+        self._caveat = ""
+        if not shows_every_step(dyn):
+            self._caveat = (
+                f"The monitor cannot watch every step of {name}, which shows it only some geometries. "
+                "Check the others with model.predict."
+            )
+            warnings.warn(self._caveat, AFFWarning, stacklevel=2)
+        images = moving_images(dyn)
+        model = find_calculator(images[0]).model
+        self.threshold = model.validation.threshold if threshold is None else float(threshold)
+        self.flagged: list[Atoms] = []
+        self.stopped = False
+        self._dyn = dyn
+        self._model = ArrayModel(model)
+        self._file = None if output is None else FlagFile(Path(output), model.formula, self._model.data.state)
+        self._output = output
+        self._matcher = self._model.matcher()
+        self._stop = stop
+        self._callback = callback
+        self._quiet_steps = quiet_steps
+        self._steps = array("q")
+        self._uncertainties = array("d")
+        self._over = array("b")
+        self._last_step_over: int | None = None
+        dyn.attach(self._check)
+        # ASE does not show observers the starting frame of a run that continues an earlier one.
+        if dyn.nsteps > 0 or (isinstance(dyn, Optimizer) and dyn.trajectory is not None):
+            self._check()
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The numbers (n,) of the steps that were checked."""
+        return np.array(self._steps)
+
+    @property
+    def uncertainties(self) -> np.ndarray:
+        """The largest force uncertainty (n,) at each of `steps`, in eV/Å."""
+        return np.array(self._uncertainties)
+
+    def summary(self) -> str:
+        """A few sentences on what was seen."""
+        if not self._steps:
+            return f"No step has been checked yet. {self._caveat}".strip()
+        worst = int(np.argmax(self._uncertainties))
+        lines = [
+            f"{sum(self._over)} of {len(self._steps)} steps were over the threshold of "
+            f"{in_milli(self.threshold)} meV/Å. The largest uncertainty was "
+            f"{in_milli(self._uncertainties[worst])} meV/Å, at step {self._steps[worst]}."
+        ]
+        if self.flagged:
+            count = "1 frame was" if len(self.flagged) == 1 else f"{len(self.flagged)} frames were"
+            saved = "" if self._output is None else f" and added to {self._output}"
+            lines.append(f"{count} flagged{saved}, one for each excursion.")
+        if self.stopped:
+            lines.append(f"The monitor stopped the run at step {self._last_step_over}.")
+        return "\n".join([*lines, self._caveat]).strip()
+
+    def plot(self, path: PathLike) -> None:
+        """Save a picture of the uncertainty along the run, with the threshold and the flagged frames."""
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(8, 3.5), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(self.steps, 1000 * self.uncertainties, linewidth=0.6, label="largest force uncertainty")
+        axes.axhline(1000 * self.threshold, color="black", linestyle="--", linewidth=1, label="threshold")
+        flags = [
+            [scale * one.info[key] for one in self.flagged]
+            for key, scale in (("step", 1), ("uncertainty", 1000))
+        ]
+        axes.plot(*flags, "o", color="tab:red", markersize=4, label=f"flagged ({len(self.flagged)})")
+        axes.set(xlabel="step", ylabel="meV/Å", ylim=(0, None))
+        figure.legend(loc="outside upper center", ncols=3, frameon=False)
+        save_figure(figure, path)
+
+    def _check(self) -> None:
+        step = self._dyn.nsteps
+        if self._steps and self._steps[-1] == step:
+            del self._steps[-1], self._uncertainties[-1], self._over[-1]
+        readings = [_read_uncertainty(image) for image in moving_images(self._dyn)]
+        atoms, sigmas, touches_wall = max(readings, key=lambda r: (np.isnan(r[1]).any(), r[2], r[1].max()))
+        largest = float(sigmas.max())
+        over = is_unsure(largest, touches_wall, self.threshold)
+        self._steps.append(step)
+        self._uncertainties.append(largest)
+        self._over.append(over)
+        if not over:
+            return
+        new_excursion = self._last_step_over is None or step - self._last_step_over > self._quiet_steps
+        self._last_step_over = step
+        if self._stop:
+            self._dyn.max_steps = step
+            self.stopped = True
+        if new_excursion:
+            self.flagged.append(self._save(atoms, step, sigmas, touches_wall, None))
+            if self._callback is not None:
+                self._callback(self.flagged[-1])
+        elif self._beats_flagged(atoms, largest):
+            self.flagged[-1] = self._save(atoms, step, sigmas, touches_wall, self.flagged[-1])
+
+    @cached_property
+    def _integrity(self) -> Integrity:
+        return Integrity(self._model.molecule, self._model.data.positions)
+
+    def _beats_flagged(self, atoms: Atoms, uncertainty: float) -> bool:
+        # The starting frame is the user's own geometry, so a flag on it stays.
+        if not self.flagged or self.flagged[-1].info["step"] == self._steps[0]:
+            return False
+        if not uncertainty > _CLEARLY_MORE * self.flagged[-1].info["uncertainty"]:
+            return False
+        try:
+            return self._integrity.holds(self._matcher.positions(atoms)[0])
+        except AFFError:
+            return False
+
+    def _save(
+        self, atoms: Atoms, step: int, sigmas: np.ndarray, touches_wall: bool, beaten: Atoms | None
+    ) -> Atoms:
+        frame = copy_geometry(atoms, state=self._model.data.state)
+        largest = float(sigmas.max())
+        frame.info |= {
+            "step": step,
+            "uncertainty": largest,
+            "threshold": self.threshold,
+            "atom": int(sigmas.max(axis=1).argmax()),
+            "reason": "not-a-number" if np.isnan(largest) else "wall" if touches_wall else "uncertainty",
+        }
+        if self._file is not None:
+            self._file.add(frame, in_place_of=beaten)
+        return frame
+
+
+def _read_uncertainty(atoms: Atoms) -> tuple[Atoms, np.ndarray, bool]:
+    """The atoms that the model saw, their force uncertainties (N, 3), and whether they touch a wall."""
+    calculator = find_calculator(atoms)
+    if calculator is not atoms.calc and len(atoms) != len(ArrayModel(calculator.model).molecule.numbers):
+        atoms.get_forces()  # a wrapper such as QM/MM hands the model a part of the system
+        atoms = calculator.atoms or atoms
+    sigmas = calculator.get_property("forces_uncertainty", atoms)
+    if not np.isfinite(calculator.results["forces"]).all():
+        sigmas = np.where(np.isfinite(calculator.results["forces"]), sigmas, np.nan)
+    return atoms, sigmas, bool(calculator.results["touches_wall"])
