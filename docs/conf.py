@@ -27,10 +27,10 @@ exclude_patterns = [".*", "build"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 4
-smartquotes = False  # or --flag becomes a dash
 highlight_language = "text"
-default_role = "py:obj"
+default_role = "literal"
 autodoc_default_options = {"members": True, "show-inheritance": True}
+autodoc_inherit_docstrings = False  # ASE's are written for those who subclass it
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
@@ -62,7 +62,7 @@ def python_reference() -> str:
         else:
             sections["Classes"].append(f".. autoclass:: {name}")
     # Users meet this one only as `model.validation`.
-    sections["Classes"].append(".. autoclass:: ase_aff.models.validation.Validation")
+    sections["Classes"].append(".. autoclass:: ase_aff.models.validation.Validation\n   :no-members:")
     return "\n".join(
         f"## {title}\n\n```{{eval-rst}}\n.. currentmodule:: ase_aff\n\n" + "\n\n".join(entries) + "\n```\n"
         for title, entries in sections.items()
@@ -89,6 +89,11 @@ def complete_page(app, name: str, source: list[str]) -> None:
         source[0] += "\n" + GENERATED[name]()
 
 
+def link_public_names(app, kind: str, name: str, value: object, options: object, lines: list[str]) -> None:
+    public = re.compile(rf"(?<![`:])`({'|'.join(ase_aff.__all__)})`")
+    lines[:] = [public.sub(r":py:obj:`~ase_aff.\1`", line) for line in lines]
+
+
 def add_front_page(app, error: Exception | None) -> None:
     if error is None:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -96,4 +101,5 @@ def add_front_page(app, error: Exception | None) -> None:
 
 def setup(app) -> None:
     app.connect("source-read", complete_page)
+    app.connect("autodoc-process-docstring", link_public_names)
     app.connect("build-finished", add_front_page)
