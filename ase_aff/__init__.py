@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     from ase_aff.models.base import Prediction as Prediction
     from ase_aff.models.loading import load as load
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
-    from ase_aff.references.base import PySCFReference as PySCFReference
-    from ase_aff.references.base import XTBReference as XTBReference
     from ase_aff.references.hand_queue import QueueReference as QueueReference
+    from ase_aff.references.pyscf import PySCFReference as PySCFReference
     from ase_aff.references.qchem import QChemReference as QChemReference
+    from ase_aff.references.xtb import XTBReference as XTBReference
     from ase_aff.resources import set_threads as set_threads
     from ase_aff.training import train as train
 
@@ -49,7 +49,7 @@ _PUBLIC = {
     "LearningResult": "learning.driver",
     "Model": "models.base",
     "Prediction": "models.base",
-    "PySCFReference": "references.base",
+    "PySCFReference": "references.pyscf",
     "QChemReference": "references.qchem",
     "QueueReference": "references.hand_queue",
     "ReferenceFailedError": "errors",
@@ -59,7 +59,7 @@ _PUBLIC = {
     "UncertaintyMonitor": "monitor",
     "UnreadableInputError": "errors",
     "WrongMoleculeError": "errors",
-    "XTBReference": "references.base",
+    "XTBReference": "references.xtb",
     "evaluate": "evaluation",
     "label": "learning.label_file",
     "learn": "learning.loop",

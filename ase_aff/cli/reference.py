@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +12,13 @@ from ase_aff.cli.options import positive_float, positive_int
 from ase_aff.errors import AFFError
 
 if TYPE_CHECKING:
-    from ase_aff.references.base import ReferenceLike
+    from ase_aff.references.lookup import ReferenceLike
 
 # For each reference, its flags and the keywords that they set.
 _STATE = {"charge": "charge", "spin": "spin"}
 _KEYWORDS = {
-    "xtb": _STATE | {"xtb_method": "method"},
-    "pyscf": _STATE | {"functional": "functional", "basis": "basis", "density_fit": "density_fit"},
+    "xtb": _STATE | {"xtb_method": "method", "solvent": "solvent"},
+    "pyscf": _STATE | {flag: flag for flag in ("functional", "basis", "density_fit", "solvent")},
     "qchem": _STATE | {"template": "template", "qchem_command": "command"},
     "queue": _STATE | {"template": "template"},
 }
@@ -31,12 +32,17 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="xtb, pyscf, qchem, queue (you submit the jobs), or MODULE:FACTORY for any ASE calculator",
     )
-    group.add_argument("--charge", type=int, metavar="N", help="of the molecule (default: 0)")
-    group.add_argument("--spin", type=int, metavar="N", help="unpaired electrons (default: 0)")
+    group.add_argument("--charge", type=int, metavar="N", help="net charge (default: the geometry's, or 0)")
+    group.add_argument(
+        "--spin", type=int, metavar="N", help="unpaired electrons (default: the geometry's, or 0)"
+    )
     group.add_argument("--xtb-method", metavar="NAME", help="for xtb (default: GFN2-xTB)")
     group.add_argument("--functional", metavar="NAME", help="for pyscf (default: pbe)")
-    group.add_argument("--basis", metavar="NAME", help="for pyscf (default: def2-svp)")
+    group.add_argument(
+        "--basis", type=_basis, metavar="NAME", help="for pyscf (default: def2-svp); or as in 6-31g,I=lanl2dz"
+    )
     group.add_argument("--density-fit", action="store_true", default=None, help="for pyscf")
+    group.add_argument("--solvent", metavar="NAME", help="for xtb (ALPB) and pyscf (IEF-PCM), such as water")
     group.add_argument("--template", metavar="FILE", help="for qchem and queue: an input with your $rem")
     group.add_argument("--qchem-command", metavar="COMMAND", help="for qchem (default: qchem)")
 
@@ -49,9 +55,10 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
 
 
 def reference_from(args: argparse.Namespace) -> ReferenceLike:
-    from ase_aff.references.base import PySCFReference, XTBReference
     from ase_aff.references.hand_queue import QueueReference
+    from ase_aff.references.pyscf import PySCFReference
     from ase_aff.references.qchem import QChemReference
+    from ase_aff.references.xtb import XTBReference
 
     keywords = _KEYWORDS.get(args.reference, {})
     given = {flag for flags in _KEYWORDS.values() for flag in flags if getattr(args, flag) is not None}
@@ -73,3 +80,10 @@ def running_options(args: argparse.Namespace) -> dict[str, Any]:
 def show_pending(inputs: Sequence[Path]) -> None:
     print("Run these, save each output beside its input as NAME.out, and repeat this command:")
     print("\n".join(f"  {path}" for path in inputs))
+
+
+def _basis(text: str) -> str | dict[str, str]:
+    if "=" not in text:
+        return text
+    entries = (entry.rpartition("=") for entry in re.findall(r"(?:\([^)]*\)|[^,\s])+", text))
+    return {element or "default": name for element, _, name in entries}

@@ -9,17 +9,20 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.assembly import Frames, gather_frames
-from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_formula
+from ase_aff.data.consistency import counted, defect_of, formula_of, one_state, require_one_formula
 from ase_aff.data.writing import format_for, write_frames
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike, check_writable
 from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.labeller import Labeller
+from ase_aff.learning.level import state_of_run
 from ase_aff.learning.settings import require_positive
+from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
 from ase_aff.progress import Progress, silent
-from ase_aff.references.base import ReferenceLike, as_reference
+from ase_aff.references.base import Reference, state_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
+from ase_aff.references.lookup import ReferenceLike, as_reference
 
 # Our own keys, and what described the frame's earlier labels or predictions.
 _NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall"}
@@ -28,11 +31,17 @@ _NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty"}
 
 @dataclass(frozen=True)
 class LabellingResult:
-    """What `label` did."""
+    """What `label` did.
 
-    frames: list[Atoms]  # the labelled frames, as in the output file
-    n_failures: int  # given frames whose call failed; the next run tries them again
-    pending: list[Path]  # inputs that a QueueReference waits for
+    Attributes:
+        frames: The labelled frames, as in the output file.
+        n_failures: The number of given frames whose call failed. The next run tries them again.
+        pending: The inputs that a `QueueReference` waits for.
+    """
+
+    frames: list[Atoms]
+    n_failures: int
+    pending: list[Path]
 
 
 def label(
@@ -50,8 +59,22 @@ def label(
     """Compute energies and forces for frames, and write them to `output` for `train`.
 
     Each label is kept in the folder OUTPUT.run as it returns, so a repeated call computes only what is
-    missing. `overwrite` allows replacing an `output` that no earlier call wrote. The other options
-    are those of `learn`.
+    missing.
+
+    Args:
+        frames: Geometries of one molecule in one charge and spin state: files, `Atoms`, or a list of them.
+        reference: "xtb", "pyscf", "module:factory", a function that returns a new ASE calculator, or a
+            reference object such as `XTBReference(...)`.
+        output: The file to write, ending in .xyz, .extxyz or .traj.
+        overwrite: Whether to replace an `output` that no earlier call wrote.
+        workers: The number of calls at once. By default one, or on a cluster as many as it takes.
+        scheduler: The address or scheduler file of a Dask cluster on which to run the calls.
+        executor: A `concurrent.futures.Executor` on which to run them instead.
+        timeout_s: The time limit of one call, in seconds.
+        progress: Called with a stage's name, the steps done and their total.
+
+    Returns:
+        The labelled frames, in eV and Å, and what failed or still waits.
     """
     path = Path(output)
     format_for(path)
@@ -59,8 +82,8 @@ def label(
     require_positive(timeout_s=timeout_s)
     directory = path.with_name(f"{path.name}.run")
     check_writable(path, overwrite=overwrite or (directory / "run.json").exists())
-    geometries = _geometries(frames)
     chosen = as_reference(reference)
+    geometries = _geometries(frames, chosen)
     with (
         open_folder(directory, "label") as folder,
         Labeller(
@@ -79,7 +102,8 @@ def label(
                 f"{formula_of(geometries[0])}. Choose another output."
             )
         labeller.check(geometries[0])
-        _request_missing(folder, geometries)
+        state = state_of_run(folder)
+        _request_missing(folder, [set_state(geometry, state) for geometry in geometries])
         earlier_failures = len(folder.state.failures)
         try:
             pending = labeller.answer(len(folder.outstanding()))
@@ -89,33 +113,46 @@ def label(
                 write_frames(path, labelled)
         failures = folder.state.failures[earlier_failures:]
         if failures and not labelled and not pending:
-            raise AFFError(f"No frame could be labelled. {failures[-1]['message']}")
+            raise ReferenceFailedError(f"No frame could be labelled. {failures[-1]['message']}")
         return LabellingResult(labelled, len(failures), pending)
 
 
-def _geometries(source: Frames | Atoms) -> list[Atoms]:
+def _geometries(source: Frames | Atoms, reference: Reference) -> list[Atoms]:
     frames, origins = gather_frames(source)
     if not frames:
         raise AFFError("There are no frames to label.")
     require_one_formula(frames, origins)
+    state = _state(frames, origins, reference)
     geometries = []
     for frame, origin in zip(frames, origins, strict=True):
         if defect := defect_of(frame, None, None):
             raise AFFError(f"Cannot label {origin}: {defect}. Remove that frame.")
-        geometry = isolated(frame, origin)
+        geometry = isolated(set_state(frame.copy(), state), origin)
         for key, value in frame.info.items():
             value = value.item() if isinstance(value, np.generic) else value
             kinds = Real if key in ("uncertainty", "threshold") else (Real, str)
             if isinstance(value, kinds) and value != "" and str(key).lower() not in _NOT_KEPT:
                 geometry.info[key] = value
         geometry.info["source"] = "file"
-        geometries.append(geometry)
+        geometries.append(set_state(geometry, state))
     return geometries
+
+
+def _state(frames: list[Atoms], origins: list[str], reference: Reference) -> ElectronicState:
+    """The state in which all the frames are labelled, also those that state none."""
+    shared = one_state(frames, origins)
+    for frame, origin in zip(frames, origins, strict=True):
+        # As it stands, since the reference's charge may settle what its `spin` means.
+        if state_of(frame, origin) == shared:
+            return state_for(reference, frame, origin)
+    return state_for(reference, set_state(frames[0].copy(), shared), "the frames")
 
 
 def _request_missing(folder: RunFolder, geometries: list[Atoms]) -> None:
     wanted = {geometry_key(geometry): geometry for geometry in geometries}
     folder.state.pending = [request for request in folder.outstanding() if geometry_key(request) in wanted]
+    for request in folder.state.pending:
+        set_state(request, state_of(wanted[geometry_key(request)]))
     done = wanted.keys() & set(map(geometry_key, folder.labels))
     known = done | set(map(geometry_key, folder.state.pending))
     folder.request(geometry for key, geometry in wanted.items() if key not in known)

@@ -1,22 +1,78 @@
-"""Keeping a run folder to one level of theory."""
+"""Keeping a run folder to one level of theory, and to one charge and spin."""
 
+import re
 from collections.abc import Callable
 
-from ase_aff.errors import AFFError
+from ase import Atoms
+
+from ase_aff.data.consistency import theory_of
+from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.folder import RunFolder
-from ase_aff.references.base import Outcome
+from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
+from ase_aff.references.base import Outcome, completed
+from ase_aff.references.description import matches_former
+
+_STATE_AT_THE_END = re.compile(r"([,;] (charge -?\d+|multiplicity \d+))+$")
 
 
 def adopt_level(folder: RunFolder, checked: Outcome, has_answers: Callable[[], bool]) -> None:
-    """Record the level that a reference's check gave, unless labels of another have been paid for."""
-    description = checked["description"]
-    if description != folder.state.reference:
-        if folder.n_paid or has_answers():
-            raise AFFError(
-                f"The labels in {folder.path} are from another level of theory.\n"
-                f"  then: {folder.state.reference}\n  now:  {description}\n"
-                "Use the same reference, or another folder."
-            )
-        folder.state.reference = description
+    """Record the level that a reference's check gave, unless labels of another have been paid for.
+
+    The folder's frames then state the run's charge and spin, which those of older folders may not.
+    """
+    recorded, description = folder.state.reference, checked["description"]
+    if folder.n_paid or description != recorded and has_answers():
+        _require_same_method(folder, checked)
+        _require_same_state(folder, checked)
+    folder.state.reference = description
+    if state := state_of_run(folder):
+        ours = [
+            frame
+            for frame in folder.labels
+            if not ElectronicState.in_theory(theory_of(frame)).contradicts(state)
+        ]
+        for frame in (*folder.state.start, *folder.state.pending, *ours):
+            set_state(frame, state)
+    if description != recorded:
         folder.save()
     folder.log(f"Reference: {description}")
+
+
+def state_of_run(folder: RunFolder) -> ElectronicState:
+    """The charge and spin of the folder's reference. A user's calculator reveals them only to its check."""
+    return ElectronicState.in_theory(folder.state.reference)
+
+
+def _require_same_method(folder: RunFolder, checked: Outcome) -> None:
+    then, now = (_STATE_AT_THE_END.sub("", text) for text in (folder.state.reference, checked["description"]))
+    if then != now and not ("former" in checked and matches_former(then, checked["former"])):
+        raise AFFError(
+            f"The labels in {folder.path} are from another level of theory.\n"
+            f"  then: {folder.state.reference}\n  now:  {checked['description']}\n"
+            "Use the same reference, or another folder."
+        )
+
+
+def _require_same_state(folder: RunFolder, checked: Outcome) -> None:
+    paid = next((frame for frame in folder.labels if "call" in frame.info), None)
+    sample = folder.state.pending[0] if paid is None else paid
+    then = completed(state_of_run(folder) or _state_that_was_used(sample, checked), sample)
+    now = ElectronicState(**checked["state"])
+    if then.contradicts(now):
+        raise WrongMoleculeError(
+            f"The labels in {folder.path} are from another level of theory: they were computed for {then}, "
+            f"but the geometry and the reference now give {now}. For that, use another folder or output. To "
+            f"go on as before, give a geometry or flags that state {then}, and no initial charges or "
+            "magnetic moments that say otherwise."
+        )
+
+
+def _state_that_was_used(frame: Atoms, checked: Outcome) -> ElectronicState:
+    """The state of a label whose reference recorded none."""
+    own = ElectronicState(**checked.get("own_state", {}))
+    seen = frame.copy()
+    if checked.get("ignores_info"):
+        seen.info = {}
+    return (
+        ElectronicState.in_theory(theory_of(frame)).over(own).over(state_of(seen, likely_charge=own.charge))
+    )

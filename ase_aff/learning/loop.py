@@ -20,8 +20,9 @@ from ase_aff.learning.settings import (
 from ase_aff.learning.start import read_start
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
-from ase_aff.references.base import ReferenceLike, as_reference, theory_for
+from ase_aff.references.base import theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
+from ase_aff.references.lookup import ReferenceLike, as_reference
 
 
 def learn(

@@ -9,7 +9,8 @@ from ase import Atoms
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
-from ase_aff.references.base import Label, Reference
+from ase_aff.molecule.electrons import ElectronicState, set_state
+from ase_aff.references.base import Label, Reference, agreed_state
 from ase_aff.references.qchem import Template, label_in_our_axes
 
 _OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log")
@@ -32,25 +33,39 @@ class QueueReference(Reference):
 
     With a Q-Chem template the inputs are NAME.in; without, they are geometries NAME.xyz for any program.
     Save each output beside its input as NAME.out, in any format that `read_frames` takes.
+
+    Args:
+        template: A Q-Chem input with a `$rem` section.
+        charge: The net charge. By default the template's or the geometry's.
+        spin: The number of unpaired electrons, with the same default. A NAME.xyz has both in its comment
+            line, as `charge` and `multiplicity`.
     """
 
     def __init__(
         self, template: PathLike | None = None, *, charge: int | None = None, spin: int | None = None
     ) -> None:
-        if template is None and (charge or spin):
-            raise AFFError(
-                "Without a template the queue writes only geometries. Set charge and spin yourself."
-            )
+        self._asked = ElectronicState(charge, spin)
         self._template = None if template is None else Template(template, charge, spin)
 
+    def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
+        if self._template is not None:
+            return self._template.state(atoms, origin)
+        return agreed_state(self._asked, atoms, origin, default=ElectronicState())
+
     def _check(self, atoms: Atoms) -> str:
-        return "a queue of geometries" if self._template is None else self._template.describe(atoms)
+        if self._template is not None:
+            return self._template.describe(atoms)
+        state = self._state(atoms)
+        return "a queue of geometries" + (f", {state}" if state else "")
 
     def _write_input(self, atoms: Atoms, stem: Path) -> Path:
         path = stem.with_suffix(".xyz" if self._template is None else ".in")
         with atomic_write(path) as scratch:
             if self._template is None:
-                ase.io.write(scratch, atoms, format="xyz")
+                # Four plain columns, which any program reads.
+                keys = set_state(Atoms(atoms.numbers), self._state(atoms)).info
+                comment = " ".join(f"{key}={value}" for key, value in keys.items())
+                ase.io.write(scratch, atoms, format="xyz", comment=comment)
             else:
                 scratch.write_text(self._template.input_for(atoms), encoding="utf-8")
         return path

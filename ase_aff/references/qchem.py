@@ -14,11 +14,13 @@ from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.data.consistency import theory_of
 from ase_aff.data.labels import labels_of
+from ase_aff.data.qchem.job import Job
 from ase_aff.data.qchem.output import read_output
 from ase_aff.data.text import open_text
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
-from ase_aff.references.base import Label, RunnableReference, check_electrons, electronic_state
+from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.references.base import Label, RunnableReference, agreed_state
 from ase_aff.resources import thread_count
 
 SAME_GEOMETRY = 1e-3  # Å
@@ -48,10 +50,18 @@ class Template:
                 f"The template {path} needs one $rem section, with the method and the basis, and each "
                 "section must close with $end."
             )
-        self.charge, self.spin = self._state(path, charge, spin)
+        if obstacle := Job.from_sections(self._sections).foreseen_obstacle:
+            raise AFFError(
+                f"No output of the template {path} could be trained on, because {obstacle}. "
+                "Take that out of the template."
+            )
+        self._asked = self._asked_state(path, ElectronicState(charge, spin))
+        self._asker = f"the template {path} (its $molecule section, or --charge and --spin)"
+
+    def state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
+        return agreed_state(self._asked, atoms, origin, asker=self._asker)
 
     def describe(self, atoms: Atoms) -> str:
-        check_electrons(atoms, self.charge, self.spin)
         parts = []
         for name, lines in sorted(self._sections):
             rows = [words for words in map(_words, lines) if words]
@@ -59,11 +69,12 @@ class Template:
                 rows = sorted(words for words in rows if words[0] not in _SET_BY_US | _INCIDENTAL)
             if name not in ("molecule", "comment"):
                 parts.append(f"${name} {', '.join(map(' '.join, rows))}")
-        return f"Q-Chem {'; '.join(parts)}; {electronic_state(self.charge, self.spin)}"
+        return f"Q-Chem {'; '.join(parts)}; {self.state(atoms)}"
 
     def input_for(self, atoms: Atoms) -> str:
         rows = [f"{atom.symbol:2} {atom.x:16.10f} {atom.y:16.10f} {atom.z:16.10f}" for atom in atoms]
-        sections = [("molecule", [f"{self.charge} {self.spin + 1}", *rows])]
+        state = self.state(atoms)
+        sections = [("molecule", [f"{state.charge} {(state.spin or 0) + 1}", *rows])]
         for name, lines in self._sections:
             if name == "rem":
                 kept = [line for line in lines if _SET_BY_US.isdisjoint(_words(line)[:1])]
@@ -72,20 +83,20 @@ class Template:
                 sections.append((name, lines))
         return "\n".join("\n".join([f"${name}", *lines, "$end\n"]) for name, lines in sections)
 
-    def _state(self, path: PathLike, charge: int | None, spin: int | None) -> tuple[int, int]:
+    def _asked_state(self, path: PathLike, asked: ElectronicState) -> ElectronicState:
         rows = [words for words in map(_words, dict(self._sections).get("molecule", [])) if words]
         if not rows:
-            return charge or 0, spin or 0
+            return asked
         first = re.fullmatch(r"([+-]?\d+),? (\d+)", " ".join(rows[0]))
         if not first or any(words[0].startswith("--") for words in rows):
             raise AFFError(
                 f"The $molecule section of {path} must start with the charge and multiplicity, and have no "
                 "fragments. Or leave it out, and use --charge and --spin."
             )
-        stated = int(first[1]), int(first[2]) - 1
-        if charge not in (None, stated[0]) or spin not in (None, stated[1]):
+        stated = ElectronicState(int(first[1]), int(first[2]) - 1)
+        if stated.contradicts(asked):
             raise AFFError(
-                f"The template {path} has {electronic_state(*stated)}, which is not what was asked for. "
+                f"The template {path} has {stated}, but {asked} was asked for. "
                 "Give the charge and spin in one place only."
             )
         return stated
@@ -94,7 +105,11 @@ class Template:
 class QChemReference(RunnableReference):
     """Q-Chem, run as `command -nt THREADS job.in job.out` on inputs made from a template file.
 
-    The charge and `spin`, the number of unpaired electrons, default to the template's, else to 0.
+    Args:
+        template: A Q-Chem input with a `$rem` section. Each job gets its own geometry and job type.
+        command: The program, as a path, a line to split into words, or a list of words.
+        charge: The net charge. By default the template's or the geometry's, or 0 if neither states it.
+        spin: The number of unpaired electrons, with the same default.
     """
 
     def __init__(
@@ -117,9 +132,12 @@ class QChemReference(RunnableReference):
         # A job runs in a folder of its own, where a relative path would point nowhere.
         self._command = [str(Path(word).absolute()) if Path(word).is_file() else word for word in command]
 
+    def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
+        return self._template.state(atoms, origin)
+
     def _check(self, atoms: Atoms) -> str:
         if shutil.which(self._command[0]) is None:
-            raise AFFError(
+            raise ReferenceFailedError(
                 f"Cannot run {self._command[0]}: there is no such executable. Put Q-Chem on the PATH, or "
                 "name it with --qchem-command (command= of QChemReference)."
             )
@@ -133,12 +151,16 @@ class QChemReference(RunnableReference):
             frames = read_output(folder / "job.out")
         except (AFFError, OSError) as error:
             said = (folder / "output.log").read_text(errors="replace").strip()[-300:]
-            raise AFFError(f"Q-Chem ended with status {status}. {error} {said}".strip()) from error
+            raise ReferenceFailedError(
+                f"Q-Chem ended with status {status}. {error} {said}".strip()
+            ) from error
         return label_in_our_axes(atoms, frames)
 
 
 def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
-    """The label of the frame that is `sent` moved rigidly, with its forces turned back."""
+    """The label of the frame that is `sent` moved rigidly and in its state, with its forces turned back."""
+    wanted = state_of(sent)
+    fault = AFFError("The output has no energy and forces for the geometry that was sent.")
     target = sent.positions - sent.positions.mean(axis=0)
     for frame in frames:
         energy, forces = labels_of(frame)
@@ -147,8 +169,11 @@ def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
         printed = frame.positions - frame.positions.mean(axis=0)
         turn = orthogonal_procrustes(printed, target)[0]  # a mirror is allowed: forces mirror too
         if np.abs(printed @ turn - target).max() < SAME_GEOMETRY:
-            return Label(energy, forces @ turn, theory_of(frame))
-    raise AFFError("The output has no energy and forces for the geometry that was sent.")
+            stated = state_of(frame, "the output", likely_charge=wanted.charge)
+            if not stated.contradicts(wanted):
+                return Label(energy, forces @ turn, theory_of(frame))
+            fault = WrongMoleculeError(f"The output is for {stated}, but the input was for {wanted}.")
+    raise fault
 
 
 def _words(line: str) -> list[str]:

@@ -83,12 +83,36 @@ def test_memory_and_spelling_are_not_part_of_the_level_of_theory(template):
         (REM + "@@@\n" + REM, "several jobs"),
         ("$molecule\nread\n$end\n" + REM, "charge and multiplicity"),
         ("$molecule\n1 2\n$end\n" + REM, "one place only"),
+        (REM + "$external_charges\n5 0 0 -0.8\n$end\n", "external charges act"),
+        (REM.replace("$end", "QM_MM_INTERFACE = Janus\n$end"), "QM/MM"),
+        (REM.replace("$end", "IDERIV 0\n$end"), "finite differences"),
     ],
 )
 def test_a_bad_template_is_refused(template, text, message):
     template.write_text(text)
     with pytest.raises(AFFError, match=message):
         QChemReference(template, charge=0)
+
+
+def test_the_input_has_the_geometrys_state_unless_the_template_contradicts_it(template):
+    triplet = molecule("CH2_s3B1d")
+    assert Template(template, None, None).input_for(triplet).startswith("$molecule\n0 3\n")
+    template.write_text("$molecule\n0 1\n$end\n" + REM)
+    with pytest.raises(AFFError, match="multiplicity 3.*template.*multiplicity 1"):
+        Template(template, None, None).describe(triplet)
+
+
+def test_a_queued_output_of_another_state_is_not_taken(template, tmp_path):
+    def again():
+        return label(molecule("CH2_s3B1d"), QueueReference(template), output=tmp_path / "out.xyz")
+
+    (path,) = again().pending
+    path.write_text(path.read_text().replace("0 3\n", "0 1\n"))
+    fake_qchem.run_job(path, path.with_suffix(".out"))
+    assert again().pending == [path]
+    assert "output is for charge 0, multiplicity 1" in (tmp_path / "out.xyz.run" / "run.log").read_text()
+    fake_qchem.run_job(path, path.with_suffix(".out"))
+    assert again().frames[0].info["multiplicity"] == 3
 
 
 def test_a_missing_program_is_found_before_any_job(template):

@@ -2,7 +2,9 @@
 
 import re
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -39,6 +41,14 @@ class Job:
     solvated: bool = False
     finished: bool = False
     fatal_error: str = ""
+
+    @classmethod
+    def from_sections(cls, sections: Iterable[tuple[str, list[str]]]) -> Self:
+        """The job that an input will become, from the name and the lines of each section."""
+        job = cls(1)
+        for name, lines in sections:
+            job.read_section(name, Lines(f"{line}\n" for line in lines))
+        return job
 
     def read_section(self, name: str, lines: Lines) -> None:
         """Take the rows of the input's section `$name`."""
@@ -101,6 +111,13 @@ class Job:
         """Why no frame of this job can be trained on, if so."""
         present = (why for key, why in _SURROUNDINGS.items() if self.setting(key) or key[1:] in self.sections)
         return next(present, "")
+
+    @property
+    def foreseen_obstacle(self) -> str:
+        """Why a force job with this input would give no frame, as far as the input shows."""
+        if self.rem.get("ideriv") == "0":
+            return "IDERIV 0 takes the gradient from finite differences of energies"
+        return self.obstacle
 
     def theory(self, state: str) -> str:
         """The level of theory, worded alike for all jobs on one energy surface."""

@@ -1,0 +1,60 @@
+"""Any ASE calculator as a reference."""
+
+from collections.abc import Callable, Iterator
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ase_aff.errors import ReferenceFailedError
+from ase_aff.references.base import Label, Outcome, RunnableReference, completed, label_with
+from ase_aff.references.calculator_state import ignores_info, own_state, state_with, stating
+from ase_aff.references.description import describe, former_description
+from ase_aff.references.workplace import working_in
+
+
+@dataclass(frozen=True)
+class FactoryReference(RunnableReference):
+    """Any ASE calculator. Each call gets a new one, since used ones may return stale results."""
+
+    factory: Callable[[], Any]
+    home: Path = field(default_factory=Path.cwd)  # where the user's relative paths start
+
+    def _check(self, atoms: Atoms) -> str:
+        return self._checked(atoms)["description"]
+
+    def _checked(self, atoms: Atoms) -> Outcome:
+        function = getattr(self.factory, "func", self.factory)  # the function inside a partial
+        name = f"{function.__module__}:{getattr(function, '__qualname__', type(function).__name__)}"
+        with self._calculator() as calculator:
+            properties = getattr(calculator, "implemented_properties", None) or ["forces"]
+            if not hasattr(calculator, "get_forces") or "forces" not in properties:
+                raise ReferenceFailedError(
+                    f"{name} returned a {type(calculator).__name__}. "
+                    "It must return an ASE calculator of forces."
+                )
+            state = state_with(calculator, atoms)
+            ending = f", {completed(state, atoms)}" if state.charge or state.spin else ""
+            return {
+                "description": f"{name} giving {describe(calculator)}{ending}",
+                "state": vars(completed(state, atoms)),
+                # These three tell what the labels of an older run folder are.
+                "former": former_description(name, calculator),
+                "own_state": vars(own_state(calculator, atoms)),
+                "ignores_info": ignores_info(calculator),
+            }
+
+    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+        with self._calculator() as calculator, working_in(folder, calculator):
+            state = state_with(calculator, atoms)
+            return label_with(
+                calculator, stating(atoms, completed(state, atoms) if state.charge or state.spin else state)
+            )
+
+    @contextmanager
+    def _calculator(self) -> Iterator[Any]:
+        # A cluster's worker starts in a folder of its own.
+        with chdir(self.home if self.home.is_dir() else "."):
+            yield self.factory()
