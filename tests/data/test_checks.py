@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 from ase import units
 from ase.build import molecule
+from ase.calculators.emt import EMT
+from ase.cluster import Icosahedron
 from ase.optimize import BFGS
 from scipy.spatial.transform import Rotation
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.data.assembly import build_dataset
 from ase_aff.data.checks import check_labels
+from tests.data.paths import hydrogen_around_cyanide, labelled_dataset, rattled
 from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
@@ -60,6 +63,12 @@ CERTAIN = {
     "a fixed atom": (changed("forces", (ALL, 0), np.zeros_like), "atom 0 .*apply_constraint=False"),
     "two levels": (changed("energies", ODD, lambda e: e + 6), "jump by about [56].*levels of theory"),
     "a failed energy": (changed("energies", 7, lambda e: e + 100), "outlier.*frame 7"),
+    "a small jump": (changed("energies", slice(0, None, 3), lambda e: e + 1.2), r"jump by about 1\.\d+ eV"),
+    "three failed energies": (
+        changed("energies", [3, 7, 9], lambda e: e + [20, -50, 90]),
+        "outlier.*3 frames",
+    ),
+    "one energy for all": (scaled(energies=0), "same energy"),
     "no forces": (scaled(forces=0), "Every force is zero"),
 }
 DOUBTFUL = {
@@ -118,7 +127,7 @@ def test_clean_frames_pass_at_any_size(data):
     check_labels(data.take([0, 1, 2] * 10))
 
 
-@pytest.mark.parametrize("name", ["NH3", "CH3OH"])
+@pytest.mark.parametrize("name", ["NH3", "CH3OH", "CH3COOH"])
 def test_a_relaxation_and_frames_close_to_its_end_pass(name):
     atoms = molecule(name, calculator=xtb_calculator())
     atoms.rattle(0.08, seed=1)
@@ -136,6 +145,50 @@ def test_a_relaxation_and_frames_close_to_its_end_pass(name):
         atoms.positions = minimum + shift
         keep()
     check_labels(build_dataset(frames))
+
+
+def test_forces_per_bohr_are_named(ethanol_frames):
+    with pytest.raises(AFFError, match=r"vary 1\.[89].*eV/bohr"):
+        check_labels(scaled(forces=units.Bohr)(build_dataset(ethanol_frames)))
+
+
+def test_a_mix_of_forces_and_gradients_is_doubted(ethanol_frames):
+    mixed = changed("forces", ODD, np.negative)(scaled(energies=np.nan)(build_dataset(ethanol_frames)))
+    with pytest.warns(AFFWarning, match="do not follow from the geometries"):
+        check_labels(mixed)
+
+
+def test_gradients_of_a_hot_flexible_molecule_are_refused_without_energies():
+    octane = build_dataset(data_file("alkanes/octane_test.xyz@:60"))
+    with pytest.raises(AFFError, match="--gradients"):
+        check_labels(scaled(np.nan, -1)(octane))
+
+
+def test_the_soft_bonds_of_a_metal_pass():
+    cluster = Icosahedron("Cu", 2)
+    cluster.calc = EMT()
+    BFGS(cluster, logfile=None).run(fmax=0.01)
+    check_labels(labelled_dataset(cluster.numbers, rattled([cluster.positions] * 30, 0.08), EMT()))
+
+
+def test_a_bond_that_pulls_less_as_it_stretches_passes():
+    check_labels(labelled_dataset([7, 7], [[[0, 0, 0], [0, 0, r]] for r in np.linspace(1.42, 1.62, 6)]))
+
+
+def test_one_path_says_nothing_of_stiffness():
+    check_labels(labelled_dataset([1, 6, 7], hydrogen_around_cyanide(np.linspace(np.pi, np.pi / 2, 24))))
+
+
+def test_two_conformers_with_nothing_between_pass():
+    acid = molecule("CH3COOH", calculator=xtb_calculator())
+    minima = []
+    for turn in (0, 180):
+        acid.rotate_dihedral(1, 0, 2, 3, turn, indices=[3])
+        BFGS(acid, logfile=None).run(fmax=0.02)
+        minima.append(acid.get_positions())
+    both = labelled_dataset(acid.numbers, rattled(minima * 15, 0.003))
+    for size in (4, 10, 14, 30):
+        check_labels(both.take(range(size)))
 
 
 RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")

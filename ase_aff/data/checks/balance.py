@@ -4,14 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ase_aff.data.checks.finding import Finding, name_frames
+from ase_aff.data.checks.finding import GROUP, WIDESPREAD, Finding, name_frames
 from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
 
 # In eV/Å: above what integration grids and solvent cavities leave. A torque is taken over an arm of 1 Å.
-_NOISE = 0.1
-# As shares of the norm of a frame's forces.
+_NOISE, _GROSS_NOISE = 0.1, 0.2
+# As shares of the norm of a frame's forces, since that noise grows with them.
 _DOUBTFUL, _GROSS = 0.06, 0.15
+# In Å, as a radius of gyration. Beyond it, the same noise on each atom makes more torque.
+_COMPACT = 2.0
+# Net force over torque, in 1/Å. Rotating the forces leaves their sum at zero, and other faults do not.
+_PURE_TORQUE = 0.1
 
 
 def check_balance(data: Dataset) -> Iterator[Finding]:
@@ -19,15 +23,14 @@ def check_balance(data: Dataset) -> Iterator[Finding]:
     net = np.linalg.norm(data.forces.sum(axis=1), axis=1)
     torque = np.linalg.norm(np.cross(arms, data.forces).sum(axis=1), axis=1)
     size = np.linalg.norm(data.forces, axis=(1, 2))
-    # The same noise on each atom makes more torque in a longer molecule.
-    arm = max(1.0, np.sqrt(np.square(arms).sum(axis=2).mean()) / 2)
+    arm = max(1.0, np.sqrt(np.square(arms).sum(axis=2).mean()) / _COMPACT)
     imbalance = np.maximum(net, torque / arm)
     wrong = np.flatnonzero(imbalance > np.maximum(_NOISE, _DOUBTFUL * size))
     if not len(wrong):
         return
     wrong = wrong[np.argsort(-imbalance[wrong])]
     zeroed = np.flatnonzero(~data.forces[wrong].any(axis=(0, 2)))
-    if np.median(net[wrong]) < 0.1 * np.median(torque[wrong]):
+    if np.median(net[wrong]) < _PURE_TORQUE * np.median(torque[wrong]):
         what = f"a net torque of about {np.median(torque[wrong]):.2g} eV"
         advice = (
             "Forces and geometry are probably in different orientations, or of different frames or atom "
@@ -41,9 +44,9 @@ def check_balance(data: Dataset) -> Iterator[Finding]:
             if len(zeroed)
             else "Look for a wrong or partial gradient, an external field, or columns that are not forces."
         )
-    gross = (imbalance > np.maximum(2 * _NOISE, _GROSS * size)).sum()
+    gross = (imbalance > np.maximum(_GROSS_NOISE, _GROSS * size)).sum()
     yield Finding(
-        bool(gross >= max(3, 0.1 * len(data))),
+        bool(gross >= max(GROUP, WIDESPREAD * len(data))),
         f"There is {what} in {counted(len(wrong), 'frame')} of {len(data)}, where an isolated molecule has "
         f"none: {name_frames(data.origins, wrong)}. {advice}",
     )

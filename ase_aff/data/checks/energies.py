@@ -8,19 +8,50 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
-from ase_aff.data.checks.finding import Finding, name_frames
+from ase_aff.data.checks.finding import GROUP, MANY_FRAMES, SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.unit_advice import unit_advice
 from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import fingerprints
 
-_SAMPLE = 400
-_NEIGHBOURS = 8
+_SAMPLE = 400  # frames, to bound the time
+_DECIMALS = 6  # of eV, to which copies of a frame agree
+# Each frame is compared with this many of similar shape, but never with more than this share of the frames.
+_NEIGHBOURS, _NEARBY = 8, 1 / 3
+# A low quantile of differences is unmoved even if half of the pairs straddle a jump.
+_TYPICAL = 0.3
+_TYPICAL_OF_NORMAL = 0.545  # that quantile for the difference of two standard normal numbers
+_TINY = 1e-12  # keeps ratios finite
+
+# The energies' slope against the sketch's.
+# The `scatter` that chance does not give: less for few frames, and none is small enough for the fewest.
+_CLEAR_SCATTER, _SCATTER_PER_FRAME, _FEWEST_FOR_SLOPE = 0.6, 0.025, 6
+# Bohr for Å makes a factor of 1.89, and the closest energy units 4.2. Few clean frames can reach 2.
+_DOUBTFUL_FACTOR, _CERTAIN_FACTOR = 1.6, 2.5
+_CLOSE_SCATTER = 0.35  # fixes the slope well enough to be certain of the smaller factor too
+
+# Energies that are unrelated to the forces. Shuffling gives a `scatter` near 1 and a `correlation` near 0.
+_UNRELATED_SCATTER, _UNRELATED_CORRELATION = 0.65, 0.55
+# Two sketches whose `doubt` is larger have nothing in common, so it is they that are unrelated.
+_USELESS = 1.2
+
+# Jumps and outliers.
 # In eV. The sketch may misplace a conformer, or a frame far from the rest, by about this much.
 _CONFORMER_GAP = 0.4
-_SMALL_MOLECULE = 30  # atoms
-_CERTAIN_GAP = 3.0
+_SMALL_MOLECULE = 30  # atoms. Beyond it, the misplacements of a molecule's many parts add up.
+_CERTAIN_GAP = 3.0  # in eV: more than the sketch misplaces any frame, even from a handful
+# In standard deviations: the sketch's errors have long tails, and no clean frame of thousands may be named.
+_OUTLIER = 6
+# One quantity is well clear of another at this many times its size.
+_WELL_CLEAR = 3
+# The share of a frame's height above the others that the sketch may get wrong, as polynomials extrapolate.
+_EXTRAPOLATION = 0.5
+_COMMONEST = 1 / 3  # the densest such share of the residuals marks the main level, even among three
+# Stray frames are a jump, not outliers, if this share of them is at one level, or they are this share of all.
+_ONE_LEVEL, _TOO_MANY = 0.8, 0.2
+# A jump is certain at this many tolerances, if this share of the pairs of similar shape straddles it.
+_CERTAIN_JUMP, _INTERLEAVED = 2, 0.1
 
 
 @dataclass(frozen=True)
@@ -40,12 +71,13 @@ class EnergyFit:
         """None if too few frames have energies."""
         frames = np.flatnonzero(np.isfinite(data.energies))
         frames = frames[:: 1 + len(frames) // _SAMPLE]
-        frames = frames[np.sort(np.unique(rough.energies[frames].round(6), return_index=True)[1])]
-        if len(frames) < 3:
+        frames = frames[np.sort(np.unique(rough.energies[frames].round(_DECIMALS), return_index=True)[1])]
+        if len(frames) < GROUP:
             return None
         points = fingerprints(data.positions[frames])
-        nearest = np.argsort(cdist(points, points), axis=1)[:, 1 : 1 + min(_NEIGHBOURS, len(frames) // 3)]
-        pairs = frames[np.array([np.repeat(np.arange(len(frames)), nearest.shape[1]), nearest.ravel()])]
+        neighbours = min(_NEIGHBOURS, int(_NEARBY * len(frames)))
+        nearest = np.argsort(cdist(points, points), axis=1)[:, 1 : 1 + neighbours]
+        pairs = frames[np.array([np.repeat(np.arange(len(frames)), neighbours), nearest.ravel()])]
         above = data.energies - rough.energies > _level_of_jump((data.energies - rough.energies)[frames])
         level = pairs[:, above[pairs[0]] == above[pairs[1]]]
         level = level if level.size else pairs
@@ -55,7 +87,7 @@ class EnergyFit:
         )
         larger = frames[above[frames] == (above[frames].mean() > 0.5)]
         ranks = rankdata([data.energies[larger], rough.energies[larger]], axis=1) - (len(larger) + 1) / 2
-        telling = np.abs(implied) >= np.quantile(np.abs(implied), 0.5)
+        telling = np.abs(implied) >= np.median(np.abs(implied))
         slope = float(np.median(given[telling] / implied[telling]))
         return cls(
             frames,
@@ -63,8 +95,7 @@ class EnergyFit:
             slope,
             scatter=_typical(given - slope * implied) / _typical(given),
             doubt=_typical(halves[:, 0] - halves[:, 1]) / _typical(implied),
-            # 0.545 is the quantile of `_typical` for the difference of two standard normal numbers.
-            noise=_typical(given - implied) / 0.545,
+            noise=_typical(given - implied) / _TYPICAL_OF_NORMAL,
             correlation=float(ranks[0] @ ranks[1] / (ranks[1] @ ranks[1])),
         )
 
@@ -72,7 +103,7 @@ class EnergyFit:
     def clear(self) -> bool:
         """Whether the energies follow the sketch too closely for chance, so that the slope counts."""
         count = len(self.frames)
-        return self.slope != 0 and count >= 6 and self.doubt < 1.2 and self.scatter < min(0.6, 0.025 * count)
+        return count >= _FEWEST_FOR_SLOPE and self.scatter < min(_CLEAR_SCATTER, _SCATTER_PER_FRAME * count)
 
 
 def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Finding]:
@@ -83,47 +114,45 @@ def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Fin
             "The energies fall where the forces say that they rise. If gradients were given for forces, "
             "read them with --gradients (gradients=True); otherwise the energies have the wrong sign.",
         )
-    elif fit.clear and factor > (1.6 if len(fit.frames) >= 20 else 2.5):
+    elif factor > (_DOUBTFUL_FACTOR if len(fit.frames) >= MANY_FRAMES else _CERTAIN_FACTOR):
         yield Finding(
-            factor > 2.5 or fit.scatter < 0.35,
+            factor > _CERTAIN_FACTOR or fit.scatter < _CLOSE_SCATTER,
             f"The energies vary {fit.slope:.3g} times as much as the forces imply, so the two seem to be in "
             f"different units. {unit_advice(1.0, fit.slope)}",
         )
-    elif mismatch := _mismatch(data, rough, fit):
+    elif mismatch := _mismatch(data, fit):
         yield mismatch
     else:
         yield from _jumps_and_outliers(data, rough, fit)
 
 
 def _typical(differences: np.ndarray) -> float:
-    """A low quantile, which is unmoved even if half of the pairs straddle a jump."""
-    return float(np.quantile(np.abs(differences), 0.3)) + 1e-12
+    return float(np.quantile(np.abs(differences), _TYPICAL)) + _TINY
 
 
 def _level_of_jump(residuals: np.ndarray) -> float:
     """The middle of a gap that parts the residuals into two tight groups, or else infinity."""
     inner = np.sort(residuals)[1:-1]
-    if len(inner) < 4:
+    if len(inner) <= GROUP:
         return np.inf
     below, above = np.split(inner, [np.diff(inner).argmax() + 1])
     gap = above[0] - below[-1]
-    return below[-1] + gap / 2 if gap > max(_CONFORMER_GAP, 3 * below.std(), 3 * above.std()) else np.inf
+    spread = max(below.std(), above.std())
+    return below[-1] + gap / 2 if gap > max(_CONFORMER_GAP, _WELL_CLEAR * spread) else np.inf
 
 
-def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
-    trusted = fit.doubt < 1.2 and np.median(rough.misfits) < 0.5 * np.median(rough.force_sizes)
-    if len(fit.frames) < 10 or not trusted:
+def _mismatch(data: Dataset, fit: EnergyFit) -> Finding | None:
+    if len(fit.frames) < SOME_FRAMES or fit.doubt >= _USELESS:
         return None
-    given, implied = data.energies[fit.frames], rough.energies[fit.frames]
+    given = data.energies[fit.frames]
     if np.ptp(given) == 0:
         return Finding(
             True, f"Every frame has the same energy, {given[0]:g} eV. Name the right one with --energy-key."
         )
-    # Frames close to several minima differ in energy by more than their small forces can show.
-    if fit.scatter < 0.65 or fit.correlation > 0.55 or 2 * implied.std() < given.std() < _CONFORMER_GAP:
+    if fit.scatter < _UNRELATED_SCATTER or fit.correlation > _UNRELATED_CORRELATION:
         return None
     return Finding(
-        len(fit.frames) >= 20 and fit.doubt < 0.7,
+        len(fit.frames) >= MANY_FRAMES,
         "The energies do not go with the forces: frames that the forces put higher in energy are not "
         "labelled higher. They may be shuffled or shifted against the geometries, or be another quantity, "
         "such as the total energy of a run. Pair each geometry with its own potential energy, or name that "
@@ -135,20 +164,18 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
     residuals = data.energies - rough.energies
     # Where the sketch misses the forces, or its two halves disagree, its energy is less sure too.
     disagreement = np.diff(rough.other_energies, axis=1)[:, 0]
-    # The misplacements of a large molecule's many parts add up.
     conformer_gap = _CONFORMER_GAP * np.sqrt(max(1, len(data.numbers) / _SMALL_MOLECULE))
     tolerances = np.maximum.reduce(
         [
-            6 * fit.noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + 1e-12)),
-            3 * np.abs(disagreement - np.median(disagreement)),
-            0.5 * np.abs(rough.energies - np.median(rough.energies)),
-            np.full(len(data), conformer_gap if len(fit.frames) >= 10 else _CERTAIN_GAP),
+            _OUTLIER * fit.noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + _TINY)),
+            _WELL_CLEAR * np.abs(disagreement - np.median(disagreement)),
+            _EXTRAPOLATION * np.abs(rough.energies - np.median(rough.energies)),
+            np.full(len(data), conformer_gap if len(fit.frames) >= SOME_FRAMES else _CERTAIN_GAP),
         ]
     )
     known = np.flatnonzero(np.isfinite(residuals))
     ordered = known[np.argsort(residuals[known])]
-    # The commonest level is the densest half, or third, of the residuals.
-    width = max(len(ordered) // 3, 1)
+    width = int(_COMMONEST * len(ordered))
     start = int(np.argmin(residuals[ordered[width:]] - residuals[ordered[:-width]]))
     offsets = residuals - np.median(residuals[ordered[start : start + width + 1]])
     astray = known[np.abs(offsets[known]) > tolerances[known]]
@@ -156,15 +183,16 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
         return
     typical_offset = float(np.median(offsets[astray]))
     together = astray[np.abs(offsets[astray] - typical_offset) < tolerances[astray]]
-    gross = np.abs(offsets[astray]) > np.maximum(_CERTAIN_GAP, 3 * tolerances[astray])
-    if len(astray) >= 3 and (len(together) >= 0.8 * len(astray) or len(astray) > 0.2 * len(known)):
+    gross = np.abs(offsets[astray]) > np.maximum(_CERTAIN_GAP, _WELL_CLEAR * tolerances[astray])
+    shared = len(together) >= _ONE_LEVEL * len(astray) or len(astray) > _TOO_MANY * len(known)
+    if len(astray) >= GROUP and shared:
         mixed = np.isin(fit.pairs, astray).sum(axis=0) == 1
         if mixed.any() or gross.any():  # or else it is another conformer, which the sketch may misplace
             yield Finding(
                 bool(
                     gross.any()
-                    or abs(typical_offset) > 2 * np.median(tolerances[astray])
-                    and mixed.mean() > 0.1
+                    or abs(typical_offset) > _CERTAIN_JUMP * np.median(tolerances[astray])
+                    and mixed.mean() > _INTERLEAVED
                 ),
                 f"The energies jump by about {np.median(np.abs(offsets[astray])):.3g} eV, with nothing in "
                 f"the forces to explain it, for {counted(len(astray), 'frame')} of {len(known)}: "

@@ -1,9 +1,18 @@
-"""What a check reports."""
+"""What a check reports, and how much evidence it needs."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ase_aff.data.consistency import listed
+
+# With fewer frames, the rest cannot show that one is odd.
+SOME_FRAMES = 10
+# With fewer, clean frames can be out by a factor of two, or look unrelated to their labels, by chance.
+MANY_FRAMES = 20
+# A fault in this share of the frames is the data set's, and no accident of single calculations.
+WIDESPREAD = 0.1
+# The fewest frames that make a pattern.
+GROUP = 3
 
 
 class Finding(NamedTuple):

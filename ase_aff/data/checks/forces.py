@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ase_aff.data.checks.energies import EnergyFit
-from ase_aff.data.checks.finding import Finding, name_frames
+from ase_aff.data.checks.finding import SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.checks.unit_advice import unit_advice
@@ -17,6 +17,16 @@ from ase_aff.data.dataset import Dataset
 _DOUBTFUL, _CERTAIN = 3.0, 8.0
 # In eV/Å, as a root mean square. Dynamics at 1000 K gives about 2, and no bond pulls harder than 20.
 _IMPLAUSIBLE_FORCE = 15.0
+# How many times softer than usual the clean frames of a relaxation or a metal can look.
+_SOFT = 3
+# The sketch's typical misfit as a share of the forces. Shuffled forces give nearly 1.
+_UNEXPLAINED = 0.7
+# An outlier's misfit, over the typical one: clean frames differ by less.
+_OUTLIER = 3.5
+# The sketch misses large forces by more, but not by this share of their size.
+_WORST_MISS = 0.8
+# In eV/Å. Along a path most frames are fitted almost exactly, and the rest may be missed by this much.
+_HARMLESS = 0.25
 _READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
 
 
@@ -41,7 +51,7 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
     judged = {
         name: Stiffness.of(data.take(frames))
         for name, frames in files.items()
-        if len(frames) >= 10 and len(files) > 1
+        if len(frames) >= SOME_FRAMES and len(files) > 1
     }
     findings = [
         list(_judge(stiffness, None, f"The forces of {name or 'the Atoms given'}"))
@@ -57,18 +67,19 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
 
 
 def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
-    if len(data) < 10:
+    if len(data) < SOME_FRAMES:
         return
-    if len(data) >= 20 and np.median(rough.misfits) > max(0.7 * np.median(rough.force_sizes), 0.1):
+    if np.median(rough.misfits) > _UNEXPLAINED * np.median(rough.force_sizes):
         yield Finding(
             False,
             "The forces do not follow from the geometries as a molecule's should. Some frames may have the "
             "opposite sign or another unit, or the forces may be of other frames or in another atom order.",
         )
         return
-    # The sketch misses large forces by more, but never by as much as their own size.
-    limits = np.maximum(3.5 * np.median(rough.misfits), 0.8 * np.minimum(rough.force_sizes, rough.own_sizes))
-    astray = np.flatnonzero(rough.misfits > np.maximum(limits, 0.25))
+    limits = np.maximum(
+        _OUTLIER * np.median(rough.misfits), _WORST_MISS * np.minimum(rough.force_sizes, rough.own_sizes)
+    )
+    astray = np.flatnonzero(rough.misfits > np.maximum(limits, _HARMLESS))
     if len(astray):
         worst = astray[np.argsort(-rough.misfits[astray])]
         yield Finding(
@@ -81,8 +92,8 @@ def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
 
 def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> Iterator[Finding]:
     factor = max(abs(stiffness.ratio), 1 / abs(stiffness.ratio))
-    allowance = 3 if stiffness.may_be_soft and abs(stiffness.ratio) < 1 else 1
-    doubtful = factor > allowance * (_DOUBTFUL if stiffness.n_frames >= 20 else _CERTAIN)
+    allowance = _SOFT if stiffness.may_be_soft and abs(stiffness.ratio) < 1 else 1
+    doubtful = factor > allowance * _DOUBTFUL
     advice = unit_advice(abs(stiffness.ratio), energy_slope and abs(energy_slope))
     size = f"{factor:.3g} times too {'large' if abs(stiffness.ratio) > 1 else 'small'}"
     if stiffness.ratio < 0:

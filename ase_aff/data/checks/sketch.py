@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import solve
 from scipy.sparse.csgraph import shortest_path
 
+from ase_aff.data.checks.finding import MANY_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.bonds import bonded_fraction
 from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primitive
@@ -19,8 +20,19 @@ from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primit
 _POWERS = np.arange(1, 5)
 # How large each power's coefficient may be, for energies in eV and lengths in Å.
 _PRIOR_SIZES = {DISTANCE: (5, 50, 200, 500), ANGLE: (2, 3, 2, 2), TORSION: (0.3, 0.3, 0.1, 0.1)}
-_RELATIVE_NOISE = 0.15
-_FITTED_COMPONENTS = 10_000
+# As shares of the forces: what so rough a form misses, and the least misfit that any frame is credited with,
+# so that a frame which happens to fit exactly does not outweigh the rest.
+_RELATIVE_NOISE, _LEAST_NOISE = 0.15, 0.02
+_FITTED_COMPONENTS = 10_000  # of the forces, to bound the time
+_EVALUATED_FEATURES = 200_000  # at once, to bound the memory
+_REFITTED = 0.2  # the worst frames that join the second fit, as a share of those in the first
+_JITTER = 1e-10  # keeps the normal equations positive definite in floating point
+# A pair close in this share of the frames gets a bond's angles and torsions; a collision does not.
+_BONDED_SHARE = 0.1
+# In bonds. Atoms within a torsion feel each other's surroundings, and beyond _FAR only their elements count.
+_NEAR, _FAR = 3, 5
+# A metal atom with more neighbours than an octahedron's has no fixed angles between them.
+_MOST_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +46,7 @@ class Sketch:
 
 def sketch(data: Dataset, force_scale: float) -> Sketch:
     """`force_scale` is how many times larger the forces seem than they would be in eV/Å."""
-    budget = max(20, _FITTED_COMPONENTS // data.forces[0].size)
+    budget = max(MANY_FRAMES, _FITTED_COMPONENTS // data.forces[0].size)
     chosen = np.unique(np.linspace(0, len(data) - 1, budget).astype(int))
     basis = _Basis(data.numbers, data.positions[chosen])
     sizes = _rms(data.forces)
@@ -53,8 +65,8 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
         )
         energies, forces = basis.evaluate(data.positions, coefficients)
         misfits = _rms(forces - data.forces)
-        scales = np.hypot(np.median(misfits) + 0.02 * typical, misfits)
-        chosen = np.union1d(chosen, np.argsort(-misfits)[: budget // 5])
+        scales = np.hypot(np.median(misfits) + _LEAST_NOISE * typical, misfits)
+        chosen = np.union1d(chosen, np.argsort(-misfits)[: int(_REFITTED * budget)])
     return Sketch(energies[:, 0], energies[:, 1:], sizes, _rms(forces), misfits)
 
 
@@ -65,7 +77,7 @@ def _rms(forces: np.ndarray) -> np.ndarray:
 def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     scale = np.diag(matrix) ** -0.5
     return scale * solve(
-        matrix * np.outer(scale, scale) + 1e-10 * np.eye(len(scale)), scale * target, assume_a="pos"
+        matrix * np.outer(scale, scale) + _JITTER * np.eye(len(scale)), scale * target, assume_a="pos"
     )
 
 
@@ -73,7 +85,7 @@ class _Basis:
     """Powers of each feature about its usual value, with one set of coefficients for each kind of feature."""
 
     def __init__(self, numbers: np.ndarray, positions: np.ndarray) -> None:
-        primitives, self._kinds = _primitives(numbers, bonded_fraction(numbers, positions) > 0.1)
+        primitives, self._kinds = _primitives(numbers, bonded_fraction(numbers, positions) > _BONDED_SHARE)
         self._features = Features.from_list([(primitive,) for primitive in primitives])
         n_kinds = self._kinds.max() + 1
         self.prior_sizes = np.zeros((n_kinds, len(_POWERS)))
@@ -99,7 +111,7 @@ class _Basis:
         """The energies (frames, columns) of each column of coefficients, and the first column's forces."""
         by_feature = coefficients.reshape(*self.prior_sizes.shape, -1)[self._kinds]
         energies, forces = [], []
-        for chunk in np.array_split(positions, 1 + len(positions) * len(by_feature) // 200_000):
+        for chunk in np.array_split(positions, 1 + len(positions) * len(by_feature) // _EVALUATED_FEATURES):
             powers, slopes, jacobian = self._terms(chunk)
             energies.append(np.tensordot(powers, by_feature, axes=2))
             pulls = np.einsum("nfp,fp->nf", slopes, -by_feature[:, :, 0], order="C")
@@ -119,7 +131,7 @@ def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive
     elements = np.unique(numbers, return_inverse=True)[1]
     coarse = _refine(elements, bonded)
     fine = _refine(coarse, bonded)
-    apart = np.minimum(shortest_path(bonded, directed=False, unweighted=True), 5).astype(int)
+    apart = np.minimum(shortest_path(bonded, directed=False, unweighted=True), _FAR).astype(int)
     neighbours = [np.flatnonzero(row).tolist() for row in bonded]
     keys: dict[Primitive, tuple] = {}
 
@@ -131,16 +143,15 @@ def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive
         add(
             DISTANCE,
             (i, j),
-            fine if apart[i, j] == 1 else coarse if apart[i, j] <= 3 else elements,
+            fine if apart[i, j] == 1 else coarse if apart[i, j] <= _NEAR else elements,
             apart[i, j],
         )
     for j, around in enumerate(neighbours):
-        # A metal atom's many neighbours have no fixed angles between them.
-        if len(around) <= 6:
+        if len(around) <= _MOST_NEIGHBOURS:
             for i, k in combinations(around, 2):
                 add(ANGLE, (i, j, k), fine)
             for i, k in permutations(around, 2):
-                for m in neighbours[k] if j < k and len(neighbours[k]) <= 6 else []:
+                for m in neighbours[k] if j < k and len(neighbours[k]) <= _MOST_NEIGHBOURS else []:
                     if m not in (i, j):
                         add(TORSION, (i, j, k, m), coarse)
     kinds: dict[tuple, int] = {}

@@ -13,6 +13,13 @@ _FORCE_UNITS = [(energy, "angstrom") for energy in ENERGY_UNITS] + [
     ("eV", "bohr"),
 ]
 _RARE = {"rydberg", "meV"}
+# Standard errors of the logarithms of the two ratios: Badger's rule is far rougher than the energies' slope.
+_FORCE_ERROR, _SLOPE_ERROR = 0.35, 0.12
+# A choice of units is scored by its χ², plus these for being unusual.
+_RARE_PENALTY, _MIXED_PENALTY = 2, 1
+# Choices that score worse than this, or this far behind the best, would mislead.
+_WORST_SCORE, _TIE = 7, 1.5
+_SUGGESTIONS = 2  # more would be no advice
 
 
 def unit_advice(force_ratio: float, energy_slope: float | None) -> str:
@@ -38,15 +45,17 @@ def _best_flags(read_as: Units, force_ratio: float, energy_slope: float | None) 
         force_error, energy_error = read_force / true_force, read_energy / true_energy
         if energy_slope is None and energy != forces[0] or force_error == energy_error == 1:
             continue
-        # Badger's rule is far rougher than the slope.
-        score = (np.log(force_error / force_ratio) / 0.35) ** 2
-        score += (np.log(energy_error / force_error / energy_slope) / 0.12) ** 2 if energy_slope else 0
+        score = (np.log(force_error / force_ratio) / _FORCE_ERROR) ** 2
+        score += (
+            (np.log(energy_error / force_error / energy_slope) / _SLOPE_ERROR) ** 2 if energy_slope else 0
+        )
         flags = f"--energy-unit {energy}" + (
             "" if forces == (energy, "angstrom") else f" --forces-unit {'/'.join(forces)}"
         )
-        scores[flags] = score + 2 * bool(_RARE & {energy, forces[0]}) + (energy != forces[0])
+        score += _RARE_PENALTY * bool(_RARE & {energy, forces[0]})
+        scores[flags] = score + _MIXED_PENALTY * (energy != forces[0])
     likely = sorted(
-        (flags for flags in scores if scores[flags] < min(7, min(scores.values()) + 1.5)),
+        (flags for flags in scores if scores[flags] < min(_WORST_SCORE, min(scores.values()) + _TIE)),
         key=scores.__getitem__,
     )
-    return ", or else ".join(likely[:2])
+    return ", or else ".join(likely[:_SUGGESTIONS])
