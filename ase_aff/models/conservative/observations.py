@@ -37,7 +37,7 @@ class Observations:
         known = np.isfinite(data.energies)
         independent = np.column_stack([np.ones(rigid.shape[:2], bool), known])
         for frame, modes in zip(independent, rigid, strict=True):
-            frame[qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]]] = False
+            frame[_redundant_components(modes)] = False
         energies = data.energies - (data.energies[known].mean() if known.any() else 0)
         labels = np.column_stack([-data.forces.reshape(len(data), -1), np.nan_to_num(energies)])
         observations = cls(*features.evaluate(data.positions), labels, rigid, independent)
@@ -86,3 +86,14 @@ def _rigid_motions(positions: np.ndarray) -> np.ndarray:
     basis, sizes, _ = np.linalg.svd(np.stack(motions, axis=-1).reshape(n_frames, 3 * n_atoms, 6), False)
     any_linear = (sizes[:, 5] < 1e-6 * sizes[:, 0]).any()
     return np.ascontiguousarray(basis[:, :, : 5 if any_linear else 6])
+
+
+def _redundant_components(modes: np.ndarray) -> np.ndarray:
+    """One force component for each rigid mode (3N, 5 or 6), such that the others fix these stably.
+
+    Pivoting meets exact ties, as when only a translation is left and every atom would do. The choice leaves
+    the GP alone, but it decides what a random probe means, and so the path that tuning takes. A slight
+    preference for early components keeps it from resting on rounding.
+    """
+    preference = np.linspace(1.0, 0.9, len(modes))
+    return qr(modes.T * preference, mode="r", pivoting=True)[1][: modes.shape[1]]

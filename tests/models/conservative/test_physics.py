@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from ase_aff import AFFCalculator, AFFError, train
 from ase_aff.data.assembly import build_dataset
+from ase_aff.errors import TooLargeError
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule import Molecule
 from tests.support import data_file, labelled, xtb_calculator, xtb_frames
@@ -83,10 +84,13 @@ def test_velocity_verlet_conserves_energy(ethanol_model, ethanol_frames):
     assert abs(np.mean(totals[-500:]) - np.mean(totals[:500])) < 5e-4
 
 
-def test_accuracy_and_coverage_on_unseen_frames(ethanol_model, ethanol_frames):
+@pytest.mark.parametrize("solver", ["dense", "iterative"])
+def test_accuracy_and_coverage_on_unseen_frames(ethanol_model, ethanol_frames, solver):
+    model = ethanol_model if solver == "dense" else train(ethanol_frames[:40], solver=solver)
+    assert model._solution.solver == solver
     unseen = ethanol_frames[40:]
-    assert force_error(ethanol_model, unseen) < 0.03
-    prediction = ethanol_model.predict(unseen)
+    assert force_error(model, unseen) < 0.03
+    prediction = model.predict(unseen)
     errors = prediction.forces - [frame.get_forces() for frame in unseen]
     assert 0.88 < (np.abs(errors) < 1.96 * prediction.forces_uncertainty).mean() < 0.995
     assert prediction.energy == pytest.approx([frame.get_potential_energy() for frame in unseen], abs=0.03)
@@ -166,10 +170,22 @@ def test_a_seed_repeats_and_a_warm_start_is_as_good(ethanol_model, ethanol_frame
     assert force_error(warm, unseen) < 1.25 * force_error(ethanol_model, unseen)
 
 
+@pytest.mark.parametrize(("name", "solver"), [("ethanol", "dense"), ("HCOOH", "iterative")])
+def test_rounding_of_the_input_does_not_change_the_model(name, solver):
+    frames = xtb_frames(name, 14)
+    rounded = [frame.copy() for frame in frames[:10]]
+    for index, frame in enumerate(rounded):
+        frame.positions = frame.positions.round(8)
+        rounded[index] = labelled(frame, frames[index].get_potential_energy(), frames[index].get_forces())
+    first, second = (train(given, solver=solver).predict(frames[10:]) for given in (frames[:10], rounded))
+    assert second.forces == pytest.approx(first.forces, abs=1e-3)
+    assert second.forces_uncertainty == pytest.approx(first.forces_uncertainty, rel=0.05)
+
+
 def test_solver_choice_is_checked(ethanol_frames):
     with pytest.raises(AFFError, match="auto, dense, iterative"):
         train(ethanol_frames, solver="magic")
-    with pytest.raises(AFFError, match="dense solver needs"):
+    with pytest.raises(TooLargeError, match="dense solver needs"):
         train(ethanol_frames * 20, max_frames=1200, solver="dense", memory_limit_gb=3, check_labels=False)
 
 
