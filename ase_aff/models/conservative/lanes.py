@@ -1,8 +1,12 @@
-"""Short vectors of doubles for compiled code.
+"""Short vectors of doubles for compiled code. They change the speed and nothing else.
 
 The hot loops gather rows through index lists, which the compiler will not vectorise by itself. A value
-of this type holds the same quantity for several frames, one per *lane*, and adds, subtracts, multiplies
-and divides like a float. LLVM maps it onto whatever registers the processor has.
+of this type holds the same quantity for a *bundle* of frames or points, one per *lane*, and adds, subtracts,
+multiplies and divides like a float. LLVM maps it onto whatever registers the processor has. So read a loop
+that uses them as if it were for one frame, with `load_wide(array, i)` for `array[i]`.
+
+Plain Numba loops, arranged to vectorise and unrolled by hand, take 1.2 times as long for the posterior mean
+(`python -m benchmarks.lanes`: ethanol and aspirin, 64 and 512 frames, one core of an AMD EPYC with AVX2).
 
 `load` and `store` see a C-contiguous float64 array as consecutive rows of lanes, and check no bounds.
 """
