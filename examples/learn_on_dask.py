@@ -1,6 +1,6 @@
 """Active learning with the DFT calls spread over a Dask cluster, here one on this machine.
 
-Needs PySCF and Dask (pip install "ase-aff[pyscf,dask]"). docs/active-learning.md has the recipe for SLURM.
+Needs PySCF and Dask (pip install "ase-aff[pyscf,dask]"). docs/parallel.md has the recipe for SLURM.
 """
 
 import argparse

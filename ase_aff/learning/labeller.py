@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -12,17 +12,16 @@ from ase import Atoms
 
 from ase_aff.data.consistency import counted, defect_of, level_key, theory_of
 from ase_aff.data.labels import attach_labels
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.level import adopt_level
 from ase_aff.progress import Progress
 from ase_aff.references.base import Label, Reference, perform
-from ase_aff.references.executors import Workers, executor_lost, open_workers
-from ase_aff.references.hand_queue import QueueReference, Waiting, collect, write_input
-from ase_aff.references.worker import Outcome, saved_outcome
+from ase_aff.references.executors import Workers, open_workers
+from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
+from ase_aff.references.worker import Call, saved_outcome
 
 FAILURES_IN_A_ROW = 3
-_PATIENCE_S = 15
 
 
 class Labeller(ExitStack):
@@ -46,7 +45,12 @@ class Labeller(ExitStack):
         self._recent_failures: list[str] = []
         self._fatal = ""
         self._opening = open_workers(
-            reference, workers=workers, scheduler=scheduler, executor=executor, timeout_s=timeout_s
+            reference,
+            workers=workers,
+            scheduler=scheduler,
+            executor=executor,
+            timeout_s=timeout_s,
+            log=folder.log,
         )
         self._workers: Workers | None = None
 
@@ -60,12 +64,9 @@ class Labeller(ExitStack):
         if self._workers is None:
             outcome = perform(self._reference, atoms, None)
         else:
-            checking = self._workers.submit(atoms.copy(), None)
-            if not wait([checking], timeout=_PATIENCE_S).done:
-                self._folder.log("Waiting for a worker to check the reference.")
-            outcome = _outcome_of(checking)
+            outcome = self._workers.check(atoms.copy())
             if "error" in outcome:
-                raise AFFError(f"The reference does not work. {outcome['error']}")
+                raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
         adopt_level(self._folder, outcome, lambda: any(map(self._has_answer, self._folder.outstanding())))
 
     def answer(self, most: int) -> list[Path]:
@@ -77,7 +78,7 @@ class Labeller(ExitStack):
             self._run(self._workers, most)
         self._put_away_answered()
         if self._fatal:
-            raise AFFError(
+            raise ReferenceFailedError(
                 f"{FAILURES_IN_A_ROW} reference calls in a row failed. The last one: {self._fatal}\n"
                 "Every label so far is saved. Put the cause right, and repeat the command."
             )
@@ -86,7 +87,7 @@ class Labeller(ExitStack):
     def _run(self, workers: Workers, most: int) -> None:
         queued = deque(self._folder.outstanding())
         total, gained = min(most, len(queued)), 0
-        running: dict[Future[Outcome], Atoms] = {}
+        running: dict[Call, Atoms] = {}
         while True:
             while queued and not self._fatal and len(running) < min(workers.capacity, most - gained):
                 request = queued.popleft()
@@ -94,9 +95,8 @@ class Labeller(ExitStack):
             if not running:
                 return
             self._progress("Labelling", min(gained, total - 1), total)
-            # A cancelled call ends the run, so the labels that came with it go first.
-            for future in sorted(wait(running, return_when=FIRST_COMPLETED).done, key=Future.cancelled):
-                request, outcome = running.pop(future), _outcome_of(future)
+            for call, outcome in workers.finished():
+                request = running.pop(call)
                 if "error" in outcome:
                     self._fail(request, outcome["error"])
                 else:
@@ -115,6 +115,9 @@ class Labeller(ExitStack):
             stem = self._stem("queue", request)
             try:
                 answer = collect(request, stem)
+            except GivenUp as error:
+                self._record_failure(request, str(error))
+                continue
             except AFFError as error:
                 self._fail(request, str(error))
                 continue
@@ -169,13 +172,17 @@ class Labeller(ExitStack):
         return ""
 
     def _fail(self, request: Atoms, message: str, label: Label | None = None) -> None:
+        """Record a failure that counts against the reference."""
+        self._record_failure(request, message, label)
+        self._recent_failures.append(message)
+        if len(self._recent_failures) >= FAILURES_IN_A_ROW:
+            self._fatal = message
+
+    def _record_failure(self, request: Atoms, message: str, label: Label | None = None) -> None:
         record = {"call": request.info["call"], "message": message, "geometry": request}
         self._folder.state.failures.append(record if label is None else record | vars(label))
         self._folder.save()
         self._folder.log(f"Call {_why(request)} failed and is skipped. {message}", logging.WARNING)
-        self._recent_failures.append(message)
-        if len(self._recent_failures) >= FAILURES_IN_A_ROW:
-            self._fatal = message
 
     def _has_answer(self, request: Atoms) -> bool:
         """Whether a result of the earlier reference lies in the folder, not yet committed."""
@@ -189,15 +196,6 @@ class Labeller(ExitStack):
     def _stem(self, subfolder: str, request: Atoms) -> Path:
         path = self._folder.path / subfolder / f"{request.info['call']:05d}"
         return path.resolve() if subfolder == "calls" else path  # a worker has another working folder
-
-
-def _outcome_of(future: Future[Outcome]) -> Outcome:
-    try:
-        return future.result()
-    except CancelledError as error:
-        raise executor_lost(error) from error
-    except Exception as error:
-        return {"error": f"Its worker was lost, or could not run ase_aff. {type(error).__name__}: {error}"}
 
 
 def _why(request: Atoms) -> str:

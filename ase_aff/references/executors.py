@@ -1,51 +1,129 @@
 """Where reference calls run: local processes, a Dask cluster, or the user's own executor."""
 
+import logging
 import sys
+import time
 import uuid
-from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import cloudpickle
 from ase import Atoms
 
-from ase_aff.errors import AFFError
-from ase_aff.references.base import Reference, require_extra
-from ase_aff.references.worker import Call, Outcome, end_session, run_call
+from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.references.base import Outcome, Reference
+from ase_aff.references.cluster import Cluster, connect
+from ase_aff.references.worker import Call, end_session, run_call, saved_outcome
 from ase_aff.resources import thread_count
 
 DEFAULT_TIMEOUT_S = 86_400.0
 _CALLS_ON_A_CLUSTER = 256  # submitted at once, unless `workers` says otherwise
-_CONNECT_S = 20
+_TRIES = 3  # of a call that is lost with its worker
+_POLL_S = 2.0
+_PATIENCE_S = 15.0  # before a wait for workers is worth a word
+_RESUME = "Every label so far is saved. Start workers again and repeat the command."
 
 
-@dataclass(frozen=True)
 class Workers:
-    """Sends calls of one reference to an executor."""
+    """Sends calls of one reference to an executor, and sees that each gets an outcome.
 
-    executor: Executor
-    capacity: int  # calls in flight at once
-    reference: bytes
-    threads: int | None
-    timeout_s: float
-    session: str = field(default_factory=lambda: uuid.uuid4().hex)
+    Attributes:
+        capacity: How many calls should be in flight at once.
+    """
 
-    def submit(self, atoms: Atoms, stem: Path | None) -> Future[Outcome]:
+    def __init__(
+        self,
+        executor: Executor,
+        cluster: Cluster | None,
+        reference: bytes,
+        *,
+        capacity: int,
+        threads: int | None,
+        timeout_s: float,
+        log: Callable[[str, int], None],
+    ) -> None:
+        self.capacity = capacity
+        self._executor = executor
+        self._cluster = cluster
+        self._reference = reference
+        self._threads = threads
+        self._timeout_s = timeout_s
+        self._log = log
+        self._session = uuid.uuid4().hex
+        self._running: dict[Future[Outcome], tuple[Call, int]] = {}  # with the number of the try
+        self._had_workers = False
+
+    def submit(self, atoms: Atoms, stem: Path | None) -> Call:
+        """Start a call, whose outcome `finished` will give."""
         search_path = tuple(str(Path(entry).resolve()) for entry in sys.path)
-        call = Call(self.session, self.reference, search_path, self.threads, self.timeout_s, atoms, stem)
+        call = Call(self._session, self._reference, search_path, self._threads, self._timeout_s, atoms, stem)
+        self._start(call, 1)
+        return call
+
+    def check(self, atoms: Atoms) -> Outcome:
+        """Have a worker check the reference, before any other call."""
+        self.submit(atoms, None)
+        if not wait(self._running, _PATIENCE_S).done:
+            self._log("Waiting for a worker to check the reference.", logging.INFO)
+        ((_, outcome),) = self.finished()
+        return outcome
+
+    def finished(self) -> Iterator[tuple[Call, Outcome]]:
+        """Yield the outcomes of the next calls to end, at least one. A lost call is started again."""
+        answered = False
+        while not answered:
+            again = []
+            # A cancelled call ends the run, so the labels that came with it go first.
+            for future in sorted(self._wait(), key=Future.cancelled):
+                call, tries = self._running.pop(future)
+                outcome = _outcome_of(future, call)
+                if outcome.get("lost") and tries < _TRIES:
+                    again.append((call, tries + 1))
+                else:
+                    answered = self._had_workers = True
+                    yield call, outcome
+            for call, tries in again:
+                self._start(call, tries)
+
+    def close(self) -> None:
+        """Withdraw the calls that wait, and end those that run."""
+        for future in self._running:
+            future.cancel()
+        end_session(self._session)
+        if self._cluster is not None:
+            self._cluster.run_everywhere(end_session, self._session)
+
+    def _start(self, call: Call, tries: int) -> None:
         try:
-            return self.executor.submit(run_call, call)
+            self._running[self._executor.submit(run_call, call)] = call, tries
         except Exception as error:
-            raise executor_lost(error) from error
+            raise _executor_lost(error) from error
 
-
-def executor_lost(error: BaseException) -> AFFError:
-    return AFFError(
-        f"The workers cannot be reached any more ({type(error).__name__}: {error}). Every label so far is "
-        "saved. Start them again and repeat the command."
-    )
+    def _wait(self) -> set[Future[Outcome]]:
+        staffed_at, warned = time.monotonic(), False
+        while not (done := wait(self._running, _POLL_S, FIRST_COMPLETED).done):
+            # A label whose worker has gone would otherwise have to wait for another.
+            if done := {future for future, (call, _) in self._running.items() if _saved(call)}:
+                break
+            if self._cluster is None or self._cluster.has_workers():
+                staffed_at, warned, self._had_workers = time.monotonic(), False, True
+                continue
+            # The first workers may spend hours in a batch queue, however short the calls are.
+            limit_s = self._timeout_s if self._had_workers else max(self._timeout_s, DEFAULT_TIMEOUT_S)
+            waited_s = time.monotonic() - staffed_at
+            if waited_s > _PATIENCE_S and not warned:
+                self._log(
+                    f"The Dask cluster has no workers. Waiting up to {limit_s:g} s for one.", logging.WARNING
+                )
+                warned = True
+            if waited_s > _PATIENCE_S + limit_s:
+                raise ReferenceFailedError(
+                    f"The Dask cluster has had no workers for over {limit_s:g} s, which --timeout sets. "
+                    + _RESUME
+                )
+        return done
 
 
 @contextmanager
@@ -56,43 +134,53 @@ def open_workers(
     scheduler: str | None,
     executor: Executor | None,
     timeout_s: float,
+    log: Callable[[str, int], None],
 ) -> Iterator[Workers]:
+    """Workers for `reference`, whose calls end with the block. `log` is told of long waits."""
     if scheduler is not None and executor is not None:
         raise AFFError("Give either a scheduler or an executor, not both.")
     try:
         serialised = cloudpickle.dumps(reference)
     except Exception as error:
-        raise AFFError(
+        raise ReferenceFailedError(
             f"The reference cannot be sent to a worker process ({error}). "
             "Let the factory build its calculator itself, not return one that exists already."
         ) from error
     with ExitStack() as stack:
+        cluster, capacity, threads = None, workers or _CALLS_ON_A_CLUSTER, None
         if scheduler is not None:
-            executor = stack.enter_context(_dask_executor(scheduler))
-        if executor is not None:
-            pool = Workers(executor, workers or _CALLS_ON_A_CLUSTER, serialised, None, timeout_s)
-        else:
-            count = workers or 1
+            cluster = stack.enter_context(connect(scheduler))
+            executor = cluster.executor
+        elif executor is None:
+            capacity = workers or 1
+            threads = max(1, thread_count() // capacity)
             # Each of these threads only waits for a process of its own.
-            executor = stack.enter_context(ThreadPoolExecutor(count))
-            pool = Workers(executor, count, serialised, max(1, thread_count() // count), timeout_s)
-        stack.callback(end_session, pool.session)
+            executor = stack.enter_context(ThreadPoolExecutor(capacity))
+        pool = Workers(
+            executor, cluster, serialised, capacity=capacity, threads=threads, timeout_s=timeout_s, log=log
+        )
+        stack.callback(pool.close)
         yield pool
 
 
-@contextmanager
-def _dask_executor(scheduler: str) -> Iterator[Executor]:
-    distributed = require_extra("distributed", "dask")
-    is_file = scheduler.endswith(".json")
+def _saved(call: Call) -> Outcome | None:
+    return None if call.stem is None else saved_outcome(call.stem)
+
+
+def _outcome_of(future: Future[Outcome], call: Call) -> Outcome:
+    """The label on disk counts for more than whatever became of its worker."""
+    if saved := _saved(call):
+        return saved
     try:
-        if is_file:
-            Path(scheduler).stat()  # Dask would wait for it for ever
-        where = {"scheduler_file" if is_file else "address": scheduler}
-        client = distributed.Client(**where, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise AFFError(
-            f"Cannot reach the Dask scheduler {scheduler}: {error}. "
-            "Start it, and give its address (tcp://HOST:PORT) or its scheduler file."
-        ) from error
-    with client:
-        yield client.get_executor(pure=False)
+        return future.result(timeout=0)
+    except CancelledError as error:
+        raise _executor_lost(error) from error
+    except Exception as error:  # Dask reports a result lost on its way to us as an error of any kind
+        cause = f"{type(error).__name__}: {error}"
+        return {"error": f"Its worker was lost, or could not run ase_aff. {cause}", "lost": True}
+
+
+def _executor_lost(error: BaseException) -> ReferenceFailedError:
+    return ReferenceFailedError(
+        f"The workers cannot be reached any more ({type(error).__name__}: {error}). {_RESUME}"
+    )

@@ -14,6 +14,7 @@ import threading
 import time
 import traceback
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
@@ -24,10 +25,19 @@ from ase import Atoms
 
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write
+from ase_aff.references import termination
 from ase_aff.references.base import Outcome, perform
+from ase_aff.references.cluster import withdrawal_test
 
 _START_UP_S = 300
 _THREADED = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+# The child gets our `sys.path` as arguments. In PYTHONPATH it would reach every other Python below it.
+_BOOTSTRAP = f"""
+import sys
+sys.path[:], sys.argv[3:] = sys.argv[3:], []
+from {__name__} import serve
+serve(int(sys.argv[1]), int(sys.argv[2]))
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,7 @@ class Call:
 
 
 def run_call(call: Call) -> Outcome:
+    """Make the call. An error that is no fault of the reference's is marked by the key "lost"."""
     folder = None
     try:
         if call.stem is not None:
@@ -72,7 +83,7 @@ def saved_outcome(stem: Path) -> Outcome | None:
 
 
 def end_session(session: str) -> None:
-    """Kill this process's children of that session, busy or not."""
+    """End this process's children of that session, busy or not."""
     _children.end(session)
 
 
@@ -82,12 +93,13 @@ class _Child:
         self.busy = True
         self._started = False
         self._pipe, theirs = Pipe()
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = dict(os.environ)
         if call.threads is not None:
             environment |= {f"{name}_NUM_THREADS": str(call.threads) for name in _THREADED}
+        search_path = [str(Path(entry).absolute()) for entry in sys.path if entry]
         with theirs:
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(os.getpid())],
+                [sys.executable, "-c", _BOOTSTRAP, str(theirs.fileno()), str(os.getpid()), *search_path],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 env=environment,
@@ -96,37 +108,51 @@ class _Child:
             )
 
     def ask(self, call: Call, folder: Path | None) -> Outcome:
+        withdrawn = withdrawal_test()
         try:
             if not self._started:
-                self._started = self._receive(_START_UP_S)
+                self._started = self._receive(_START_UP_S, withdrawn)
             self._pipe.send((call, folder))
-            outcome = self._receive(call.timeout_s if folder else _START_UP_S)
+            outcome = self._receive(call.timeout_s if folder else _START_UP_S, withdrawn)
         except TimeoutError:
-            self.kill()
+            _end([self])
             return {
                 "error": f"No result within the time limit of {call.timeout_s:g} s, which --timeout sets."
             }
+        except InterruptedError:
+            _end([self])
+            return {"error": "The scheduler withdrew the call.", "lost": True}
         except (EOFError, OSError):
             with suppress(subprocess.TimeoutExpired):
                 self.process.wait(5)
-            self.kill()
-            return {"error": f"The reference's process died with status {self.process.returncode}."}
+            _end([self])
+            status = self.process.returncode
+            # A batch system sends SIGTERM to every process of a job whose time is up.
+            lost = status == -signal.SIGTERM
+            return {"error": f"The reference's process died with status {status}.", "lost": lost}
+        except BaseException:  # Ctrl-C reaches the processes of a user's pool too
+            _end([self])
+            raise
         self.busy = False
         return outcome
 
-    def _receive(self, timeout_s: float) -> Any:
+    def _receive(self, timeout_s: float, withdrawn: Callable[[], bool]) -> Any:
         deadline = time.monotonic() + timeout_s
-        while not self._pipe.poll(min(timeout_s, 1)):
+        while not self._pipe.poll(min(timeout_s, 0.5)):
             if self.process.poll() is not None:
                 raise EOFError
+            if withdrawn():
+                raise InterruptedError
             if time.monotonic() >= deadline:
                 raise TimeoutError
         return self._pipe.recv()
 
-    def kill(self) -> None:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.process.pid, signal.SIGKILL)
-        self.process.wait()
+
+def _end(children: list[_Child]) -> None:
+    processes = [child.process for child in children]
+    termination.end_groups([one.pid for one in processes], lambda: [one.poll() for one in processes])
+    for process in processes:
+        process.wait()
 
 
 class _Children:
@@ -145,23 +171,26 @@ class _Children:
                     child.busy = True
                     return child
                 if not child.busy:
-                    child.kill()
+                    _end([child])
             self._alive.append(_Child(call))
             return self._alive[-1]
 
     def end(self, session: str) -> None:
         with self._lock:
             self._ended.add(session)
-            for child in self._alive:
-                if child.session == session and child.process.poll() is None:
-                    child.kill()
+            ours = [child for child in self._alive if child.session == session]
+        _end([child for child in ours if child.process.poll() is None])
 
 
 _children = _Children()
 os.register_at_fork(after_in_child=_children.__init__)  # type: ignore[misc]
 
 
-def _serve(pipe: Connection, parent: int) -> None:
+def serve(descriptor: int, parent: int) -> None:
+    """The child's whole life: answer the calls that come through the pipe with this file descriptor."""
+    # It must die before its programs do, or it might take what they leave behind for a label.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    pipe = Connection(descriptor)
     threading.Thread(target=_die_with, args=[parent], daemon=True).start()
     with suppress(EOFError, OSError):
         pipe.send(True)
@@ -172,7 +201,11 @@ def _serve(pipe: Connection, parent: int) -> None:
 def _die_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.1)
-    os.killpg(0, signal.SIGKILL)
+    try:  # only a process outside the group can follow SIGTERM with SIGKILL
+        command = [sys.executable, "-I", "-S", termination.__file__, str(os.getpid())]
+        subprocess.run(command, start_new_session=True, check=False)
+    finally:
+        os.killpg(0, signal.SIGKILL)
 
 
 def _answer(call: Call, folder: Path | None) -> Outcome:
@@ -192,7 +225,3 @@ def _answer(call: Call, folder: Path | None) -> Outcome:
         return {"error": str(error) if isinstance(error, AFFError) else f"{type(error).__name__}: {error}"}
     finally:
         sys.stdout.flush()
-
-
-if __name__ == "__main__":
-    _serve(Connection(int(sys.argv[1])), int(sys.argv[2]))

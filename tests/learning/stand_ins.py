@@ -16,6 +16,18 @@ from ase.calculators.calculator import CalculationFailed, Calculator
 
 from tests.support import ROOT, xtb_calculator
 
+# Like a quantum-chemistry program, it takes a moment to clear its scratch file when told to end.
+PROGRAM = """
+import os, signal, sys, time
+def tidy(*_):
+    time.sleep(0.2)
+    os.remove(sys.argv[1])
+    sys.exit()
+signal.signal(signal.SIGTERM, tidy if sys.argv[2] == "tidy" else signal.SIG_IGN)
+open(sys.argv[1], "w").close()
+time.sleep(600)
+"""
+
 
 class Scripted(Calculator):
     """xTB, except that the nth call does what the nth word of the file `script` in `home` says."""
@@ -35,6 +47,8 @@ class Scripted(Calculator):
             raise CalculationFailed("the SCF went astray")
         if action == "crash":
             os.kill(os.getpid(), signal.SIGKILL)
+        if action in ("tidy", "stubborn"):
+            subprocess.run([sys.executable, "-S", "-c", PROGRAM, self.home / "scratch", action], check=False)
         time.sleep({"hang": 600, "slow": 0.7}.get(action, 0))
         xtb = xtb_calculator()
         self.results = {

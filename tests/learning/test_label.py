@@ -2,6 +2,7 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from unittest import mock
 
 import ase.io
 import numpy as np
@@ -9,7 +10,14 @@ import pytest
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 
-from ase_aff import AFFError, label, read_frames, train
+from ase_aff import (
+    AFFError,
+    QueueReference,
+    ReferenceFailedError,
+    label,
+    read_frames,
+    train,
+)
 from ase_aff.cli import main
 from ase_aff.learning.folder import RunFolder
 from tests.learning.stand_ins import (
@@ -67,7 +75,7 @@ def test_bad_calls_are_recorded_and_skipped_and_tried_again_later(tmp_path):
 
 
 def test_three_failures_in_a_row_stop_it_and_keep_what_was_done(tmp_path):
-    with pytest.raises(AFFError, match="the SCF went astray"):
+    with pytest.raises(ReferenceFailedError, match="the SCF went astray"):
         label(rattled(9), scripted(tmp_path, "work fail fail fail"), output=tmp_path / "out.xyz")
     assert (len(read_frames(tmp_path / "out.xyz")), calls_started(tmp_path)) == (1, 4)
 
@@ -139,3 +147,21 @@ def test_bad_input_is_refused_before_any_call(tmp_path):
 def test_options_must_suit_the_reference(options, message, capsys):
     assert main(["label", "flagged.xyz", "--reference", *options]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_giving_up_queued_jobs_says_nothing_against_the_reference(tmp_path):
+    inputs = label(rattled(5), QueueReference(), output=tmp_path / "out.xyz").pending
+    for path in inputs[:4]:
+        path.with_suffix(".skip").touch()
+    result = label(rattled(5), QueueReference(), output=tmp_path / "out.xyz")
+    assert (result.n_failures, result.pending) == (4, inputs[4:])
+
+
+def test_an_interrupted_run_withdraws_its_calls_from_the_users_executor(tmp_path, monkeypatch):
+    monkeypatch.setattr(RunFolder, "add_labels", mock.Mock(side_effect=KeyboardInterrupt))
+    with (
+        ProcessPoolExecutor(1, mp_context=get_context("spawn")) as executor,
+        pytest.raises(KeyboardInterrupt),
+    ):
+        label(rattled(40), scripted(tmp_path, "slow " * 40), output=tmp_path / "out.xyz", executor=executor)
+    assert calls_started(tmp_path) < 40
