@@ -21,7 +21,7 @@ from ase_aff import (
 )
 from ase_aff.cli import main
 from ase_aff.molecule.electrons import ElectronicState, state_of
-from tests.support import ROOT, labelled
+from tests.support import ROOT, data_file, labelled
 
 
 def stating(name, charges=None, magmoms=None, **info):
@@ -151,10 +151,11 @@ def test_a_model_says_none_if_its_labels_did_not_and_an_old_file_goes_by_its_the
     assert (model.charge, model.spin, old.charge, old.spin) == (None, None, 0, 0)
 
 
-def test_a_qchem_output_states_it_in_its_header(shared_data):
+def test_a_qchem_output_states_it_in_its_header():
     states = set()
-    for path in sorted((shared_data / "qchem").glob("force*.out")):
-        for frame in ase.io.read(path, ":", format="qchem-aff"):
+    singlets = ("bohr_5.2", "ccsd_4.3", "dft_6.0", "h2_run_together_5.0", "mp2_4.3", "rimp2_4.4")
+    for name in (*singlets, "pcm_6.0", "smd_6.0"):
+        for frame in ase.io.read(data_file(f"qchem/force_{name}.out"), ":", format="qchem-aff"):
             state = ElectronicState(frame.info["charge"], frame.info["multiplicity"] - 1)
             assert state == ElectronicState.in_theory(frame.info["theory"]).over(ElectronicState(0, 0))
             states.add(state)
