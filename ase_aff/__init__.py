@@ -27,11 +27,16 @@ if TYPE_CHECKING:
     from ase_aff.models.base import Prediction as Prediction
     from ase_aff.models.loading import load as load
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
+    from ase_aff.paths.profile import profile as profile
+    from ase_aff.paths.result import Profile as Profile
+    from ase_aff.paths.umbrella import FreeEnergy as FreeEnergy
     from ase_aff.references.hand_queue import QueueReference as QueueReference
     from ase_aff.references.pyscf import PySCFReference as PySCFReference
     from ase_aff.references.qchem import QChemReference as QChemReference
     from ase_aff.references.xtb import XTBReference as XTBReference
     from ase_aff.resources import set_threads as set_threads
+    from ase_aff.sampling.sample import Samples as Samples
+    from ase_aff.sampling.sample import sample as sample
     from ase_aff.training import train as train
 
 __version__ = "0.1.0"
@@ -44,16 +49,19 @@ _PUBLIC = {
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
     "Evaluation": "evaluation",
+    "FreeEnergy": "paths.umbrella",
     "LabellingResult": "learning.label_file",
     "LearningCurve": "evaluation",
     "LearningResult": "learning.driver",
     "Model": "models.base",
     "Prediction": "models.base",
+    "Profile": "paths.result",
     "PySCFReference": "references.pyscf",
     "QChemReference": "references.qchem",
     "QueueReference": "references.hand_queue",
     "ReferenceFailedError": "errors",
     "Round": "learning.history",
+    "Samples": "sampling.sample",
     "Scores": "evaluation",
     "TooLargeError": "errors",
     "UncertaintyMonitor": "monitor",
@@ -65,7 +73,9 @@ _PUBLIC = {
     "learn": "learning.loop",
     "learning_curve": "evaluation",
     "load": "models.loading",
+    "profile": "paths.profile",
     "read_frames": "data.reading",
+    "sample": "sampling.sample",
     "set_threads": "resources",
     "train": "training",
 }

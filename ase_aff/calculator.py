@@ -155,6 +155,7 @@ class AFFCalculator(Calculator):
         self._watch_images(atoms, positions)
         results = as_results(self._arrays.predict(positions[None], self.parameters["uncertainty"]), order)
         results["free_energy"] = results["energy"]
+        results["touches_wall"] |= self._matcher.is_ambiguous
         self._geometry, self.results = _geometry_of(atoms), results
 
     def export_properties(self) -> Properties:
@@ -163,9 +164,7 @@ class AFFCalculator(Calculator):
 
     def get_hessian(self, atoms: Atoms) -> np.ndarray:
         """The energy's analytic second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
-        positions, order = self._matcher.positions(atoms)
-        back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
-        return self._arrays.hessian(positions)[np.ix_(back, back)]
+        return self._arrays.hessian(*self._matcher.positions(atoms))
 
     def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> "VibrationsData":
         """Harmonic modes of the atoms with the given indices: by default, all that are not fixed."""

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ase_aff.arguments import check_seed
 from ase_aff.data import checks
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
+from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.models.base import Model
@@ -29,7 +31,7 @@ GB = 1e9
 
 
 def train(
-    frames: Frames,
+    frames: Frames | Dataset,
     *,
     method: str = "conservative",
     max_frames: int | None = None,
@@ -38,6 +40,7 @@ def train(
     progress: Progress | None = None,
     check_labels: bool = True,
     memory_limit_gb: float | None = None,
+    reactive: bool = False,
     **options: Any,
 ) -> Model:
     """Train a force field on frames of one molecule, labelled in eV and Å.
@@ -54,6 +57,7 @@ def train(
         progress: Called as `progress(stage, done, total)`.
         check_labels: False skips the search for wrong signs, units and outliers.
         memory_limit_gb: The memory to plan for; by default, 80% of what is free.
+        reactive: Take several isomers as the states of one surface, even if no frames lie between them.
         **options: The method's own. The conservative method has `walls`, true by default, and `solver`:
             "auto", "dense" or "iterative".
 
@@ -67,10 +71,18 @@ def train(
     memory_limit = _memory_limit(memory_limit_gb)
     rng = np.random.default_rng(seed)
 
-    data = build_dataset(frames)
+    data = frames if isinstance(frames, Dataset) else build_dataset(frames, reactive=reactive)
     if check_labels:
         checks.check_labels(data)
     molecule = Molecule.from_frames(data.numbers, data.positions)
+    if not molecule.is_closed:
+        warnings.warn(
+            f"The states of {molecule.formula} have too many equivalent numberings to learn them all, so "
+            "the model tells apart some like atoms that the reaction treats differently. Renumbering those "
+            "can change its energy by about its error: keep to the atom order of the training frames.",
+            AFFWarning,
+            stacklevel=2,
+        )
     if warm_start is not None:
         _check_warm_start(warm_start, method, molecule)
     n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)
@@ -94,11 +106,6 @@ def train(
         warm_start=warm_start,
         **options,
     )
-
-
-def check_seed(seed: Any) -> None:
-    if not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise AFFError(f"The seed must be a whole number, zero or more, not {seed!r}.")
 
 
 def frames_to_fit(

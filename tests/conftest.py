@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
 import ase_aff
+from ase_aff.cli import main
+from tests.reactions import formic_acid, hcn
 from tests.support import xtb_frames
 
 
@@ -21,3 +24,31 @@ def ethanol_model_file(ethanol_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "ethanol.aff"
     ethanol_model.save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def hcn_run(tmp_path_factory):
+    """The folder of a run from HCN to HNC, beside the files of both. The product's atoms are reordered."""
+    home = tmp_path_factory.mktemp("hcn")
+    hcn(0).write(home / "hcn.xyz")
+    hcn(np.pi)[[2, 0, 1]].write(home / "hnc.xyz")
+    options = [
+        "--product",
+        str(home / "hnc.xyz"),
+        "--reference",
+        "xtb",
+        "--labels",
+        "50",
+        "-d",
+        str(home / "run"),
+    ]
+    assert main(["learn", str(home / "hcn.xyz"), *options]) == 0
+    return home / "run"
+
+
+@pytest.fixture(scope="session")
+def formic_acid_run(tmp_path_factory):
+    """The result of learning formic acid's conformers."""
+    return ase_aff.learn(
+        formic_acid(), "xtb", conformers=True, labels=40, directory=tmp_path_factory.mktemp("acid")
+    )

@@ -11,7 +11,7 @@ from tests.support import ROOT
 
 # A part may import from itself, from its own line and from the lines above.
 LAYERS = [
-    ["__init__", "errors", "progress", "files", "resources"],
+    ["__init__", "errors", "arguments", "progress", "files", "resources"],
     ["molecule"],
     ["data"],
     ["models"],
@@ -20,6 +20,8 @@ LAYERS = [
     ["calculator"],
     ["monitor"],
     ["dynamics", "ipi"],
+    ["sampling"],
+    ["paths"],
     ["evaluation"],
     ["learning"],
     ["demo"],
@@ -91,7 +93,7 @@ def trespasses(sources):
     """The private names that each part, given as its modules' texts, takes from another."""
     trees = {part: [ast.parse(text) for text in texts] for part, texts in sources.items()}
     owned = {part: {name for tree in trees[part] for name in private_names_defined(tree)} for part in trees}
-    of_models = {name for name in dir(ase_aff.Model) if is_private(name)} | {"_molecule", "_data", "_options"}
+    of_models = {"_molecule", "_data", "_options", "_predict", "_hessian", "_matched", "_describe"}
     for part, node in ((name, node) for name in trees for tree in trees[name] for node in ast.walk(tree)):
         if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[:2] != ["ase_aff", part]:
             yield from ((part, alias.name) for alias in node.names if is_private(alias.name))

@@ -18,6 +18,7 @@ COMMANDS = {
     "md": "run molecular dynamics with a model",
     "evaluate": "test a model on labelled frames and write a report",
     "learn": "grow a model from one geometry by active learning",
+    "profile": "find the barrier and the free energy of a reaction or a torsion",
     "label": "compute energies and forces for frames with a reference method",
     "convert": "merge labelled frames into one file in eV and Å",
     "ipi": "serve a model's forces to i-PI",

@@ -15,6 +15,7 @@ from ase_aff.cli.display import print_table
 if TYPE_CHECKING:
     from ase_aff.models.base import Model
     from ase_aff.models.validation import Validation
+    from ase_aff.molecule import Molecule
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,12 +46,28 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     return [
         ("Molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
         ("Charge and spin", str(data.state)),
+        *_state_rows(molecule),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
         ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
         ("Training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
         ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
         ("Level of theory", model.theory or "not stated"),
         *arrays.describe().items(),
+    ]
+
+
+def _state_rows(molecule: "Molecule") -> list[tuple[str, str]]:
+    import numpy as np
+
+    from ase_aff.sampling.coordinates import named
+
+    if not molecule.is_reactive:
+        return []
+    bonds = ", ".join(named(molecule.numbers, pair) for pair in np.argwhere(np.triu(molecule.changing)))
+    states = f"{len(molecule.states)} distinct, {len(molecule.state_copies)} with their equivalents"
+    return [
+        ("Bonds that change", bonds),
+        ("States", states + ("" if molecule.is_closed else ", which are not all")),
     ]
 
 

@@ -5,6 +5,8 @@ Repeating the command resumes the run, whatever stopped it.
 example:
   ase-aff learn start.xyz --reference xtb --temperature 500 --labels 100 -d run
   ase-aff learn start.xyz --reference pyscf --functional b3lyp --basis 6-31g* --workers 4
+  ase-aff learn reactant.xyz --product product.xyz --reference pyscf --labels 150
+  ase-aff learn start.xyz --conformers --reference xtb
   ase-aff learn aimd.out --reference qchem --template rem.in --threshold 0.1
 """
 
@@ -21,6 +23,25 @@ from ase_aff.cli.reference import add_reference_options, reference_from, running
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="START", help="one geometry, or frames that have labels already")
+    add(
+        "--product",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="learn the reaction to this; a saddle guess is welcome too",
+    )
+    add(
+        "--coordinate",
+        "--coordinates",
+        action="append",
+        metavar="TEXT",
+        help='learn along "dihedral 0 1 2 3" or "distance 2 7 from 1.0 to 2.5"; may be repeated',
+    )
+    add(
+        "--conformers",
+        action="store_true",
+        help="learn about every bond that turns and every ring that puckers",
+    )
     add("-d", "--directory", default="run", metavar="FOLDER", help="the run folder (default: run)")
     add("--labels", type=positive_int, metavar="N", help="the budget, in all (default: as before, or 100)")
     add("--temperature", type=positive_float, metavar="K", help="to explore at (default: as before, or 300)")
@@ -63,6 +84,9 @@ def run(args: argparse.Namespace) -> None:
         result = learn(
             read_from(args, args.inputs),
             reference,
+            product=args.product,
+            coordinates=args.coordinate,
+            conformers=args.conformers,
             directory=args.directory,
             labels=args.labels,
             temperature_K=args.temperature,
@@ -91,7 +115,12 @@ def run(args: argparse.Namespace) -> None:
     )
     folder = Path(args.directory)
     print(f"\n{folder} holds model.aff, labels.db, run.log and progress.png. Next:")
-    print(f"  ase-aff md {shlex.quote(str(folder / 'model.aff'))} {shlex.quote(args.inputs[0])}")
+    given = [str(folder / "model.aff"), args.inputs[0]]
+    if args.product or args.coordinate:
+        way = ["--product", args.product[-1]] if args.product else ["--coordinate", args.coordinate[0]]
+        print(f"  ase-aff profile {shlex.join([*given, *way])} --temperature 300")
+    else:
+        print(f"  ase-aff md {shlex.join(given)}")
 
 
 def _shown(error: float | None) -> str:

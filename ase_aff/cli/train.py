@@ -46,6 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="conservative",
         help="atomized is the paper's model, which does not conserve energy (default: conservative)",
     )
+    parser.add_argument(
+        "--reactive",
+        action="store_true",
+        help="take isomers as one surface, even with no frames between them",
+    )
     parser.add_argument("--warm-start", metavar="MODEL", help="start from this model's hyperparameters")
     parser.add_argument("--no-label-checks", action="store_true", help="train even on labels that look wrong")
     parser.add_argument(
@@ -103,6 +108,7 @@ def run(args: argparse.Namespace) -> None:
             max_frames=args.frames,
             seed=args.seed,
             warm_start=warm_start,
+            reactive=args.reactive,
             progress=progress,
             check_labels=not args.no_label_checks,
             memory_limit_gb=args.memory_limit,

@@ -22,7 +22,7 @@ from ase_aff.data.placeholders import Labels, real_labels, warn_of_predictions
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
-from ase_aff.molecule.matching import align_frames
+from ase_aff.molecule.alignment import align_frames
 
 # Two to fit and one to hold out.
 MIN_FRAMES = 3
@@ -46,8 +46,12 @@ def gather_frames(source: Frames | Atoms) -> tuple[list[Atoms], list[str]]:
     return frames, [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
 
 
-def build_dataset(source: Frames) -> Dataset:
-    """Labelled frames of one molecule, unwrapped and in the atom order of the first."""
+def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = False) -> Dataset:
+    """Labelled frames of one molecule, unwrapped and in the atom order of the first.
+
+    reactive: whether to take isomers that no frames link.
+    aligned: whether the frames are unwrapped and numbered alike already, and must stay so.
+    """
     if isinstance(source, Atoms):
         raise AFFError(
             f"Training needs a list of at least {MIN_FRAMES} frames, but got a single Atoms. "
@@ -65,8 +69,11 @@ def build_dataset(source: Frames) -> Dataset:
     require_one_formula(frames, origins)
     require_one_theory(frames, origins)
     state = one_state(frames, origins)
-    if frames:  # a crystal is the graver fault, so alignment comes before the count
-        numbers, positions, orders = _align(frames, origins)
+    if frames and aligned:
+        numbers, positions = frames[0].numbers, np.array([atoms.positions for atoms in frames])
+        orders = np.tile(np.arange(len(numbers)), (len(frames), 1))
+    elif frames:  # a crystal is the graver fault, so alignment comes before the count
+        numbers, positions, orders = _align(frames, origins, reactive)
     if len(frames) < MIN_FRAMES:
         raise AFFError(
             f"Too few frames: got {len(frames)}, and training needs at least {MIN_FRAMES} (a useful model "
@@ -89,9 +96,11 @@ def build_dataset(source: Frames) -> Dataset:
     )
 
 
-def _align(frames: list[Atoms], origins: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _align(
+    frames: list[Atoms], origins: list[str], reactive: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
-        return align_frames(frames, origins)
+        return align_frames(frames, origins, reactive=reactive)
     except AFFError as error:
         # In the wrong unit the bonds make no sense, and that is the cause to name.
         for finding in check_lengths(

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from ase_aff.arguments import check_seed
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
 from ase_aff.data.checks import check_labels
 from ase_aff.errors import AFFError, AFFWarning
@@ -23,7 +24,7 @@ from ase_aff.files import PathLike, save_figure
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.progress import Progress, silent
-from ase_aff.training import check_seed, train
+from ase_aff.training import train
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def learning_curve(
         if options.get("method", training.method) == training.method:
             options = arrays.training_options() | options
     else:
-        data = build_dataset(training)
+        data = build_dataset(training, reactive=options.get("reactive", False))
         if options.get("check_labels", True):
             check_labels(data)
     chosen, progress = checked_sizes(sizes, len(data)), progress or silent

@@ -1,33 +1,39 @@
 """The active-learning loop: explore, choose, label, refit."""
 
 import logging
+import math
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import MIN_FRAMES
-from ase_aff.data.consistency import counted
+from ase_aff.data.assembly import MIN_FRAMES, build_dataset
+from ase_aff.data.consistency import counted, listed
 from ase_aff.data.selection import diverse_subset
 from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning
-from ase_aff.learning.exploration import explore, flag_threshold
+from ase_aff.learning.drive import Drive
+from ase_aff.learning.driven import explore_driven, stationary_points
+from ase_aff.learning.exploration import Exploration, explore, flag_threshold
 from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.geometries import displaced
 from ase_aff.learning.history import Round, plot_history
 from ase_aff.learning.labeller import Labeller
+from ase_aff.learning.seeds import seeds_wanted
 from ase_aff.learning.settings import Settings
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
+from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import copy_geometry
-from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import Progress
 from ase_aff.training import frames_to_fit, train
 
-SEEDS = 5
+_SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH = 5, 8
+# The share of the budget that is kept for the model's own saddles and minima, of which conformers have many.
+_LAST_SHARE, _LAST_SHARE_FOR_CONFORMERS = 0.06, 0.2
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class LearningResult:
         n_failures: How many of its calls failed.
         rounds: One `Round` for each fit.
         pending: The inputs that a `QueueReference` waits for.
+        uncrossed: The names of the driven coordinates along which the labels still leave a gap.
     """
 
     model: Model | None
@@ -51,6 +58,7 @@ class LearningResult:
     n_failures: int
     rounds: list[Round]
     pending: list[Path]
+    uncrossed: list[str] = field(default_factory=list)
 
 
 class Driver:
@@ -65,7 +73,8 @@ class Driver:
         self._settings = settings
         self._progress = progress
         self._workers = workers
-        self._integrity = Integrity.of(folder.state.start)
+        self._drive = Drive(folder.state.start[0], **folder.state.drive)
+        self._integrity = self._drive.integrity(folder.state.start)
         self._model: Model | None = None
         self._noise_was_mentioned = self._size_changed = False
         if self._state.fitted:
@@ -87,12 +96,16 @@ class Driver:
                 return self._end(
                     "pending", f"Waiting for {counted(len(pending), 'output')} in {queue}.", pending
                 )
-            if len(folder.labels) < (MIN_FRAMES if self._state.requested else SEEDS) and self._remaining:
-                self._request_seeds()
+            if self._request_seeds():
                 continue
             model = self._up_to_date_model()
             error = self._state.rounds[-1]["batch_error"]
-            if settings.target_error and error is not None and error <= settings.target_error:
+            if (
+                settings.target_error
+                and error is not None
+                and error <= settings.target_error
+                and not self._uncrossed()
+            ):
                 return self._end(
                     "target",
                     f"Stopped on the target error of {in_milli(settings.target_error)} meV/Å: the mean "
@@ -112,21 +125,38 @@ class Driver:
         else:
             stated = ", ".join(f"{name} {value}" for name, value in new.items() if value is not None)
             self._folder.log(f"Starting on {self._integrity.molecule.formula} with {stated}.")
+        for line in self._drive.describe():
+            self._folder.log(line)
         self._size_changed = any(new[name] != old.get(name) for name in ("max_frames", "memory_limit_gb"))
         self._state.settings = new
         self._folder.save()
 
-    def _request_seeds(self) -> None:
-        start, rng = self._state.start, self._rng()
-        count = min(SEEDS - len(self._folder.labels), self._remaining)
-        positions = [
-            displaced(start[index % len(start)], self._integrity, self._settings.temperature_K, rng)
-            for index in range(count)
-        ]
-        if not (self._folder.labels or self._state.requested):
-            positions[0] = start[0].positions
-        self._folder.log(f"Seeding with {count} geometries at and near the start.")
-        self._folder.request(self._geometry(one, source="seed") for one in positions)
+    def _request_seeds(self) -> bool:
+        """Request the labels that must come before any fit, and say whether there were any."""
+        if not self._remaining:
+            return False
+        seeds = seeds_wanted(
+            self._folder, self._drive, self._integrity, self._settings.temperature_K, self._rng()
+        )
+        if seeds := seeds[: self._remaining]:
+            where = "each end" if self._drive.products else "the start"
+            self._folder.log(f"Seeding with {len(seeds)} geometries at and near {where}.")
+            self._folder.request(self._geometry(one, source="seed") for one in seeds)
+        return bool(seeds)
+
+    def _predict(self, model: Model, frames: list[Atoms]) -> Prediction:
+        """A driven frame may have bonds that the model has yet to see, and would refuse to match."""
+        if self._drive:
+            return ArrayModel(model).predict(np.array([frame.positions for frame in frames]))
+        return model.predict(frames)
+
+    def _uncrossed(self) -> list[str]:
+        labels = self._folder.labels
+        return (
+            self._drive.uncrossed(np.array([frame.positions for frame in labels]))
+            if self._drive and labels
+            else []
+        )
 
     def _up_to_date_model(self) -> Model:
         folder, rounds = self._folder, self._state.rounds
@@ -139,8 +169,14 @@ class Driver:
         for index, frame in enumerate(folder.labels):
             frame.info["origin"] = f"frame {index} of {folder.path / 'labels.db'}"
         frames = self._labels_to_fit()
+        # A driven run's numbering says which atom went where, so no frame may be renumbered.
+        is_numbered = all(np.array_equal(frame.numbers, self._state.start[0].numbers) for frame in frames)
         self._model = train(
-            frames,
+            build_dataset(
+                frames,
+                reactive=self._integrity.molecule.is_reactive,
+                aligned=bool(self._drive) and is_numbered,
+            ),
             max_frames=len(frames),
             memory_limit_gb=self._settings.memory_limit_gb,
             seed=self._settings.seed,
@@ -193,7 +229,7 @@ class Driver:
         batch = self._folder.labels[self._state.fitted :]
         if self._model is None or not batch:
             return None
-        predicted = self._model.predict(batch, uncertainty=False).forces
+        predicted = self._predict(self._model, batch).forces
         errors = np.abs(predicted - [frame.get_forces() for frame in batch])
         self._folder.log(
             f"New batch of {len(batch)}, before learning from it: mean force error "
@@ -203,19 +239,9 @@ class Driver:
 
     def _explore_and_request(self, model: Model) -> str:
         """Request the next batch, or else say why none is needed."""
-        settings, start = self._settings, self._state.start
+        settings = self._settings
         self._warn_if_under_noise(model)
-        homes = [*self._state.walkers, *(one.positions for one in start * settings.walkers)]
-        found = explore(
-            model,
-            start[0],
-            homes[: settings.walkers],
-            self._integrity,
-            settings,
-            self._batch_size(),
-            self._rng(),
-            self._progress,
-        )
+        found = self._drive_walkers(model) if self._drive else self._run_walkers(model)
         if not found.batch:
             threshold = flag_threshold(model, settings)
             return (
@@ -230,30 +256,61 @@ class Driver:
         batch = [
             self._geometry(
                 one.positions,
-                source="edge" if one.at_edge else "explored",
+                source=one.source,
                 uncertainty=one.uncertainty,
                 threshold=found.threshold,
             )
             for one in found.batch
         ]
         if settings.check_labels and np.isfinite(model.validation.energy_mae):
-            _expect_energies(batch, model)
+            _expect_energies(batch, self._predict(model, batch))
         self._state.walkers = found.walkers
         self._folder.request(batch)
         return ""
 
-    def _batch_size(self) -> int:
+    def _run_walkers(self, model: Model) -> Exploration:
+        settings, start = self._settings, self._state.start
+        homes = [*self._state.walkers, *(one.positions for one in start * settings.walkers)][
+            : settings.walkers
+        ]
+        size = self._batch_size(self._remaining, _SMALLEST_BATCH)
+        return explore(model, start[0], homes, self._integrity, settings, size, self._rng(), self._progress)
+
+    def _drive_walkers(self, model: Model) -> Exploration:
+        """The last labels, in two rounds or more, go first to stationary points and then to the walkers."""
+        drive, rng, remaining = self._drive, self._rng(), self._remaining
+        kept = round(
+            self._settings.labels * (_LAST_SHARE_FOR_CONFORMERS if drive.conformers else _LAST_SHARE)
+        )
+        if self._uncrossed() or self._state.start[0].constraints:
+            kept = 0
+        size = self._batch_size(
+            remaining - kept if remaining > kept else min(remaining, math.ceil(kept / 2)),
+            _SMALLEST_DRIVEN_BATCH,
+        )
+        points = (
+            stationary_points(model, drive, self._integrity, rng, self._progress)[:size]
+            if remaining <= kept
+            else []
+        )
+        found = explore_driven(
+            model, drive, self._integrity, self._settings, size - len(points), rng, self._progress
+        )
+        found.batch[:0] = points
+        return found
+
+    def _batch_size(self, available: int, smallest: int) -> int:
         if self._settings.batch_size:
-            return min(self._settings.batch_size, self._remaining)
-        most = max(25, self._settings.labels // 10)
-        size = max(SEEDS, self._workers, min(most, len(self._folder.labels) // 2))
-        return self._remaining if self._remaining < 1.5 * size else size
+            return min(self._settings.batch_size, available)
+        most = max(20 if self._drive else 25, self._settings.labels // 10)
+        size = max(smallest, self._workers, min(most, len(self._folder.labels) // 2))
+        return available if available < 1.5 * size else size
 
     def _warn_if_under_noise(self, model: Model) -> None:
         threshold = self._settings.threshold
         if threshold is None or self._noise_was_mentioned:
             return
-        sigmas = model.predict(self._folder.labels[-50:]).forces_uncertainty
+        sigmas = self._predict(model, self._folder.labels[-50:]).forces_uncertainty
         assert sigmas is not None
         noise = float(np.median(sigmas.max(axis=(1, 2))))
         if threshold < noise:
@@ -278,17 +335,29 @@ class Driver:
         return [Round(**fields) for fields in self._state.rounds]
 
     def _plot(self) -> None:
-        plot_history(self._rounds(), self._folder.labels, self._folder.path / "progress.png")
+        plot_history(
+            self._rounds(),
+            self._folder.labels,
+            self._drive.main_coordinates,
+            self._folder.path / "progress.png",
+        )
 
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
+        uncrossed = self._uncrossed()
+        if uncrossed and not pending:
+            advice = (
+                f"The labels do not yet reach across {listed(uncrossed, 3)}: the two fronts have not met, so "
+                "the barrier there is not known. Repeat the command with a larger --labels."
+            )
+            self._warn(advice)
+            message = f"{message} {advice}"
         self._folder.log(message, logging.DEBUG)
         counts = self._folder.n_paid, len(self._state.failures)
-        return LearningResult(self._model, reason, message, *counts, self._rounds(), pending or [])
+        return LearningResult(self._model, reason, message, *counts, self._rounds(), pending or [], uncrossed)
 
 
-def _expect_energies(batch: list[Atoms], model: Model) -> None:
+def _expect_energies(batch: list[Atoms], prediction: Prediction) -> None:
     """Another level of theory shifts the total energy by far more than a model is ever wrong."""
-    prediction = model.predict(batch)
     assert prediction.energy_uncertainty is not None
     for atoms, energy, sigma in zip(batch, prediction.energy, prediction.energy_uncertainty, strict=True):
         margin = max(5.0, 0.5 * len(atoms), 10 * sigma)

@@ -18,7 +18,7 @@ from ase.io.jsonio import decode, encode
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # What a label's row can be searched by. The rest of a frame's info goes into the row's data.
 _ROW_KEYS = ("call", "round", "source", "theory", "uncertainty", "threshold")
 _OUR_FILES = ("labels.db", "model.aff", "progress.png", "calls", "queue")
@@ -42,6 +42,7 @@ class State:
     rounds: list[dict[str, Any]] = field(default_factory=list)
     fitted: int = 0  # labels in model.aff
     walkers: list[np.ndarray] = field(default_factory=list)
+    drive: dict[str, Any] = field(default_factory=dict)  # what is driven; format 1 had nothing
 
 
 class RunFolder:
@@ -169,7 +170,7 @@ def _read_state(path: Path, command: str) -> State:
                 f"{path} has format version {stored['format']}, and this ase-aff reads up to "
                 f"{FORMAT_VERSION}. Upgrade ase-aff."
             )
-        state = State(**stored)
+        state = State(**stored | {"format": FORMAT_VERSION})
     except (ValueError, KeyError, TypeError) as error:
         raise AFFError(
             f"{file} is damaged or is not ours ({error}). To keep the labels, start a run in another folder "

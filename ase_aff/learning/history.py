@@ -3,10 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from ase import Atoms
 
+from ase_aff.data.labels import labels_of
 from ase_aff.files import save_figure
+from ase_aff.sampling.coordinates import Coordinate
+
+_MOST_COORDINATES = 6
 
 
 @dataclass(frozen=True)
@@ -26,12 +32,22 @@ class Round:
     validation_error: float | None
 
 
-def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -> None:
+def plot_history(
+    rounds: Sequence[Round], labels: Sequence[Atoms], coordinates: Sequence[Coordinate], path: Path
+) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    errors, calls = figure.subplots(1, 2, sharex=True)
+    shown = coordinates[:_MOST_COORDINATES]
+    rows = [["errors", "calls"]] + [
+        [str(k), str(min(k + 1, len(shown) - 1))] for k in range(0, len(shown), 2)
+    ]
+    figure = Figure(figsize=(10, 4 + 3 * (len(rows) - 1)), layout="constrained")
+    panels = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
+    errors, calls = panels["errors"], panels["calls"]
+    calls.sharex(errors)
+    for index, coordinate in enumerate(shown):
+        _plot_along(panels[str(index)], coordinate, labels)
     for field, name in (("batch_error", "new batch, before learning it"), ("validation_error", "held out")):
         known = [(one.n_labels, 1000 * getattr(one, field)) for one in rounds if getattr(one, field)]
         errors.plot([count for count, _ in known], [error for _, error in known], "o-", label=name)
@@ -48,7 +64,7 @@ def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -
     for axes in (errors, calls):
         axes.set(xlabel="labels", ylabel="meV/Å")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if any(len(line.get_xdata(orig=False)) for line in axes.lines):
+        if any(np.size(line.get_xdata(orig=False)) for line in axes.lines):
             axes.set_yscale("log")
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -56,3 +72,27 @@ def plot_history(rounds: Sequence[Round], labels: Sequence[Atoms], path: Path) -
         axes.legend()
         axes.grid(alpha=0.3)
     save_figure(figure, path)
+
+
+def _plot_along(axes: Any, coordinate: Coordinate, labels: Sequence[Atoms]) -> None:
+    """Each label's energy against a driven coordinate, coloured by when it came."""
+    values = coordinate.scale * coordinate.values(np.array([frame.positions for frame in labels]))
+    energies = np.array([labels_of(frame)[0] for frame in labels], dtype=float)
+    energies -= np.nanmin(energies)
+    dots = axes.scatter(values, energies, c=np.arange(1, len(labels) + 1), s=14)
+    axes.figure.colorbar(dots, label="label number", pad=0.01)
+    for source, marker in (("saddle", "^"), ("minimum", "v")):
+        if (chosen := np.array([frame.info.get("source") == source for frame in labels])).any():
+            axes.plot(
+                values[chosen],
+                energies[chosen],
+                marker,
+                color="tab:red",
+                fillstyle="none",
+                label=f"the model's {source}",
+            )
+            axes.legend()
+    axes.set(
+        xlabel=f"{coordinate.name(labels[0].numbers)} ({coordinate.unit})", ylabel="eV above the lowest label"
+    )
+    axes.grid(alpha=0.3)

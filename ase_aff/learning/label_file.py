@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import counted, defect_of, formula_of, one_state, require_one_formula
+from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike, check_writable
@@ -17,7 +19,6 @@ from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.level import state_of_run
-from ase_aff.learning.settings import require_positive
 from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import Reference, state_for
@@ -26,7 +27,7 @@ from ase_aff.references.lookup import ReferenceLike, as_reference
 
 # Our own keys, and what described the frame's earlier labels or predictions.
 _NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall"}
-_NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty"}
+_NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty", PREDICTED_ENERGY}
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,10 @@ def _geometries(source: Frames | Atoms, reference: Reference) -> list[Atoms]:
         for key, value in frame.info.items():
             value = value.item() if isinstance(value, np.generic) else value
             kinds = Real if key in ("uncertainty", "threshold") else (Real, str)
-            if isinstance(value, kinds) and value != "" and str(key).lower() not in _NOT_KEPT:
+            is_stale = str(key).lower() in _NOT_KEPT or (
+                WEIGHT_KEY.fullmatch(str(key).lower()) and np.array_equal(value, 0)
+            )
+            if isinstance(value, kinds) and value != "" and not is_stale:
                 geometry.info[key] = value
         geometry.info["source"] = "file"
         geometries.append(set_state(geometry, state))

@@ -1,12 +1,15 @@
 """Active learning, as users call it."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 
 from ase import Atoms
 
+from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames
 from ase_aff.files import PathLike
+from ase_aff.learning.drive import Drive
 from ase_aff.learning.driver import Driver, LearningResult
 from ase_aff.learning.folder import open_folder
 from ase_aff.learning.labeller import Labeller
@@ -15,7 +18,6 @@ from ase_aff.learning.settings import (
     DEFAULT_STABLE_TIME_PS,
     DEFAULT_TEMPERATURE_K,
     Settings,
-    require_positive,
 )
 from ase_aff.learning.start import read_start
 from ase_aff.molecule.geometry import copy_geometry
@@ -29,6 +31,9 @@ def learn(
     start: Frames | Atoms,
     reference: ReferenceLike,
     *,
+    product: Frames | Atoms | None = None,
+    coordinates: str | Iterable[str] | None = None,
+    conformers: bool = False,
     directory: PathLike = "run",
     labels: int | None = None,
     temperature_K: float | None = None,
@@ -54,6 +59,12 @@ def learn(
         start: One geometry, or several frames, whose labels are then used; `Atoms` or files. The first
             frame's constraints hold the walkers.
         reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
+        product: Learn the reaction from the start to this, or to each of several; `Atoms` or files, in any
+            atom order. A guess at a saddle may be among them.
+        coordinates: Learn along these, each written like "dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150"
+            or "distance 2 7 from 1.0 to 2.5", with atoms counted from 0.
+        conformers: Learn about every single bond that turns or puckers. With none of these three, a
+            resumed run drives what it did before.
         directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
         labels: The most labels to get from the reference, in all. By default as before, or 100.
         temperature_K: That of the walkers. By default as before, or 300.
@@ -61,7 +72,7 @@ def learn(
         stable_time_ps: Stop when this much dynamics raises no flag. By default 20 if there is a threshold.
         target_error: Stop when the mean force error on a new batch is at most this, in eV/Å.
         batch_size: Labels between refits. By default it grows with the data.
-        walkers: The number of trajectories that explore.
+        walkers: The number of trajectories that explore. A driven run has one for each label of a batch.
         timestep_fs: Their time step.
         seed: Fixes the first displacements, the walkers and the fits.
         check_labels: False skips training's search for wrong signs, units and outliers.
@@ -91,6 +102,7 @@ def learn(
     )
     chosen, progress = as_reference(reference), progress or silent
     beginning = read_start(start, chosen)
+    drive = Drive.read(beginning.geometries[0], product, coordinates, conformers)
     with (
         open_folder(directory, "learn") as folder,
         Labeller(
@@ -111,5 +123,5 @@ def learn(
         settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
         beginning.check_molecule(folder)
         labeller.check(copy_geometry(beginning.geometries[0]))
-        beginning.join(folder, theory_for(chosen, beginning.geometries[0]))
+        beginning.join(folder, theory_for(chosen, beginning.geometries[0]), drive)
         return Driver(folder, labeller, settings, progress, workers or 1).run()

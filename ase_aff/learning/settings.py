@@ -1,12 +1,9 @@
 """The choices that steer the loop."""
 
-import math
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
-from ase_aff.errors import AFFError
-from ase_aff.training import check_seed, check_size
+from ase_aff.arguments import check_seed, require_positive
+from ase_aff.training import check_size
 
 DEFAULT_LABELS = 100
 DEFAULT_TEMPERATURE_K = 300.0
@@ -41,12 +38,3 @@ class Settings:
         )
         check_seed(self.seed)
         check_size(self.max_frames, self.memory_limit_gb)
-
-
-def require_positive(*, whole: bool = False, **values: Any) -> None:
-    """Refuse a value that is neither None nor a number above zero."""
-    for name, value in values.items():
-        if value is not None and not (
-            isinstance(value, Integral if whole else Real) and 0 < float(value) < math.inf
-        ):
-            raise AFFError(f"{name} must be a {'whole ' * whole}number above zero, not {value!r}.")

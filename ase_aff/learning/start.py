@@ -16,16 +16,18 @@ from ase_aff.data.consistency import (
     require_one_theory,
     theory_of,
 )
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import attach_labels, labels_of
 from ase_aff.data.placeholders import may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.learning.drive import Drive
 from ase_aff.learning.folder import RunFolder, geometry_key
 from ase_aff.learning.geometries import isolated
+from ase_aff.learning.level import state_of_run
+from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
 from ase_aff.molecule.geometry import copy_geometry
-from ase_aff.molecule.integrity import Integrity
-from ase_aff.molecule.matching import Matcher, align_frames
+from ase_aff.molecule.matching import Matcher
 from ase_aff.references.base import Reference, state_for
 
 _GEOMETRIES_KEPT = 30  # enough to show each conformer, and both ends of a proton's hop
@@ -39,13 +41,13 @@ class Start:
     labels: list[Atoms]
     origin: str
 
-    def join(self, folder: RunFolder, theory: str) -> None:
+    def join(self, folder: RunFolder, theory: str, drive: Drive) -> None:
         """Enter these in a new folder, or check them against an old one and add the labels that it lacks."""
         if not (folder.labels or folder.state.requested):
             folder.state.start = self.geometries
             folder.save()
         self.check_molecule(folder)
-        self._update_start(folder)
+        self._update_start(folder, drive)
         stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
         given = next(filter(None, map(theory_of, self.labels)), "")
         if given and (
@@ -56,7 +58,12 @@ class Start:
                 "same level, or start from one geometry (FILE@0). If only names differ, add --same-theory."
             )
         known = set(map(geometry_key, folder.labels))
-        new = {key: frame for frame in self.labels if (key := geometry_key(frame)) not in known}
+        order = self._order_in(folder)
+        new = {
+            key: ours
+            for frame in self.labels
+            if known.isdisjoint([geometry_key(frame), key := geometry_key(ours := _renumbered(frame, order))])
+        }
         if new:
             folder.add_labels(new.values())
             folder.log(f"Took in {counted(len(new), 'existing label')}.")
@@ -81,22 +88,29 @@ class Start:
             )
 
     def _order_in(self, folder: RunFolder) -> np.ndarray:
-        return Matcher(Integrity.of(folder.state.start).molecule).positions(self.geometries[0])[1]
+        drive = Drive(folder.state.start[0], **folder.state.drive)
+        return Matcher(drive.integrity(folder.state.start).molecule).positions(self.geometries[0])[1]
 
-    def _update_start(self, folder: RunFolder) -> None:
-        """The folder's geometries take this start's charge and spin, and any constraints that it has."""
+    def _update_start(self, folder: RunFolder, drive: Drive) -> None:
+        """The folder's geometries take this start's charge and spin, and any constraints or drive."""
         first, start = self.geometries[0], folder.state.start
-        if first.constraints and not np.array_equal(self._order_in(folder), np.arange(len(first))):
+        if (first.constraints or drive) and not np.array_equal(self._order_in(folder), np.arange(len(first))):
             raise AFFError(
-                f"{self.origin} has constraints, but its atoms are in another order than those of "
-                f"{folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
+                f"{self.origin} has constraints or is to be driven, but its atoms are in another order than "
+                f"those of {folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
             )
-        state = state_of(first)
+        state = state_of(first).over(state_of_run(folder))
         for atoms in (*start, *folder.state.pending):
             set_state(atoms, state)
         for atoms in start if first.constraints else ():
             atoms.constraints = deepcopy(first.constraints)
+        folder.state.drive = drive.stored() or folder.state.drive
         folder.save()
+
+
+def _renumbered(frame: Atoms, order: np.ndarray) -> Atoms:
+    energy, forces = labels_of(frame)
+    return attach_labels(frame[order], energy, None if forces is None else forces[order])
 
 
 def read_start(source: Frames | Atoms, reference: Reference) -> Start:

@@ -38,9 +38,10 @@ class ArrayModel:
         """Predict for finite, unwrapped positions (n, N, 3) in Å."""
         return self._model._predict(positions, uncertainty)
 
-    def hessian(self, positions: np.ndarray) -> np.ndarray:
-        """The energy's second derivatives (3N, 3N) in eV/Å², at positions (N, 3)."""
-        return self._model._hessian(positions)
+    def hessian(self, positions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3), with the order (N,) of a match undone."""
+        back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
+        return self._model._hessian(positions)[np.ix_(back, back)]
 
     def describe(self) -> dict[str, str]:
         """The method's own rows of `ase-aff info`."""
@@ -48,4 +49,4 @@ class ArrayModel:
 
     def training_options(self) -> dict[str, Any]:
         """The keywords with which `train` makes another model of this kind."""
-        return {"method": self._model.method, **self._model._options}
+        return {"method": self._model.method, "reactive": self.molecule.is_reactive, **self._model._options}

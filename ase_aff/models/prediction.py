@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+RARELY = 0.05  # the share of a run's frames that a sound model may be unsure of
 _PER_ATOM = {"per_atom": True}
 
 

@@ -3,6 +3,8 @@
 The stretch of a pair of atoms is their distance over the sum of their covalent radii.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from ase.data import covalent_radii
 from scipy.sparse.csgraph import connected_components
@@ -10,12 +12,23 @@ from scipy.spatial.distance import cdist
 
 BONDED_STRETCH = 1.25
 _SOUND_BONDS = (0.75, 1.15)  # from a triple bond to a long single one
+_LONG_BONDS = {1: 0.72, 9: 1.38}  # Å: H₂ and F₂ are a fifth longer than their radii, and would not be bonded
+_NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
 
 
 def radius_sums(numbers: np.ndarray) -> np.ndarray:
-    """The sum of covalent radii of every pair, (N, N)."""
-    radii = covalent_radii[numbers]
-    return radii[:, None] + radii
+    """The sum of covalent radii of every pair, (N, N). It is shared between calls, and cannot be changed."""
+    return _radius_sums(np.asarray(numbers, dtype=int).tobytes())
+
+
+@lru_cache(maxsize=16)
+def _radius_sums(numbers_as_bytes: bytes) -> np.ndarray:
+    numbers = np.frombuffer(numbers_as_bytes, dtype=int)
+    sums = covalent_radii[numbers][:, None] + covalent_radii[numbers]
+    for element, length in _LONG_BONDS.items():
+        sums[np.ix_(numbers == element, numbers == element)] = length
+    sums.flags.writeable = False
+    return sums
 
 
 def stretches(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -23,6 +36,21 @@ def stretches(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
     stretch = cdist(positions, positions) / radius_sums(numbers)
     stretch.flat[:: len(numbers) + 1] = np.inf
     return stretch
+
+
+def pair_stretches(numbers: np.ndarray, positions: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The stretches (M, P) of some pairs (P, 2) in frames (M, N, 3)."""
+    first, second = pairs.T
+    return (
+        np.linalg.norm(positions[:, first] - positions[:, second], axis=-1)
+        / radius_sums(numbers)[first, second]
+    )
+
+
+def covalent_pairs(numbers: np.ndarray) -> np.ndarray:
+    """Which pairs (N, N) have no metal. A metal changes its neighbours without becoming another molecule."""
+    non_metal = np.isin(numbers, _NON_METALS)
+    return np.outer(non_metal, non_metal)
 
 
 def is_distorted(numbers: np.ndarray, positions: np.ndarray) -> bool:

@@ -23,7 +23,7 @@ _CORNER_WEIGHTS = _scramble(np.arange(1, 5, dtype=np.uint64)) | np.uint64(1)
 
 
 class Graph:
-    """Atoms of given kinds (N,), their adjacency (N, N), and right-handed quartets (C, 4)."""
+    """Atoms of given kinds (N,), the kinds of their bonds (N, N), and right-handed quartets (C, 4)."""
 
     def __init__(self, kinds: np.ndarray, adjacency: np.ndarray, quartets: np.ndarray | None = None) -> None:
         self.colours = _scramble(kinds.astype(np.uint64) + np.uint64(1))

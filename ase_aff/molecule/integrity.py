@@ -21,18 +21,19 @@ class Integrity:
     """Tells geometries that are still the molecule from torn and fused ones.
 
     The limits leave room around the frames (M, N, 3) that have been seen, which may have unusual bonds.
+    Fragments may be `reach` apart, in Å, even if no frame shows that.
     """
 
-    def __init__(self, molecule: Molecule, seen: np.ndarray) -> None:
+    def __init__(self, molecule: Molecule, seen: np.ndarray, reach: float = 0.0) -> None:
         self.molecule = molecule
         self._recogniser = Recogniser(molecule)
         seen_stretches = np.array([stretches(molecule.numbers, frame) for frame in seen])
         least, most = seen_stretches.min(axis=0), seen_stretches.max(axis=0)
         longest = np.maximum(BONDED_STRETCH * np.maximum(least, 1), (1 + _MARGIN) * most)
-        self._longest = np.where(molecule.adjacency, longest, np.inf)
+        self._longest = np.where(molecule.adjacency & ~molecule.changing, longest, np.inf)
         shortest = np.where(molecule.adjacency, _CRUSHED_BOND, BONDED_STRETCH)
         self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
-        self._widest_gap = max(map(_widest_gap, seen)) + _EVAPORATED
+        self._widest_gap = max(reach, *map(_widest_gap, seen)) + _EVAPORATED
 
     @classmethod
     def of(cls, frames: Sequence[Atoms]) -> Self:

@@ -2,20 +2,29 @@
 
 An order lists, for each of the molecule's atoms, its index in the frame. A frame is still the molecule
 with bonds badly stretched, atoms colliding or a proton shared. It is an isomer once a bond is gone and
-another has formed, a ring has opened or closed, or a stereocentre is inverted.
+another has formed, a ring has opened or closed, or a stereocentre is inverted, unless that makes another
+of the molecule's states or lies between them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, adjacency_of, count_fragments, radius_sums, stretches
+from ase_aff.molecule.bonds import (
+    BONDED_STRETCH,
+    adjacency_of,
+    count_fragments,
+    pair_stretches,
+    radius_sums,
+    stretches,
+)
 from ase_aff.molecule.graph import Graph, Level, Pattern
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed, signed_volumes
+from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
-from ase_aff.molecule.symmetry import pair_orbit_labels
 
 # Stretches. A warm bond pulled by 60% stays under _BROKEN; no stable molecule has a pair under _CRUSHED.
 _CRUSHED = 0.7
@@ -23,9 +32,6 @@ _FORMED = 1.1
 _OPENED = 1.5
 _BROKEN = 1.85
 _FLUNG_OFF = 2.5  # further than shaking takes an atom
-
-_FIRM_SHARE = 0.9
-_NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
 
 # How many of the longest bonds, and of the shortest other pairs, of each kind are in doubt.
 _DOUBTFUL_BONDS = 3
@@ -37,22 +43,17 @@ class Recogniser:
 
     def __init__(self, molecule: Molecule) -> None:
         self.molecule = molecule
-        numbers, fraction = molecule.numbers, molecule.bonded_fraction
-        labels = pair_orbit_labels(molecule.generators)
-        ever_bonded = np.isin(labels, labels[fraction > 0])
-        comes_and_goes = np.isin(labels, labels[fraction < _FIRM_SHARE])
-        # A metal changes its neighbours without becoming another molecule.
-        non_metal = np.isin(numbers, _NON_METALS)
-        covalent = np.outer(non_metal, non_metal)
-        self._firm = molecule.adjacency & ~comes_and_goes & covalent
-        self._never = ~ever_bonded & covalent
+        numbers = molecule.numbers
+        self._firm, self._never = molecule.firm, molecule.forbidden
         self._heavy = np.outer(numbers > 1, numbers > 1)
         # The distances between which each pair lies in an intact frame.
         bonding = np.where(self._firm, BONDED_STRETCH, _BROKEN) * radius_sums(numbers)
-        self._longest = np.where(molecule.adjacency, bonding, np.inf)
-        self._shortest = np.where(ever_bonded, 0, BONDED_STRETCH * radius_sums(numbers))
+        self._longest = np.where(molecule.adjacency & ~molecule.changing, bonding, np.inf)
+        self._shortest = np.where(molecule.ever_bonded, 0, BONDED_STRETCH * radius_sums(numbers))
         np.fill_diagonal(self._shortest, 0)
-        self._distances = cdist(molecule.reference, molecule.reference)
+        self._templates = [_Template(molecule, state) for state in molecule.states]
+        self._changing = np.argwhere(np.triu(molecule.changing))
+        self._in_state = molecule.state_copies[:, self._changing[:, 0], self._changing[:, 1]]
 
     def find_order(
         self, numbers: np.ndarray, positions: np.ndarray, hints: Sequence[np.ndarray]
@@ -62,21 +63,42 @@ class Recogniser:
             if self.fits_exactly(positions[hint]):
                 return hint
         stretch = stretches(numbers, positions)
-        options = [hint[self.molecule.bonds] for hint in hints if self.is_plausible(positions[hint])]
-        bound = min((stretch[tuple(bonds.T)].sum() for bonds in options), default=np.inf)
-        for bonds in self._likely_bonds(numbers, stretch, bound - 1e-9):
-            order = self._order_from_bonds(numbers, positions, bonds, hints)
-            if order is not None:
-                return order
-        for bonds in sorted(options, key=lambda bonds: stretch[tuple(bonds.T)].sum()):
-            order = self._order_from_bonds(numbers, positions, bonds, hints)
-            if order is not None:
-                return order
-        return next((hint for hint in hints if self._is_mangled(positions[hint])), None)
+        if self.molecule.is_reactive:
+            orders = [hint for hint in hints if self.can_keep(positions[hint])]
+            for template in self._templates:
+                guesses = template.likely_bonds(numbers, stretch, np.inf)
+                orders += self._first_order(template, numbers, positions, guesses, hints)
+            orders.sort(key=lambda order: round(self._misfit(positions[order]), 9))
+        else:
+            (template,) = self._templates
+            options = [hint[template.bonds] for hint in hints if self.is_plausible(positions[hint])]
+            options.sort(key=lambda bonds: stretch[tuple(bonds.T)].sum())
+            bound = stretch[tuple(options[0].T)].sum() if options else np.inf
+            guesses = chain(template.likely_bonds(numbers, stretch, bound - 1e-9), options)
+            orders = self._first_order(template, numbers, positions, guesses, hints)
+        return next(chain(orders, (hint for hint in hints if self._is_mangled(positions[hint]))), None)
 
     def fits_exactly(self, positions: np.ndarray) -> bool:
-        """Whether positions in the molecule's order have just its bonds, and its handedness."""
+        """Whether positions in the molecule's order have just the bonds of a state, and its handedness."""
+        if self.molecule.is_reactive:
+            bonded = pair_stretches(self.molecule.numbers, positions[None], self._changing) < BONDED_STRETCH
+            if not (bonded == self._in_state).all(axis=1).any():
+                return False
         return self._has_its_bonds(positions) and self._keeps_handedness(positions)
+
+    def are_equivalent(self, order: np.ndarray, other: np.ndarray, positions: np.ndarray) -> bool:
+        """Whether two orders of a frame differ only by one of the molecule's permutations."""
+        permutation, kinds = np.argsort(order)[other], self.molecule.bond_kinds
+        return np.array_equal(order, other) or (
+            np.array_equal(kinds[np.ix_(permutation, permutation)], kinds)
+            and self._keeps_handedness(positions[order])
+        )
+
+    def _misfit(self, positions: np.ndarray) -> float:
+        """How far positions in the molecule's order are from having the bonds of the nearest state."""
+        stretch = stretches(self.molecule.numbers, positions)
+        bondedness = np.clip((_BROKEN - stretch) / (_BROKEN - _FORMED), 0, 1)
+        return float(np.square(bondedness - self.molecule.state_copies).sum(axis=(1, 2)).min())
 
     def can_keep(self, positions: np.ndarray) -> bool:
         """Whether positions can stay in this order, even if another would make the bonds shorter."""
@@ -136,13 +158,63 @@ class Recogniser:
         stretch = stretches(self.molecule.numbers, positions)
         return bool(stretch.min() < _CRUSHED and (stretch[self._firm] < _FLUNG_OFF).all())
 
-    def _likely_bonds(self, numbers: np.ndarray, stretch: np.ndarray, bound: float) -> Iterator[np.ndarray]:
+    def _first_order(
+        self,
+        template: "_Template",
+        numbers: np.ndarray,
+        positions: np.ndarray,
+        guesses: Iterable[np.ndarray],
+        hints: Sequence[np.ndarray],
+    ) -> list[np.ndarray]:
+        """The order from the first guess at the frame's bonds that gives one, or none."""
+        orders = (self._order_from_bonds(template, numbers, positions, bonds, hints) for bonds in guesses)
+        return list(islice((order for order in orders if order is not None), 1))
+
+    def _order_from_bonds(
+        self,
+        template: "_Template",
+        numbers: np.ndarray,
+        positions: np.ndarray,
+        bonds: np.ndarray,
+        hints: Sequence[np.ndarray],
+    ) -> np.ndarray | None:
+        """An order that lays a state's bonds on the given ones, if there is a plausible one."""
+        adjacency = adjacency_of(bonds, len(numbers))
+        order = next((hint for hint in hints if adjacency[tuple(hint[template.bonds].T)].all()), None)
+        if order is not None and self._keeps_handedness(positions[order]):
+            return order if self.is_plausible(positions[order]) else None
+        if order is None:
+            order = template.search(template.plain_pattern, [Graph(numbers, adjacency)], positions)
+        if order is None or not self.is_plausible(positions[order]):
+            return None
+        if not len(self.molecule.centres):
+            return order
+        quartets = neighbour_quartets(adjacency, order[self.molecule.centres])
+        hands = [Graph(numbers, adjacency, right_handed(quartets, sign * positions)) for sign in (1, -1)]
+        handed = template.search(template.handed_pattern, hands, positions)
+        if handed is not None:
+            return handed
+        is_stereoisomer = (
+            self._has_its_bonds(positions[order]) and plumpness(quartets, positions).min() > FLAT
+        )
+        return None if is_stereoisomer else order
+
+
+class _Template:
+    """One of the molecule's states, prepared for being looked for in frames."""
+
+    def __init__(self, molecule: Molecule, state: State) -> None:
+        self._molecule, self._adjacency = molecule, state.adjacency
+        self.bonds = np.argwhere(np.triu(state.adjacency))
+        self._distances = cdist(state.positions, state.positions)
+
+    def likely_bonds(self, numbers: np.ndarray, stretch: np.ndarray, bound: float) -> Iterator[np.ndarray]:
         """Guesses at the frame's bonds (B, 2) with a total stretch under `bound`, the least first.
 
-        The first takes, for each pair of elements, as many of the closest pairs as the molecule has bonds.
+        The first takes, for each pair of elements, as many of the closest pairs as the state has bonds.
         The others exchange one of those for another pair.
         """
-        molecule = self.molecule
+        molecule = self._molecule
         pairs = np.column_stack(np.triu_indices(len(numbers), 1))
         lengths = stretch[tuple(pairs.T)]
         by_length = np.argsort(lengths)
@@ -150,7 +222,7 @@ class Recogniser:
         chosen: list[int] = []
         exchanges = []
         for kind, count in zip(
-            *np.unique(_pair_kinds(molecule.numbers, molecule.bonds), return_counts=True), strict=True
+            *np.unique(_pair_kinds(molecule.numbers, self.bonds), return_counts=True), strict=True
         ):
             bonds, others = np.split(by_length[kinds == kind], [count])
             others = others[: max(_DOUBTFUL_PAIRS, np.count_nonzero(lengths[others] < _BROKEN))]
@@ -160,7 +232,7 @@ class Recogniser:
             ]
         closest = np.array(chosen, dtype=int)
         allowance = bound - lengths[closest].sum()
-        valences = _valences(molecule.numbers, molecule.bonds)
+        valences = _valences(molecule.numbers, self.bonds)
         for extra, old, new in [(0.0, -1, -1), *sorted(exchanges)]:
             if extra >= allowance:
                 return
@@ -168,31 +240,7 @@ class Recogniser:
             if _valences(numbers, guess) == valences:
                 yield guess
 
-    def _order_from_bonds(
-        self, numbers: np.ndarray, positions: np.ndarray, bonds: np.ndarray, hints: Sequence[np.ndarray]
-    ) -> np.ndarray | None:
-        """An order that lays the molecule's bonds on the given ones, if there is a plausible one."""
-        adjacency = adjacency_of(bonds, len(numbers))
-        order = next((hint for hint in hints if adjacency[tuple(hint[self.molecule.bonds].T)].all()), None)
-        if order is not None and self._keeps_handedness(positions[order]):
-            return order if self.is_plausible(positions[order]) else None
-        if order is None:
-            order = self._search(self._plain_pattern, [Graph(numbers, adjacency)], positions)
-        if order is None or not self.is_plausible(positions[order]):
-            return None
-        if not len(self.molecule.centres):
-            return order
-        quartets = neighbour_quartets(adjacency, order[self.molecule.centres])
-        hands = [Graph(numbers, adjacency, right_handed(quartets, sign * positions)) for sign in (1, -1)]
-        handed = self._search(self._handed_pattern, hands, positions)
-        if handed is not None:
-            return handed
-        is_stereoisomer = (
-            self._has_its_bonds(positions[order]) and plumpness(quartets, positions).min() > FLAT
-        )
-        return None if is_stereoisomer else order
-
-    def _search(self, pattern: Pattern, graphs: list[Graph], positions: np.ndarray) -> np.ndarray | None:
+    def search(self, pattern: Pattern, graphs: list[Graph], positions: np.ndarray) -> np.ndarray | None:
         """Of the equivalent orders, take one that makes the frame look like the reference.
 
         That makes the choice a matter of geometry alone, whatever order the atoms came in.
@@ -213,12 +261,12 @@ class Recogniser:
         )
 
     @cached_property
-    def _plain_pattern(self) -> Pattern:
-        return Pattern(Graph(self.molecule.numbers, self.molecule.adjacency))
+    def plain_pattern(self) -> Pattern:
+        return Pattern(Graph(self._molecule.numbers, self._adjacency))
 
     @cached_property
-    def _handed_pattern(self) -> Pattern:
-        return Pattern(Graph(self.molecule.numbers, self.molecule.adjacency, self.molecule.quartets))
+    def handed_pattern(self) -> Pattern:
+        return Pattern(Graph(self._molecule.numbers, self._adjacency, self._molecule.quartets))
 
 
 def _pair_kinds(numbers: np.ndarray, pairs: np.ndarray) -> np.ndarray:

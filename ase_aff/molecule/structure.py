@@ -1,6 +1,7 @@
-"""The molecule that a model is for."""
+"""The molecule that a model is for: its states, its symmetry, and which pairs of atoms may be bonded."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -9,13 +10,14 @@ from ase.symbols import Symbols
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import adjacency_of, bonded_fraction
+from ase_aff.molecule.bonds import adjacency_of, bonded_fraction, covalent_pairs
+from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of
 from ase_aff.molecule.graph import Graph
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed
-from ase_aff.molecule.symmetry import find_generators, orbit_labels, subgroup
+from ase_aff.molecule.states import State, states_in
+from ase_aff.molecule.symmetry import find_generators, orbit_labels, pair_orbit_labels, subgroup
 
-# Low enough to bond a hopping proton to both partners, high enough to ignore collisions.
-_BONDED_SHARE = 0.1
+_FIRM_SHARE = 0.9  # of the frames, in which a firm bond is within bonding distance
 
 
 def formula_of(numbers: np.ndarray) -> str:
@@ -24,30 +26,117 @@ def formula_of(numbers: np.ndarray) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Molecule:
-    """The bonds and symmetry of one molecule or cluster. Every field is a plain array."""
+    """The bonds and symmetry of one molecule or cluster of N atoms, in one state or several.
 
-    numbers: np.ndarray  # (N,)
-    bonds: np.ndarray  # (B, 2), the lower index first
-    generators: np.ndarray  # (G, N), of the permutations that keep all handedness or flip it all
-    reference: np.ndarray  # (N, 3), a frame with typical bond lengths
-    bonded_fraction: np.ndarray  # (N, N), the share of frames in which each pair was bonded
-    centres: np.ndarray  # (C,), the atoms with four bonds in a tetrahedron
+    Attributes:
+        numbers: (N,) atomic numbers.
+        bonds: (B, 2) the pairs that are bonded in any state or copy of one, the lower index first.
+        generators: (G, N) of the permutations, which keep all handedness or flip it all.
+        reference: (N, 3) a frame of the first state, with typical bond lengths.
+        bonded_fraction: (N, N) the share of the frames in which each pair was bonded.
+        centres: (C,) the atoms with four lasting bonds in a tetrahedron.
+        state_bonds: (S, B) which bonds each state has; no row if no bond changes. Of states that a
+            permutation turns into each other, one is listed.
+        state_frames: (S, N, 3) a frame of each.
+        is_closed: Whether the permutations include every state's own, so that all numberings of a
+            geometry that fit are equivalent.
+    """
+
+    numbers: np.ndarray
+    bonds: np.ndarray
+    generators: np.ndarray
+    reference: np.ndarray
+    bonded_fraction: np.ndarray
+    centres: np.ndarray
+    state_bonds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
+    state_frames: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 3)))
+    is_closed: bool = True
 
     @classmethod
-    def from_frames(cls, numbers: np.ndarray, positions: np.ndarray) -> Self:
-        """Find the molecule in unwrapped frames (M, N, 3) that share one atom order."""
+    def from_frames(cls, numbers: np.ndarray, positions: np.ndarray, states: Sequence[State] = ()) -> Self:
+        """Find the molecule in unwrapped frames (M, N, 3) in one atom order, and its states if not given."""
         numbers = np.array(numbers, dtype=int)
         positions = np.asarray(positions, dtype=float)
         fraction = bonded_fraction(numbers, positions)
-        adjacency = fraction > _BONDED_SHARE
-        bonds = np.argwhere(np.triu(adjacency))
-        lengths = np.linalg.norm(positions[:, bonds[:, 0]] - positions[:, bonds[:, 1]], axis=-1)
-        reference = positions[np.square(lengths - np.median(lengths, axis=0)).sum(axis=1).argmin()].copy()
-        centres = _tetrahedral_centres(numbers, adjacency, positions)
-        quartets = right_handed(neighbour_quartets(adjacency, centres), reference)
-        return cls(
-            numbers, bonds, find_generators(numbers, adjacency, quartets), reference, fraction, centres
+        states = states or states_in(numbers, positions, fraction)
+        reference = states[0].positions
+
+        def handed(kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            centres = _tetrahedral_centres(numbers, kinds, positions)
+            return centres, right_handed(neighbour_quartets(kinds > 0, centres), reference)
+
+        adjacencies, is_closed = close(
+            numbers, [state.adjacency for state in states], lambda kinds: handed(kinds)[1]
         )
+        kinds = bond_kinds(adjacencies)
+        centres, quartets = handed(kinds)
+        bonds, generators = np.argwhere(np.triu(kinds)), find_generators(numbers, kinds, quartets)
+        if len(adjacencies) == 1:
+            return cls(numbers, bonds, generators, reference, fraction, centres)
+        distinct, seen = [], set[bytes]()
+        for state in states:
+            if state.adjacency.tobytes() not in seen:
+                distinct.append(state)
+                seen |= {copy.tobytes() for copy in copies_of([state.adjacency], generators)}
+        state_bonds = np.array([state.adjacency[tuple(bonds.T)] for state in distinct])
+        frames = np.array([state.positions for state in distinct])
+        return cls(numbers, bonds, generators, reference, fraction, centres, state_bonds, frames, is_closed)
+
+    @property
+    def is_reactive(self) -> bool:
+        """Whether any bond changes."""
+        return len(self.state_bonds) > 0
+
+    @cached_property
+    def states(self) -> list[State]:
+        """One of each kind of state."""
+        if not self.is_reactive:
+            return [State(self.adjacency, self.reference)]
+        rows = zip(self.state_bonds, self.state_frames, strict=True)
+        return [State(adjacency_of(self.bonds[row], len(self.numbers)), frame) for row, frame in rows]
+
+    @cached_property
+    def state_copies(self) -> np.ndarray:
+        """The adjacency (copies, N, N) of every state that the permutations make of those."""
+        return np.array(copies_of([state.adjacency for state in self.states], self.generators))
+
+    @cached_property
+    def changing(self) -> np.ndarray:
+        """The bonds (N, N) that some state lacks. They may have any length."""
+        return self.adjacency & ~self.state_copies.all(axis=0)
+
+    @cached_property
+    def firm(self) -> np.ndarray:
+        """The bonds (N, N) without which a geometry is not this molecule."""
+        return (
+            self.adjacency
+            & ~self.changing
+            & ~self._in_orbit(self.bonded_fraction < _FIRM_SHARE)
+            & self._covalent
+        )
+
+    @cached_property
+    def ever_bonded(self) -> np.ndarray:
+        """The pairs (N, N) that may come within bonding distance, since they or their equivalents have."""
+        return self.adjacency | self._in_orbit(self.bonded_fraction > 0)
+
+    @cached_property
+    def forbidden(self) -> np.ndarray:
+        """The pairs (N, N) whose bond would make a geometry another molecule."""
+        return ~self.ever_bonded & self._covalent
+
+    @cached_property
+    def bond_kinds(self) -> np.ndarray:
+        """The adjacency (N, N) with lasting and changing bonds told apart, as the permutations keep it."""
+        return bond_kinds(self.state_copies)
+
+    @property
+    def _covalent(self) -> np.ndarray:
+        return covalent_pairs(self.numbers)
+
+    def _in_orbit(self, pairs: np.ndarray) -> np.ndarray:
+        labels = pair_orbit_labels(self.generators)
+        return np.isin(labels, labels[pairs])
 
     @cached_property
     def formula(self) -> str:
@@ -80,7 +169,7 @@ class Molecule:
 
     def small_group(self, max_order: int) -> np.ndarray:
         """A subgroup (S, N), identity first: all of the group if it fits, else the backbone's part first."""
-        backbone = find_generators(self._kinds_with_rotors_locked(), self.adjacency, self.quartets)
+        backbone = find_generators(self._kinds_with_rotors_locked(), self.bond_kinds, self.quartets)
         moved = (backbone != np.arange(len(self.numbers))).sum(axis=1)
         return subgroup(np.vstack([backbone[np.argsort(-moved, kind="stable")], self.generators]), max_order)
 
@@ -88,7 +177,7 @@ class Molecule:
         """Elements, with like terminal atoms marked so that none can trade places on their own."""
         marks = np.zeros(len(self.numbers), dtype=int)
         # Marking by place in the reference makes the backbone's symmetries send like places to like.
-        remoteness = cdist(self.reference, self.reference).sum(axis=1)
+        remoteness = cdist(self.reference, self.reference).sum(axis=1).round(3)
         for atom, neighbours in enumerate(self.neighbours):
             ends = [end for end in neighbours if len(self.neighbours[end]) == 1]
             for element in set(self.numbers[ends]):
@@ -99,10 +188,11 @@ class Molecule:
         return self.numbers + marks * (self.numbers.max() + 1)
 
 
-def _tetrahedral_centres(numbers: np.ndarray, adjacency: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Four-bonded atoms that are rarely flat, judged together where the graph cannot tell them apart."""
-    atoms = np.flatnonzero(adjacency.sum(axis=1) == 4)
+def _tetrahedral_centres(numbers: np.ndarray, kinds: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Atoms of four lasting bonds that are rarely flat; those that the graph finds alike count as one."""
+    adjacency = kinds > 0
+    atoms = np.flatnonzero((adjacency.sum(axis=1) == 4) & (kinds.max(axis=1) == LASTING))
     shapes = plumpness(neighbour_quartets(adjacency, atoms), positions)
-    graph = Graph(numbers, adjacency)
+    graph = Graph(numbers, kinds)
     colours = graph.settle(graph.colours)[0][atoms]
     return atoms[np.array([np.quantile(shapes[:, colours == c], 0.2) > FLAT for c in colours], dtype=bool)]

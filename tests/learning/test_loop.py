@@ -20,6 +20,7 @@ from ase_aff import (
 )
 from ase_aff.cli import main
 from ase_aff.learning import driver
+from ase_aff.learning.folder import FORMAT_VERSION
 from ase_aff.learning.start import read_start
 from tests.learning.stand_ins import calls_started, rows_of, scripted
 from tests.support import xtb_calculator, xtb_frames
@@ -109,7 +110,10 @@ def test_another_molecule_or_level_of_theory_is_refused(run):
 
 def test_a_newer_or_damaged_folder_is_refused_and_a_lost_model_is_fitted_again(run):
     state = (run / "run.json").read_text()
-    for text, message in [(state.replace('"format": 1', '"format": 99'), "version 99"), ("{", "damaged")]:
+    for text, message in [
+        (state.replace(f'"format": {FORMAT_VERSION}', '"format": 99'), "version 99"),
+        ("{", "damaged"),
+    ]:
         (run / "run.json").write_text(text)
         with pytest.raises(AFFError, match=message):
             learn(START, "xtb", directory=run)

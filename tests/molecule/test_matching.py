@@ -6,7 +6,8 @@ from scipy.spatial.distance import pdist
 
 from ase_aff import AFFError, read_frames
 from ase_aff.molecule import Molecule
-from ase_aff.molecule.matching import Matcher, align_frames
+from ase_aff.molecule.alignment import align_frames
+from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.symmetry import orbit
 from tests.molecule.shapes import BUILDERS, build, molecule_of, saturated, shaken, wrapped
 from tests.support import data_file
@@ -162,7 +163,7 @@ def test_a_hopping_proton_is_bonded_to_both_partners(rng):
     assert (orders == np.arange(5)).all()
     molecule = Molecule.from_frames(numbers, positions)
     assert molecule.neighbours[2] == (0, 1)
-    assert molecule.pe_sets == ((0, 1), (2,), (3, 4))
+    assert molecule.pe_sets == ((0, 1), (2, 3, 4))  # either hydrogen of a water may be the one that hops
     for frame in frames:
         shuffle = rng.permutation(5)
         assert is_symmetry(molecule, shuffle[Matcher(molecule).positions(frame[shuffle])[1]])

@@ -1,6 +1,7 @@
 """The features of a molecule that terms choose from.
 
-A *rotor* is three like terminal atoms on one centre, such as a methyl group's hydrogens. A *pooled* list
+A *rotor* is three like terminal atoms on one centre, such as a methyl group's hydrogens; or two on a
+centre whose other bonds change, which has no handedness to tell them apart. A *pooled* list
 sees a rotor only through mean inverse distances, which its turning leaves alone. That makes a term exactly
 invariant at no cost, where listing the turns of k rotors would take 3ᵏ copies.
 """
@@ -15,17 +16,21 @@ from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, 
 
 
 def axes(molecule: Molecule) -> list[tuple[int, ...]]:
-    """The bonds that have torsions. An atom with over four bonds, a metal say, would give hundreds."""
-    bonded = molecule.neighbours
-    return [(i, j) for i, j in molecule.bonds.tolist() if 1 < len(bonded[i]) <= 4 and 1 < len(bonded[j]) <= 4]
+    """The bonds that have torsions in any state."""
+    return sorted({axis for state in molecule.state_copies for axis in _axes(_neighbours(state))})
 
 
 def rotors(molecule: Molecule) -> dict[int, tuple[int, ...]]:
     """Each rotor's atoms, by its centre."""
     found: dict[int, tuple[int, ...]] = {}
     for centre, bonded in enumerate(molecule.neighbours):
-        ends = tuple(atom for atom in bonded if len(molecule.neighbours[atom]) == 1)
-        if len(bonded) == 4 and len(ends) == 3 and any({*ends} <= {*atoms} for atoms in molecule.pe_sets):
+        ends = tuple(
+            atom
+            for atom in bonded
+            if len(molecule.neighbours[atom]) == 1 and not molecule.changing[centre, atom]
+        )
+        can_turn = len(ends) > 1 if molecule.changing[centre].any() else (len(bonded), len(ends)) == (4, 3)
+        if can_turn and any({*ends} <= {*atoms} for atoms in molecule.pe_sets):
             found[centre] = ends
     return found
 
@@ -43,11 +48,31 @@ def _primitive(kind: int, *atoms: int) -> Primitive:
     return (kind, *min(atoms, atoms[::-1]))
 
 
+def _neighbours(adjacency: np.ndarray) -> list[list[int]]:
+    return [np.flatnonzero(row).tolist() for row in adjacency]
+
+
+def _axes(bonded: list[list[int]]) -> list[tuple[int, ...]]:
+    """An atom with over four bonds, a metal say, would give hundreds of torsions, and so gives none."""
+    inner = [1 < len(ends) <= 4 for ends in bonded]
+    return [(i, j) for i, ends in enumerate(bonded) for j in ends if i < j and inner[i] and inner[j]]
+
+
+def _torsions(adjacency: np.ndarray) -> set[Primitive]:
+    """The torsions and twists along the chains of one state."""
+    bonded = _neighbours(adjacency)
+    chains = [(i, j, k, m) for j, k in _axes(bonded) for i in bonded[j] for m in bonded[k]]
+    torsions = {_primitive(TORSION, *chain) for chain in chains if len(set(chain)) == 4}
+    # Near a plane, other features see only the square of a bend out of it. Twists keep its sign.
+    twists = {(TWIST, i, j, k, m) for _, i, j, k, m in torsions if max(len(bonded[j]), len(bonded[k])) < 4}
+    return torsions | twists
+
+
 class Vocabulary:
     """Lists the features about a piece of the molecule, with one method for each choice of them.
 
     Attributes:
-        rotor_turns: For each rotor, the permutation of the atoms that turns it by a third.
+        rotor_turns: For each rotor, the permutation of the atoms that turns it by one place.
     """
 
     def __init__(self, molecule: Molecule) -> None:
@@ -56,13 +81,8 @@ class Vocabulary:
         angles = {
             _primitive(ANGLE, i, j, k) for j, ends in enumerate(bonded) for i, k in combinations(ends, 2)
         }
-        chains = [(i, j, k, m) for j, k in axes(molecule) for i in bonded[j] for m in bonded[k]]
-        torsions = {_primitive(TORSION, *chain) for chain in chains if len(set(chain)) == 4}
-        # Near a plane, other features see only the square of a bend out of it. Twists keep its sign.
-        twists = {
-            (TWIST, i, j, k, m) for _, i, j, k, m in torsions if max(len(bonded[j]), len(bonded[k])) < 4
-        }
-        self._bends = sorted(angles | torsions | twists)
+
+        self._bends = sorted(angles.union(*map(_torsions, molecule.state_copies)))
 
         self._sites: list[tuple[int, ...]] = [(atom,) for atom in range(len(bonded))]
         self.rotor_turns: list[list[int]] = []

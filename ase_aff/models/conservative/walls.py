@@ -42,12 +42,13 @@ class Walls:
         classes = np.minimum(orbits, orbits.T)[first, second]
         distances = np.array([pdist(frame) for frame in positions])
         bonded, radii = molecule.bonded_fraction[first, second], radius_sums(molecule.numbers)[first, second]
+        lasting = (molecule.adjacency & ~molecule.changing)[first, second]
         limits = np.empty((len(classes), 2))
         for label in np.unique(classes):
             members = np.flatnonzero(classes == label)
             seen = distances[:, members]
-            # A hopping proton's bonds come and go, and get no upper wall.
-            if bonded[members].mean() > 0.99:
+            # A bond that changes, or that heat often stretches, gets no upper wall.
+            if lasting[members].all() and bonded[members].mean() > 0.99:
                 reach = max(0.2 * seen.mean(), _BOND_DEVIATIONS * seen.std())
                 limits[members] = (
                     min(0.8 * seen.mean(), seen.min() - _CLEARANCE),

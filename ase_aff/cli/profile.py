@@ -1,0 +1,121 @@
+"""Find a barrier with a model: the minimum-energy path, its saddle, and the free energy along it.
+
+Writes the path, the saddle, tables and a plot into a folder, with any frames where the model was unsure.
+
+example:
+  ase-aff profile run/model.aff reactant.xyz --product product.xyz --temperature 300
+  ase-aff profile run/model.aff start.xyz --coordinate "dihedral 0 1 2 3" -d torsion
+"""
+
+import argparse
+import math
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ase_aff.cli.display import print_table, progress_bars
+from ase_aff.cli.options import add_seed, positive_float
+from ase_aff.errors import AFFError
+from ase_aff.files import check_writable
+
+if TYPE_CHECKING:
+    from ase_aff.paths.result import Profile
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a .aff file")
+    add("start", metavar="START", help="a file whose last frame is the reactant")
+    way = parser.add_mutually_exclusive_group(required=True).add_argument
+    way("--product", metavar="FILE", help="the other end of a reaction, in any atom order")
+    way("--coordinate", metavar="TEXT", help='such as "dihedral 0 1 2 3" or "distance 2 7 from 1.0 to 2.5"')
+    add("--temperature", type=positive_float, metavar="K", help="add the free energy at this temperature")
+    add(
+        "--time",
+        type=positive_float,
+        default=10.0,
+        metavar="PS",
+        help="of each umbrella window (default: 10)",
+    )
+    add(
+        "--threshold",
+        type=positive_float,
+        metavar="EV_PER_A",
+        help="mark frames whose force uncertainty is above this (default: the model's own, up to 0.6)",
+    )
+    add("-d", "--directory", type=Path, default="profile", metavar="FOLDER", help="(default: profile)")
+    add("--overwrite", action="store_true", help="replace files of these names that no profile wrote")
+    add_seed(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ase_aff import profile
+    from ase_aff.paths.result import FILE_NAMES
+
+    folder: Path = args.directory
+    if folder.is_dir():
+        for name in FILE_NAMES:
+            check_writable(folder / name, overwrite=args.overwrite or (folder / "profile.csv").exists())
+    elif folder.exists():
+        raise AFFError(f"{folder} is a file. Name a folder with -d.")
+    else:
+        check_writable(next(one for one in (folder, *folder.parents) if one.parent.exists()))
+    with progress_bars(args.quiet) as progress:
+        result = profile(
+            args.model,
+            args.start,
+            product=args.product,
+            coordinate=args.coordinate,
+            temperature_K=args.temperature,
+            time_ps=args.time,
+            threshold=args.threshold,
+            seed=args.seed,
+            progress=progress,
+        )
+    written = result.write(folder)
+    print(f"\nAlong {result.coordinate_name}, in meV, with one standard deviation:")
+    print_table(_energy_rows(result), header=("", "Barrier", "Reaction energy"))
+    if result.is_known:
+        print(f"The saddle has one imaginary frequency, of {result.imaginary_frequency:.0f}i cm⁻¹.")
+    if free := result.free_energy:
+        print(
+            f"{free.n_windows} umbrella windows ran; the least overlap between them is "
+            f"{free.least_overlap:.2f}."
+        )
+    print(f"\n{folder} holds {', '.join(path.name for path in written)}.")
+    if result.flagged:
+        print(
+            f"To improve the model:\n  ase-aff label {shlex.quote(str(folder / 'flagged.xyz'))} --reference "
+            "..."
+        )
+        print(f"  ase-aff train {shlex.quote(args.model)} labelled.xyz --reactive -o better.aff")
+
+
+def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
+    def shown(value: float, sigma: float, is_known: bool = True) -> str:
+        return (
+            f"{1000 * value:.1f} ± {1000 * sigma:.1f}" if is_known and math.isfinite(value) else "not known"
+        )
+
+    figures = [
+        (
+            "Energy",
+            result.barrier,
+            result.barrier_uncertainty,
+            result.reaction_energy,
+            result.reaction_energy_uncertainty,
+        ),
+        (
+            "With zero-point energy",
+            result.barrier_with_zpe,
+            result.barrier_uncertainty,
+            result.reaction_energy_with_zpe,
+            result.reaction_energy_uncertainty,
+        ),
+    ]
+    if free := result.free_energy:
+        name = f"Free energy at {free.temperature_K:g} K"
+        figures.append(
+            (name, free.barrier, free.barrier_error, free.reaction_energy, free.reaction_energy_error)
+        )
+    return [(name, shown(top, sigma, result.is_known), shown(*end)) for name, top, sigma, *end in figures]  # type: ignore[arg-type]

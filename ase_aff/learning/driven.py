@@ -1,0 +1,152 @@
+"""Choosing labels in a driven run: along its coordinates, and last on the model's stationary points."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ase_aff.data.selection import diverse_subset, fingerprints
+from ase_aff.learning.drive import Drive
+from ase_aff.learning.exploration import Exploration, flag_threshold
+from ase_aff.learning.settings import Settings
+from ase_aff.learning.walkers import Candidate, Walkers
+from ase_aff.models.base import Model
+from ase_aff.molecule.integrity import Integrity
+from ase_aff.paths.search import coordinate_path, saddles_between
+from ase_aff.progress import Progress
+from ase_aff.sampling.coordinates import Coordinate, Restraint
+from ase_aff.sampling.reactions import FRONT
+from ase_aff.sampling.stationary import relax
+from ase_aff.sampling.system import System, largest_uncertainty
+
+_DRIVEN_FS = 400
+# eV. A start that is this much higher, in its energy and in its restraint's, is e times less likely.
+_CHOOSINESS = 0.3
+_MOST_RELAXATIONS = 120
+_CONFORMER_WINDOW = 0.3  # eV above the lowest minimum, beyond which one is not worth a label
+_SAME_POINT = 0.01  # between fingerprints, for each atom's root: a label so near adds nothing
+
+
+def explore_driven(
+    model: Model,
+    drive: Drive,
+    integrity: Integrity,
+    settings: Settings,
+    size: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Exploration:
+    """Drive one walker for each label wanted to its own target, and take its most uncertain frame."""
+    system, found = System(model, drive.start), Exploration(flag_threshold(model, settings))
+    if not size:
+        return found
+    frames = system.model.data.positions
+    heights = system.predict(frames).energy
+    homes, restraints, targets = np.zeros((size, *frames.shape[1:])), [], []
+    for coordinate, rows, aims in _stratified(drive.shares, size, rng):
+        for row, aim in zip(rows, aims, strict=True):
+            # With several coordinates, half start anywhere, which brings new combinations of them.
+            is_far = len(drive.shares) > 1 and not drive.reactions and rng.random() < 0.5
+            homes[row] = frames[_home(coordinate, frames, heights, None if is_far else aim, rng)]
+        restraints.append(Restraint(coordinate, np.zeros(size), np.zeros(size)))
+        restraints[-1].stiffness[rows], restraints[-1].centres[rows] = (
+            coordinate.stiffness,
+            coordinate.values(homes[rows]),
+        )
+        targets.append(np.zeros(size))
+        targets[-1][rows] = aims
+    walkers = Walkers(system, homes, integrity, settings, FRONT, rng, restraints, targets)
+    windows, offers = math.ceil(_DRIVEN_FS / walkers.window_fs), []
+    for window in range(windows):
+        progress("Driving", window, windows)
+        candidates, went_back = walkers.advance()
+        offers.append(candidates)
+        found.returns += int(went_back.sum())
+    progress("Driving", windows, windows)
+    found.time_ps = size * windows * walkers.window_fs / 1000
+    best = [max(own, key=lambda one: (one.at_edge, one.uncertainty)) for own in zip(*offers, strict=True)]
+    found.flags = sum(one.is_flagged(found.threshold) for one in best)
+    if settings.threshold is None:
+        found.threshold = min(found.threshold, math.nextafter(min(one.uncertainty for one in best), 0))
+    found.batch = [one for one in best if one.is_flagged(found.threshold)]
+    return found
+
+
+def stationary_points(
+    model: Model, drive: Drive, integrity: Integrity, rng: np.random.Generator, progress: Progress
+) -> list[Candidate]:
+    """The model's saddles and minima that have no label yet, those that matter most first."""
+    system = System(model, drive.start)
+    points: list[tuple[np.ndarray, str]] = []
+    spare: list[tuple[np.ndarray, str]] = []
+    for coordinate, origin, product in drive.reactions:
+        saddles = saddles_between(system, coordinate, origin.positions, product.positions, progress)
+        points += [(saddle, "saddle") for saddle in saddles[:1]]
+        spare += [(saddle, "saddle") for saddle in saddles[1:3]]
+    points += [
+        (well, "minimum") for well in relax(system, np.array([well.positions for well in drive.wells]))
+    ]
+    main = drive.main_coordinates[len(drive.reactions) :]
+    # Each torsion's own barrier is worth a label only while there are few torsions.
+    for coordinate in main if len(main) <= 2 else drive.own_coordinates:
+        path = coordinate_path(system, coordinate, drive.start.positions)
+        points += [(path.positions[path.product], "minimum")]
+        points += [] if path.saddle is None else [(path.positions[path.saddle], "saddle")]
+    if drive.conformers:
+        points += [(minimum, "minimum") for minimum in _conformers(system, rng, progress)]
+    points += spare
+
+    positions = np.array([one for one, _ in points])
+    labelled = system.model.data.positions
+    marks = fingerprints(np.concatenate([labelled, positions]))
+    taken, candidates = list(range(len(labelled))), []
+    sigmas = largest_uncertainty(system.predict(positions, uncertainty=True))
+    for index, (point, source) in enumerate(points):
+        nearest = cdist(marks[[len(labelled) + index]], marks[taken]).min()
+        if nearest > _SAME_POINT * math.sqrt(len(point)) and integrity.holds(point):
+            taken.append(len(labelled) + index)
+            candidates.append(Candidate(point, float(sigmas[index]), source))
+    return candidates
+
+
+def _stratified(
+    shares: dict[Coordinate, float], size: int, rng: np.random.Generator
+) -> list[tuple[Coordinate, np.ndarray, np.ndarray]]:
+    """Each coordinate that gets walkers, with those and their targets: one in each part of all spans."""
+    bounds = np.cumsum([0, *shares.values()])
+    draws = (np.arange(size) + rng.random(size)) / size * bounds[-1]
+    plans = []
+    for coordinate, (low, high) in zip(shares, pairwise(bounds), strict=True):
+        if len(rows := np.flatnonzero((low <= draws) & (draws < high))):
+            plans.append((coordinate, rows, np.interp(draws[rows], (low, high), coordinate.span or ())))
+    return plans
+
+
+def _home(
+    coordinate: Coordinate,
+    frames: np.ndarray,
+    heights: np.ndarray,
+    aim: float | None,
+    rng: np.random.Generator,
+) -> int:
+    """A labelled frame to start from: a low one, and near the target if there is one."""
+    gaps = 0 if aim is None else coordinate.difference(coordinate.values(frames), aim)
+    return int(
+        np.argmin((heights + coordinate.stiffness * gaps**2 / 2) / _CHOOSINESS - rng.gumbel(size=len(frames)))
+    )
+
+
+def _conformers(system: System, rng: np.random.Generator, progress: Progress) -> np.ndarray:
+    """The minima below the labelled frames that may be among the lowest, the lowest first."""
+    progress("Finding conformers", 0, 1)
+    frames = system.model.data.positions
+    minima = relax(system, frames[diverse_subset(frames, _MOST_RELAXATIONS, rng)], fmax=5e-3, steps=250)
+    prediction = system.predict(minima, uncertainty=True)
+    assert prediction.energy_uncertainty is not None
+    progress("Finding conformers", 1, 1)
+    is_low = (
+        prediction.energy - prediction.energy_uncertainty
+        < np.nanmin(prediction.energy + prediction.energy_uncertainty) + _CONFORMER_WINDOW
+    )
+    return minima[is_low][np.argsort(prediction.energy[is_low])]

@@ -1,0 +1,63 @@
+"""The torsions that take a molecule from one conformer to another."""
+
+import math
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from ase_aff.molecule.bonds import covalent_pairs, stretches
+from ase_aff.molecule.states import State
+from ase_aff.sampling.coordinates import Coordinate
+
+# A shorter bond is a double one. An amide's C–N and an ester's C–O have a stretch above 0.9.
+_DOUBLE_BOND = 0.895
+_STRAIGHT = math.radians(160)  # no torsion is defined beside such an angle
+# How far a ring's own torsions swing either way, by its size.
+_PUCKERS = {4: math.radians(35), 5: math.radians(45), 6: math.radians(65), 7: math.radians(90)}
+_LARGE_RING_PUCKER = math.radians(120)
+_ROTOR_SHARE = 0.3  # a methyl group turns by itself, and its three wells are one
+
+
+def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coordinate, float]:
+    """A dihedral for each single bond that can turn or pucker, with its share of the labels."""
+    adjacency = State.of(numbers, positions).adjacency & covalent_pairs(numbers)
+    stretch, degrees = stretches(numbers, positions), adjacency.sum(axis=1)
+    torsions = {}
+    for j, k in np.argwhere(np.triu(adjacency & np.outer(degrees > 1, degrees > 1))).tolist():
+        cut = adjacency.copy()
+        cut[j, k] = cut[k, j] = False
+        apart = shortest_path(cut, unweighted=True, indices=[j, k])
+        ring = apart[0, k] + 1
+        if np.isfinite(ring):
+            # A ring puckers about bonds with a saturated end, unless it is a triangle.
+            if ring == 3 or max(degrees[[j, k]]) < 4:
+                continue
+            ends = [
+                min(np.flatnonzero(cut[atom]), key=far.__getitem__)
+                for atom, far in ((j, apart[1]), (k, apart[0]))
+            ]
+            swing, share = _PUCKERS.get(int(ring), _LARGE_RING_PUCKER), min(1, 3 / ring)
+        else:
+            if stretch[j, k] < _DOUBLE_BOND:
+                continue
+            ends = [
+                max(np.flatnonzero(cut[atom]), key=lambda end: (degrees[end] > 1, numbers[end]))
+                for atom in (j, k)
+            ]
+            swing, share = (
+                math.pi,
+                _ROTOR_SHARE if any(_is_rotor(numbers, degrees, cut[atom]) for atom in (j, k)) else 1,
+            )
+        chain = (int(ends[0]), j, k, int(ends[1]))
+        angles = [
+            Coordinate("angle", (chain[first : first + 3],)).values(positions[None])[0] for first in (0, 1)
+        ]
+        if max(angles) < _STRAIGHT:
+            value = Coordinate("dihedral", (chain,)).values(positions[None])[0]
+            swing = min(math.pi, max(swing, abs(value)))
+            torsions[Coordinate("dihedral", (chain,), span=(-swing, swing))] = share
+    return torsions
+
+
+def _is_rotor(numbers: np.ndarray, degrees: np.ndarray, ends: np.ndarray) -> bool:
+    return bool(ends.sum() == 3 and (degrees[ends] == 1).all() and np.ptp(numbers[ends]) == 0)

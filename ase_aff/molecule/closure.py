@@ -1,0 +1,79 @@
+"""Closing a molecule's states under their own symmetries.
+
+If a hydrogen moves to make a methyl group, that group's three hydrogens are alike, so any of them may be
+the one that moves back. With those copies of the states added, every numbering of a geometry that fits
+gives the same energy.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ase_aff.molecule.graph import Graph, Pattern
+from ase_aff.molecule.handedness import mirrored
+from ase_aff.molecule.symmetry import Permutations, find_generators
+
+# The values of a bond in a graph's adjacency. They are far apart, so that no sum of one equals the other.
+LASTING, CHANGING = 1, 1009
+# Each copy of a state brings further bonds and permutations, and the cost of a model grows with both.
+_MOST_COPIES = 12
+
+
+def bond_kinds(adjacencies: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The union (N, N) of states, with 0 for no bond."""
+    return np.where(np.all(adjacencies, axis=0), LASTING, np.where(np.any(adjacencies, axis=0), CHANGING, 0))
+
+
+def copies_of(
+    adjacencies: Sequence[np.ndarray], generators: Permutations, limit: float = np.inf
+) -> list[np.ndarray]:
+    """The distinct graphs that the permutations make of some, those first. Stops once over `limit`."""
+    found = {adjacency.tobytes(): adjacency for adjacency in adjacencies}
+    queue = list(found.values())
+    for adjacency in queue:
+        if len(queue) > limit:
+            break
+        for generator in generators:
+            copy = adjacency[np.ix_(generator, generator)]
+            if found.setdefault(copy.tobytes(), copy) is copy:
+                queue.append(copy)
+    return queue
+
+
+def close(
+    numbers: np.ndarray, states: Sequence[np.ndarray], quartets_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[list[np.ndarray], bool]:
+    """The adjacencies of the states and their copies; and whether those are all, or too many to take.
+
+    quartets_of: the right-handed quartets (C, 4) of the centres that a union of states leaves alone.
+    """
+    states = copies = copies_of(states, [])
+    if len(states) == 1:
+        return copies, True
+    taken: list[np.ndarray] = []
+    while True:  # new copies free further centres of their handedness, which allows further permutations
+        before, is_closed = bond_kinds(copies), True
+        candidates = _symmetries(numbers, states, quartets_of(before))
+        for candidate in sorted(candidates, key=lambda one: np.count_nonzero(one != np.arange(len(one)))):
+            if all(
+                len(copies_of([state], [*taken, candidate], _MOST_COPIES)) <= _MOST_COPIES for state in states
+            ):
+                taken.append(candidate)
+            else:
+                is_closed = False
+        copies = copies_of(states, taken)
+        if np.array_equal(bond_kinds(copies), before):
+            return copies, is_closed
+
+
+def _symmetries(numbers: np.ndarray, states: Sequence[np.ndarray], quartets: np.ndarray) -> list[np.ndarray]:
+    """Permutations that turn a state into itself or into another."""
+    found = [generator for state in states for generator in find_generators(numbers, state, quartets)]
+    patterns = [Pattern(Graph(numbers, state, quartets)) for state in states]
+    for first, second in combinations(range(len(states)), 2):
+        for hand in (quartets, mirrored(quartets)):
+            if (permutation := patterns[first].find_in(Graph(numbers, states[second], hand))) is not None:
+                found.append(permutation)
+                break
+    return found

@@ -1,0 +1,292 @@
+"""The free energy along a coordinate, by umbrella sampling.
+
+The windows run as one batch of replicas. A short pilot shows where neighbours fail to overlap, and stiffer
+windows are put there. MBAR (Shirts and Chodera, 2008) then gives every sample its unbiased weight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase import units
+from scipy.special import logsumexp, softmax
+
+from ase_aff.models.prediction import is_unsure
+from ase_aff.progress import Progress
+from ase_aff.sampling.coordinates import Coordinate, Restraint
+from ase_aff.sampling.replicas import Replicas
+from ase_aff.sampling.system import System, largest_uncertainty
+
+LEAST_OVERLAP = 0.03  # between neighbouring windows: the usual rule for MBAR's overlap matrix
+_WINDOWS = 24
+_PILOTS, _PILOT_PS = 4, 0.5
+_WIDEST_SPACING = 2.2  # between neighbours' means, in their standard deviations
+_TIMESTEP_FS = 1.0
+_STEPS_BETWEEN_SAMPLES, _SAMPLES_BETWEEN_CHECKS = 5, 4
+_TRUSTED = 3  # a replica goes back beyond this many times the threshold
+_BLOCKS = 8  # of time, left out in turn for the error bars
+_BINS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class FreeEnergy:
+    """The potential of mean force, −kT ln P(s), at B values of the coordinate s. Energies are in eV.
+
+    An error is one standard deviation of the sampling, by a jackknife over stretches of time. It leaves out
+    the model's own error, and any slow motion across the coordinate that the run was too short to show.
+
+    Attributes:
+        temperature_K: In K.
+        coordinate: (B,) in Å or degrees.
+        energy: (B,) in eV above the reactant's well; NaN where there was no sample.
+        error: (B,) in eV, relative to that well.
+        unsure: (B,) the share of the samples there that the model was unsure of.
+        barrier, barrier_error: The highest point between the wells, above the reactant's, in eV.
+        reaction_energy, reaction_energy_error: The product's well above the reactant's, in eV.
+        n_windows: How many umbrella windows ran.
+        least_overlap: The smallest overlap of a window with those beyond it, from 0 to 0.5. Below 0.03 the
+            two sides are not tied together well.
+    """
+
+    temperature_K: float
+    coordinate: np.ndarray
+    energy: np.ndarray
+    error: np.ndarray
+    unsure: np.ndarray
+    barrier: float
+    barrier_error: float
+    reaction_energy: float
+    reaction_energy_error: float
+    n_windows: int
+    least_overlap: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """T samples of each of W windows."""
+
+    values: np.ndarray  # (T, W)
+    unsure: np.ndarray  # (T, W)
+    last: np.ndarray  # (W, N, 3)
+    worst: dict[
+        int, tuple[float, np.ndarray]
+    ]  # the most uncertain frame of each window that had an unsure one
+
+
+def free_energy(
+    system: System,
+    coordinate: Coordinate,
+    path: np.ndarray,
+    landmarks: tuple[float, float, float],
+    temperature_K: float,
+    time_ps: float,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[FreeEnergy, list[np.ndarray]]:
+    """Sample over a coordinate's span, each window starting from the nearest geometry of a path (P, N, 3).
+
+    landmarks: the coordinate at the reactant, the top and the product of that path.
+    Also returns the positions (N, 3) of a few frames that the model was unsure of.
+    """
+    assert coordinate.span is not None
+    kT, (low, high) = units.kB * temperature_K, sorted(coordinate.span)
+    centres = np.linspace(low, high, _WINDOWS, endpoint=not coordinate.is_full_turn)
+    stiffness = np.full(_WINDOWS, kT / (0.6 * (centres[1] - centres[0])) ** 2)
+    along = coordinate.values(path)
+
+    def starts(values: np.ndarray) -> np.ndarray:
+        return path[np.abs(coordinate.difference(values[:, None], along)).argmin(axis=1)]
+
+    # Each centre leads by as much as the path's own slope will pull its window back.
+    slopes = _slopes(system, coordinate, starts(centres))
+    stiffness = np.maximum(stiffness, np.abs(slopes).max() / (3 * (centres[1] - centres[0])))
+    windows, positions = Restraint(coordinate, centres + slopes / stiffness, stiffness), starts(centres)
+    for pilot in range(_PILOTS):
+        progress("Placing windows", pilot, _PILOTS)
+        run = _sample(system, windows, positions, temperature_K, _PILOT_PS, rng, lambda *_: None)
+        positions, added = run.last, _gap_fillers(windows, run.values[len(run.values) // 3 :])
+        if not len(added):
+            break
+        windows = Restraint(
+            coordinate, np.r_[windows.centres, added[:, 1]], np.r_[windows.stiffness, added[:, 2]]
+        )
+        positions = np.concatenate([positions, starts(added[:, 0])])
+    progress("Placing windows", _PILOTS, _PILOTS)
+    run = _sample(system, windows, positions, temperature_K, 1.1 * time_ps, rng, progress)
+    kept = slice(len(run.values) // 11, None)  # the first tenth lets the newest windows settle
+    result = _analyse(windows, run.values[kept], run.unsure[kept], landmarks, temperature_K)
+    return result, [frame for _, frame in run.worst.values()]
+
+
+def _slopes(system: System, coordinate: Coordinate, positions: np.ndarray) -> np.ndarray:
+    """The energy's slope (n,) along the coordinate, at geometries on a path."""
+    gradients = coordinate.evaluate(positions)[1]
+    return -(system.predict(positions).forces * gradients).sum(axis=(1, 2)) / np.square(gradients).sum(
+        axis=(1, 2)
+    )
+
+
+def _sample(
+    system: System,
+    windows: Restraint,
+    positions: np.ndarray,
+    temperature_K: float,
+    time_ps: float,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> _Run:
+    replicas = Replicas(
+        system,
+        positions,
+        temperature_K=temperature_K,
+        timestep_fs=_TIMESTEP_FS,
+        rng=rng,
+        restraints=[windows],
+    )
+    steps_per_check = _STEPS_BETWEEN_SAMPLES * _SAMPLES_BETWEEN_CHECKS
+    checks = max(_BLOCKS + 2, round(1000 * time_ps / _TIMESTEP_FS / steps_per_check))
+    trusted, values, unsure, worst = positions.copy(), [], [], dict[int, tuple[float, np.ndarray]]()
+    for check in range(checks):
+        progress("Umbrella sampling", check, checks)
+        stretch = []
+        for sample in range(_SAMPLES_BETWEEN_CHECKS, 0, -1):
+            replicas.run(_STEPS_BETWEEN_SAMPLES, uncertainty=sample == 1)
+            stretch.append(windows.coordinate.values(replicas.positions))
+        sigmas, at_wall = largest_uncertainty(replicas.prediction), replicas.prediction.touches_wall
+        doubted = is_unsure(sigmas, at_wall, system.threshold)
+        lost = is_unsure(sigmas, False, _TRUSTED * system.threshold)
+        for row in np.flatnonzero(doubted & ~lost).tolist():
+            if sigmas[row] > worst.get(row, (0.0,))[0]:
+                worst[row] = sigmas[row], replicas.positions[row].copy()
+        # Going back is a rejected move, which keeps a window within what the model knows.
+        values += [np.where(lost, windows.coordinate.values(trusted), one) for one in stretch]
+        unsure += [doubted] * len(stretch)
+        trusted[~lost] = replicas.positions[~lost]
+        if lost.any():
+            for row in np.flatnonzero(lost).tolist():
+                worst.setdefault(row, (0.0, trusted[row].copy()))
+            replicas.restart(np.flatnonzero(lost), trusted[lost])
+    progress("Umbrella sampling", checks, checks)
+    return _Run(np.array(values), np.array(unsure), trusted, worst)
+
+
+def _gap_fillers(windows: Restraint, values: np.ndarray) -> np.ndarray:
+    """Rows of (place, centre, stiffness) for a new window between any neighbours too far apart."""
+    coordinate = windows.coordinate
+    offsets = coordinate.difference(values, windows.centres)
+    means, widths = windows.centres + offsets.mean(axis=0), offsets.std(axis=0)
+    slopes = -windows.stiffness * offsets.mean(axis=0)
+    order = np.argsort(means % (2 * np.pi) if coordinate.is_full_turn else means)
+    pairs = zip(order, np.roll(order, -1) if coordinate.is_full_turn else order[1:], strict=False)
+    rows = []
+    for first, second in pairs:
+        gap = (
+            (means[second] - means[first]) % (2 * np.pi)
+            if coordinate.is_full_turn
+            else means[second] - means[first]
+        )
+        if gap > _WIDEST_SPACING * (widths[first] + widths[second]) / 2:
+            # A gap is where the free energy curves down, and the new window must be stiffer than that.
+            curvature = (slopes[second] - slopes[first]) / gap
+            stiffness = max(windows.stiffness[[first, second]].mean(), -3 * curvature)
+            middle = means[first] + gap / 2
+            rows.append((middle, middle + slopes[[first, second]].mean() / stiffness, stiffness))
+    return np.array(rows)
+
+
+def _analyse(
+    windows: Restraint,
+    values: np.ndarray,
+    unsure: np.ndarray,
+    landmarks: tuple[float, float, float],
+    temperature_K: float,
+) -> FreeEnergy:
+    coordinate, kT = windows.coordinate, units.kB * temperature_K
+    low, high = sorted(coordinate.span or ())
+    edges = np.linspace(low, high, _BINS + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    biases = windows.stiffness * coordinate.difference(values[:, :, None], windows.centres) ** 2 / 2 / kT
+    offsets = _window_free_energies(biases.reshape(-1, values.shape[1]), np.zeros(values.shape[1]))
+
+    def profile(times: np.ndarray) -> np.ndarray:
+        own = biases[times].reshape(-1, values.shape[1])
+        log_weights = -logsumexp(_window_free_energies(own, offsets) - own, axis=1)
+        bins = np.digitize(values[times].ravel(), edges)
+        sums = [
+            logsumexp(log_weights[bins == index]) if (bins == index).any() else np.nan
+            for index in range(1, _BINS + 1)
+        ]
+        return -kT * np.array(sums)
+
+    times = np.arange(len(values))
+    whole = profile(times)
+    reactant, top, product = _extremes(coordinate, middles, whole, landmarks)
+    partial = np.array([profile(np.delete(times, block)) for block in np.array_split(times, _BLOCKS)])
+    errors = np.sqrt(_BLOCKS - 1) * (partial - partial[:, [reactant]]).std(axis=0)
+    whole -= whole[reactant]
+    counts, doubts = (
+        np.histogram(values, edges, weights=weights)[0] for weights in (None, unsure.astype(float))
+    )
+    return FreeEnergy(
+        temperature_K,
+        coordinate.scale * middles,
+        whole,
+        errors,
+        doubts / np.maximum(counts, 1),
+        float(whole[top]),
+        float(errors[top]),
+        float(whole[product]),
+        float(errors[product]),
+        values.shape[1],
+        _least_overlap(softmax(offsets - biases, axis=2), np.median(values, axis=0)),
+    )
+
+
+def _window_free_energies(biases: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """MBAR's f (W,) in kT, by Newton's method, from each sample's bias (samples, W) in every window."""
+    offsets, each = start.copy(), len(biases) / biases.shape[1]
+    for _ in range(200):
+        shares = softmax(offsets - biases, axis=1)
+        totals = shares.sum(axis=0)
+        if np.abs(totals / each - 1).max() < 1e-8:
+            break
+        curvature = np.diag(totals * (1 + 1e-9) + 1e-9) - shares.T @ shares
+        step = np.linalg.solve(curvature, each - totals)
+        # Far from the solution, neighbours may move by little against each other but all together by much.
+        coupled = curvature < -1e-3 * each
+        strain = np.abs(step[:, None] - step)[coupled].max(initial=0)
+        offsets += (step - step.mean()) / max(1, strain, np.abs(step).max() / 20)
+    return offsets
+
+
+def _least_overlap(shares: np.ndarray, places: np.ndarray) -> float:
+    """Across the weakest cut between windows, given each one's claim (T, W, W) on each sample."""
+    order = np.argsort(places)
+    flat = shares.reshape(-1, len(order))[:, order]
+    overlap = flat.T @ flat / len(shares)
+    return float(min(overlap[:cut, cut:].sum() for cut in range(1, len(order))))
+
+
+def _extremes(
+    coordinate: Coordinate, middles: np.ndarray, energy: np.ndarray, landmarks: tuple[float, float, float]
+) -> tuple[int, int, int]:
+    """The bins of the reactant's well, the top and the product's well, found from those of the path."""
+    known = np.flatnonzero(np.isfinite(energy))
+    reactant, top, product = (
+        int(np.abs(coordinate.difference(middles[known], value)).argmin()) for value in landmarks
+    )
+
+    def downhill(index: int) -> int:
+        while True:
+            near = np.arange(index - 2, index + 3)
+            near = near % len(known) if coordinate.is_full_turn else near.clip(0, len(known) - 1)
+            if (lowest := int(near[energy[known[near]].argmin()])) == index or energy[
+                known[lowest]
+            ] == energy[known[index]]:
+                return index
+            index = lowest
+
+    reactant, product = downhill(reactant), downhill(product)
+    between = np.arange(min(reactant, product), max(reactant, product) + 1)
+    if coordinate.is_full_turn and top not in between:
+        between = np.setdiff1d(np.arange(len(known)), between[1:-1])
+    return int(known[reactant]), int(known[between[energy[known[between]].argmax()]]), int(known[product])

@@ -1,0 +1,101 @@
+"""Langevin dynamics of many replicas, with one prediction for all of them at each step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import units
+
+from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.sampling.coordinates import Restraint
+from ase_aff.sampling.system import System
+
+
+class Replicas:
+    """The BAOAB integrator, whose positions are distributed rightly even at long time steps.
+
+    Attributes:
+        positions, velocities: (n, N, 3) in Å and ASE's units.
+        restraints: Their centres and stiffnesses may be changed between steps.
+        prediction: The model's at `positions`, without the restraints.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        positions: np.ndarray,
+        *,
+        temperature_K: float | np.ndarray,
+        rng: np.random.Generator,
+        timestep_fs: float = 1.0,
+        friction_per_ps: float = 10.0,
+        restraints: Sequence[Restraint] = (),
+    ) -> None:
+        self.positions = np.array(positions, dtype=float)
+        self.restraints = restraints
+        self._system, self._rng = system, rng
+        self._masses = system.atoms.get_masses()[:, None]
+        self._half_step = timestep_fs * units.fs / 2
+        self._speeds = np.sqrt(units.kB * np.reshape(temperature_K, (-1, 1, 1)) / self._masses) * np.ones(
+            self.positions.shape
+        )
+        self._kept = np.exp(-friction_per_ps * timestep_fs / 1000)
+        self._kicks = np.sqrt(1 - self._kept**2) * self._speeds
+        # ASE's constraints work on one Atoms at a time.
+        self._held = [
+            copy_geometry(system.atoms, one, motion=True) for one in positions if system.atoms.constraints
+        ]
+        self.velocities = np.zeros_like(self.positions)
+        self.restart(np.arange(len(positions)), self.positions)
+
+    def restart(self, rows: np.ndarray, positions: np.ndarray) -> None:
+        """Put some replicas at positions (rows, N, 3), with new velocities."""
+        self.positions[rows] = positions
+        self.velocities[rows] = self._speeds[rows] * self._rng.standard_normal(positions.shape)
+        for atoms, own in zip(self._held, self.positions, strict=False):
+            atoms.positions = own
+        self._hold_velocities()
+        self._update(uncertainty=True)
+
+    def run(self, steps: int, uncertainty: bool = True) -> None:
+        """Take some steps. Only the prediction at the last one has an uncertainty, and only if asked."""
+        with np.errstate(all="ignore"):  # a replica that blows up is told by its prediction
+            for step in range(steps):
+                self.velocities += self._boosts
+                self._drift()
+                self.velocities *= self._kept
+                self.velocities += self._kicks * self._rng.standard_normal(self.positions.shape)
+                self._drift()
+                self._update(uncertainty and step == steps - 1)
+                self.velocities += self._boosts
+        self._hold_velocities()
+
+    def _drift(self) -> None:
+        self._hold_velocities()
+        self.positions += self._half_step * self.velocities
+        for atoms, positions, velocities in zip(self._held, self.positions, self.velocities, strict=False):
+            try:
+                atoms.set_positions(positions)
+            except (
+                RuntimeError,
+                ValueError,
+            ):  # a constraint's iteration fails on a replica that has blown up
+                atoms.positions = np.nan
+            velocities += (atoms.positions - positions) / self._half_step
+            positions[:] = atoms.positions
+
+    def _hold_velocities(self) -> None:
+        for atoms, velocities in zip(self._held, self.velocities, strict=False):
+            if np.isfinite(velocities).all():
+                atoms.set_momenta(velocities * self._masses)
+                velocities[:] = atoms.get_velocities()
+
+    def _update(self, uncertainty: bool) -> None:
+        self.prediction = self._system.predict(self.positions, uncertainty)
+        forces = self.prediction.forces.copy()
+        for restraint in self.restraints:
+            forces += restraint.evaluate(self.positions)[1]
+        for atoms, own in zip(self._held, forces, strict=False):
+            for constraint in atoms.constraints:
+                if hasattr(constraint, "adjust_potential_energy"):  # a spring, which adds a force
+                    constraint.adjust_forces(atoms, own)
+        self._boosts = forces * (self._half_step / self._masses)

@@ -1,0 +1,141 @@
+"""Minima, saddles and the paths of steepest descent between them, from the model's analytic Hessian."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import units
+
+from ase_aff.dynamics.thermal import rigid_motions
+from ase_aff.sampling.coordinates import Coordinate, Restraint
+from ase_aff.sampling.system import System
+
+_LONGEST_MOVE = 0.15  # Å, of any coordinate in one step of a search
+_BOND_STIFFNESS = 50.0  # eV/Å², a relaxation's first guess at every curvature
+_STATIONARY = 5e-4  # eV/Å, the largest force at a stationary point
+_SOFTEST = 0.02  # eV/Å²: a flatter mode is stepped along as if it had this curvature
+_PATH_STEP = 0.05  # Å
+_FLAT_FORCE = 0.01  # eV/Å, below which a descent has reached its well
+# From the root of a mass-weighted curvature to ħω, in eV.
+_QUANTUM = units._hbar * 1e10 / np.sqrt(units._e * units._amu)
+
+
+def relax(
+    system: System,
+    positions: np.ndarray,
+    restraints: Sequence[Restraint] = (),
+    *,
+    fmax: float = 2e-3,
+    steps: int = 400,
+) -> np.ndarray:
+    """The minima (n, N, 3) below many geometries, by BFGS with one prediction for all at each step."""
+    positions = np.array(positions, dtype=float)
+    n, size = len(positions), positions[0].size
+    inverses = np.tile(np.eye(size) / _BOND_STIFFNESS, (n, 1, 1))
+    rows, moves, earlier = np.arange(n), np.zeros((n, size)), np.zeros((n, size))
+    for _ in range(steps):
+        forces = system.predict(positions[rows]).forces
+        for restraint in restraints:
+            forces = forces + restraint.evaluate(positions[rows], rows)[1]
+        forces = forces.reshape(len(rows), size)
+        going = np.abs(forces).max(axis=1) > fmax
+        if not going.all():
+            rows, forces, inverses, moves, earlier = (
+                one[going] for one in (rows, forces, inverses, moves, earlier)
+            )
+            if not len(rows):
+                break
+        change = earlier - forces
+        bend = np.einsum("ni,ni->n", moves, change)
+        # Where the surface curves downwards the update would make the inverse indefinite, so it is skipped.
+        share = np.divide(1, bend, out=np.zeros(len(rows)), where=bend > 1e-14)
+        response = np.einsum("nij,nj->ni", inverses, change)
+        half = (share**2 * np.einsum("ni,ni->n", change, response) + share)[:, None] * moves / 2 - share[
+            :, None
+        ] * response
+        update = moves[:, :, None] * half[:, None, :]
+        inverses += update + update.swapaxes(1, 2)
+        inverses[(share == 0) & moves.any(axis=1)] *= 1.5
+        moves, earlier = _limited(np.einsum("nij,nj->ni", inverses, forces), _LONGEST_MOVE), forces
+        positions[rows] += moves.reshape(len(rows), -1, 3)
+    return positions
+
+
+def refine(
+    system: System, positions: np.ndarray, across: Coordinate | None = None, steps: int = 80
+) -> np.ndarray | None:
+    """The minimum near positions (N, 3), or the saddle across a coordinate; None if the search fails.
+
+    Each step is Newton's, but downhill along every mode save the one that is most like the coordinate.
+    """
+    positions, reach, last = positions.copy(), _LONGEST_MOVE / 2, np.zeros(positions.size)
+    for _ in range(steps):
+        forces = system.predict(positions[None]).forces.ravel()
+        if not np.isfinite(forces).all():
+            return None
+        curvatures, modes = _modes(system, positions, np.ones(len(positions)))
+        uphill = np.zeros(len(curvatures), dtype=bool)
+        if across is not None:
+            likeness = np.abs(across.evaluate(positions[None])[1].ravel() @ modes)
+            uphill[(likeness * np.where(curvatures < 0, 100, 1 / (1 + np.abs(curvatures)))).argmax()] = True
+        pulls = forces @ modes
+        lengths = np.where(uphill, -pulls, pulls) / np.hypot(
+            np.maximum(np.abs(curvatures), _SOFTEST), pulls / _LONGEST_MOVE
+        )
+        if np.abs(forces).max() < _STATIONARY:
+            # Symmetry can hold a geometry on a ridge, where no force shows the way down.
+            on_ridge = ~uphill & (curvatures < -_SOFTEST / 4)
+            if not on_ridge.any():
+                return positions
+            lengths[on_ridge] = _LONGEST_MOVE
+        move = modes @ lengths
+        reach = (
+            reach / 2
+            if move @ last < -0.5 * np.linalg.norm(move) * np.linalg.norm(last)
+            else min(1.3 * reach, _LONGEST_MOVE)
+        )
+        last = _limited(move, reach)
+        positions += last.reshape(-1, 3)
+    return None
+
+
+def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
+    """The quanta ħω of the harmonic modes in eV, in rising order; an imaginary one is negative."""
+    curvatures = _modes(system, positions, system.atoms.get_masses())[0]
+    return _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
+
+
+def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> np.ndarray:
+    """The mass-weighted path of steepest descent (P, N, 3) from a saddle to a minimum, on side 1 or -1.
+
+    Each step follows the descent exactly on the local quadratic surface.
+    """
+    masses = system.atoms.get_masses()
+    roots = np.repeat(np.sqrt(masses), 3)
+    away = _modes(system, saddle, masses)[1][:, 0] / roots
+    path = [saddle + (side * _PATH_STEP / 2 * away / np.abs(away).max()).reshape(-1, 3)]
+    times = np.geomspace(1e-3, 1e4, 60)[:, None]
+    for _ in range(steps):
+        forces = system.predict(path[-1][None]).forces.ravel()
+        if not np.isfinite(forces).all():
+            return np.array(path)
+        curvatures, modes = _modes(system, path[-1], masses)
+        if np.abs(forces).max() < _FLAT_FORCE and curvatures[0] > -_SOFTEST / masses.mean():
+            break
+        growth = -np.expm1(np.minimum(-curvatures * times, 50)) / curvatures
+        moves = (growth * (forces / roots @ modes)) @ modes.T / roots
+        fitting = max(int((np.maximum.accumulate(np.abs(moves).max(axis=1)) <= _PATH_STEP).sum()), 1)
+        path.append(path[-1] + moves[fitting - 1].reshape(-1, 3))
+    return np.array([*path, relax(system, path[-1][None])[0]])
+
+
+def _modes(system: System, positions: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The curvatures (V,) in rising order and their mass-weighted modes (3N, V), without rigid motion."""
+    rigid = rigid_motions(masses, positions)
+    internal = np.linalg.qr(rigid, mode="complete")[0][:, rigid.shape[1] :]
+    weighted = internal / np.repeat(np.sqrt(masses), 3)[:, None]
+    curvatures, modes = np.linalg.eigh(weighted.T @ system.hessian(positions) @ weighted)
+    return curvatures, internal @ modes
+
+
+def _limited(moves: np.ndarray, longest: float) -> np.ndarray:
+    return moves * (longest / np.maximum(np.abs(moves).max(axis=-1, keepdims=True), longest))

@@ -1,0 +1,127 @@
+"""Barriers, forces and uncertainties on reactions, learnt from the two ends or trained on given frames.
+
+    python -m benchmarks.reactions                      # every case, three seeds
+    python -m benchmarks.reactions claisen --seeds 0
+
+Errors are in meV and meV/Å. `learn` gets the first and last frame of a points file, and never its saddle.
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+import ase_aff
+from ase_aff.data.labels import attach_labels
+from benchmarks.common import DATA
+
+FOLDER = DATA / "reactions"
+LEARNT = ("sn2", "claisen", "diels_alder")
+TRAINED = ("tropolone", "h3o2", "h2coo", "claisen_train", "acetylacetone")
+
+
+def scores(model: ase_aff.Model, frames: list[Atoms]) -> str:
+    prediction = model.predict(frames)
+    forces = np.abs(prediction.forces - [frame.get_forces() for frame in frames])
+    energies = np.abs(prediction.energy - [frame.get_potential_energy() for frame in frames])
+    over = prediction.touches_wall | (
+        prediction.forces_uncertainty.max(axis=(1, 2)) > model.validation.threshold
+    )
+    return (
+        f"force MAE {1000 * forces.mean():.1f}, energy MAE {1000 * energies.mean():.1f}; "
+        f"intervals cover {np.mean(forces < 1.96 * prediction.forces_uncertainty):.1%} and "
+        f"{np.mean(energies < 1.96 * prediction.energy_uncertainty):.1%}; "
+        f"{over.mean():.1%} over the threshold of {1000 * model.validation.threshold:.0f}"
+    )
+
+
+def errors_at(model: ase_aff.Model, points: list[Atoms]) -> str:
+    errors = model.predict(points).energy - [point.get_potential_energy() for point in points]
+    return "error in the barrier {:+.1f}, in the reaction energy {:+.1f}".format(
+        *1000 * (errors[1:] - errors[0])
+    )
+
+
+def learnt(name: str, seed: int, keep: Path) -> str:
+    points = ase_aff.read_frames(FOLDER / f"{name}_points.xyz")
+    result = ase_aff.learn(
+        points[0], "xtb", product=points[-1], labels=150, seed=seed, directory=keep / f"{name}-{seed}"
+    )
+    found = ase_aff.profile(result.model, points[0], product=points[-1])
+    true = points[1].get_potential_energy() - points[0].get_potential_energy()
+    return (
+        f"{errors_at(result.model, points)}; `profile` finds {1000 * found.barrier:.1f} ± "
+        f"{1000 * found.barrier_uncertainty:.1f} for {1000 * true:.1f}\n    "
+        + scores(result.model, ase_aff.read_frames(FOLDER / f"{name}_test.xyz"))
+    )
+
+
+def gap_when_led_across(model: ase_aff.Model, points: list[Atoms]) -> float:
+    """The far well's energy less the near one's, in eV, for a calculator that follows the way there."""
+    atoms = points[0].copy()
+    atoms.calc = ase_aff.AFFCalculator(model)
+    first = atoms.get_potential_energy()
+    for before, after in ((points[0], points[1]), (points[1], points[2])):
+        for share in np.linspace(0, 1, 20):
+            atoms.positions = (1 - share) * before.positions + share * after.positions
+            last = atoms.get_potential_energy()
+    return last - first
+
+
+def criegee_frames(seed: int) -> tuple[list[Atoms], list[Atoms]]:
+    """400 random frames of CH2OO and its isomers, and 500 others."""
+    data = dict(np.load(FOLDER / "h2coo_caspt2.npz"))
+    chosen = np.random.default_rng(seed).permutation(len(data["E"]))[:900]
+    frames = [attach_labels(Atoms(data["Z"][i], data["R"][i]), data["E"][i], data["F"][i]) for i in chosen]
+    return frames[:400], frames[400:]
+
+
+def trained(name: str, seed: int, keep: Path) -> str:
+    if name == "h2coo":
+        frames, test = criegee_frames(seed)
+    elif name == "acetylacetone":
+        frames, test = (
+            ase_aff.read_frames(DATA / "acac" / file) for file in ("train_300K.xyz", "test_MD_600K.xyz")
+        )
+    else:
+        stem = name.removesuffix("_train")
+        frames, test = (ase_aff.read_frames(FOLDER / f"{stem}_{part}.xyz") for part in ("train", "test"))
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        model = ase_aff.train(frames, reactive=name == "h2coo", seed=seed)
+    model.save(keep / f"{name}-{seed}.aff")
+    lines = [f"{scores(model, test)}; {len(said)} warnings"]
+    if name == "tropolone":
+        points = ase_aff.read_frames(FOLDER / "tropolone_points.xyz")
+        lines.append(
+            f"{errors_at(model, points)}; gap when led across {gap_when_led_across(model, points):.1e} eV"
+        )
+    return "\n    ".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(LEARNT + TRAINED))
+    parser.add_argument("--seeds", type=int, nargs="+", help="default: 0 1 2 for `learn`, 0 for `train`")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs and models here")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        keep = args.keep or Path(scratch)
+        keep.mkdir(parents=True, exist_ok=True)
+        for name in args.cases or LEARNT + TRAINED:
+            for seed in args.seeds or ((0, 1, 2) if name in LEARNT else (0,)):
+                started = time.process_time()
+                report = (learnt if name in LEARNT else trained)(name, seed, keep)
+                print(
+                    f"{name}, seed {seed}, {time.process_time() - started:.0f} s of CPU: {report}", flush=True
+                )
+
+
+if __name__ == "__main__":
+    main()
