@@ -15,7 +15,7 @@ import numpy as np
 from ase import Atoms
 from ase.io.jsonio import decode, encode
 
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike, atomic_write
 
 FORMAT_VERSION = 2
@@ -55,7 +55,9 @@ class RunFolder:
         database = path / "labels.db"
         if not database.exists():
             if self.state.requested:
-                raise AFFError(f"{database} is missing. Put it back, or start again in another folder.")
+                raise UnreadableInputError(
+                    f"{database} is missing. Put it back, or start again in another folder."
+                )
             self.save()
             with atomic_write(database) as scratch:  # a kill must not leave half of the tables
                 ase.db.connect(scratch, use_lock_file=False).count()
@@ -125,7 +127,9 @@ def open_folder(directory: PathLike, command: str) -> Iterator[RunFolder]:
                 folder.log(f"Ended early: {str(error) or 'interrupted'}", logging.DEBUG)
                 raise
         except sqlite3.Error as error:
-            raise AFFError(
+            # SQLite's other errors are about the disk or a lock, not about what the file holds.
+            kind = UnreadableInputError if type(error) is sqlite3.DatabaseError else AFFError
+            raise kind(
                 f"Cannot use {path / 'labels.db'}: {error}. Check that the disk has room, that no other "
                 "program is writing to the file, and that it is not damaged."
             ) from error
@@ -152,6 +156,12 @@ def _lock(path: Path) -> Iterator[None]:
             fcntl.lockf(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             raise busy from None
+        except OSError as error:  # SQLite needs the same locks, so there is no going on without
+            raise AFFError(
+                f"Cannot lock {path}: its file system has no working file locks ({error.strerror}), which "
+                "the database of labels needs. Choose a folder on another file system, or have locks "
+                "turned on (the mount option `flock` on Lustre, the lock service on NFS)."
+            ) from error
         _locked.add(lock)
         try:
             yield
@@ -166,13 +176,15 @@ def _read_state(path: Path, command: str) -> State:
     try:
         stored = decode(file.read_text(encoding="utf-8"), always_array=False)
         if stored["format"] > FORMAT_VERSION:
-            raise AFFError(
+            raise UnreadableInputError(
                 f"{path} has format version {stored['format']}, and this ase-aff reads up to "
                 f"{FORMAT_VERSION}. Upgrade ase-aff."
             )
         state = State(**stored | {"format": FORMAT_VERSION})
+    except OSError as error:
+        raise UnreadableInputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
     except (ValueError, KeyError, TypeError) as error:
-        raise AFFError(
+        raise UnreadableInputError(
             f"{file} is damaged or is not ours ({error}). To keep the labels, start a run in another folder "
             f"from {path / 'labels.db'}."
         ) from error

@@ -1,3 +1,5 @@
+import errno
+import os
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +16,7 @@ from ase_aff import (
     AFFError,
     QueueReference,
     ReferenceFailedError,
+    UnreadableInputError,
     label,
     read_frames,
     train,
@@ -165,3 +168,18 @@ def test_an_interrupted_run_withdraws_its_calls_from_the_users_executor(tmp_path
     ):
         label(rattled(40), scripted(tmp_path, "slow " * 40), output=tmp_path / "out.xyz", executor=executor)
     assert calls_started(tmp_path) < 40
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_named_as_the_cause(tmp_path, monkeypatch, code):
+    monkeypatch.setattr("fcntl.lockf", mock.Mock(side_effect=OSError(code, os.strerror(code))))
+    with pytest.raises(AFFError, match="out.xyz.run: its file system has no working file locks"):
+        label(rattled(1), "xtb", output=tmp_path / "out.xyz")
+
+
+@pytest.mark.parametrize("name", ["run.json", "labels.db"])
+def test_a_damaged_run_folder_is_unreadable_input(tmp_path, name):
+    label(rattled(1), QueueReference(), output=tmp_path / "out.xyz")
+    (tmp_path / "out.xyz.run" / name).write_text("something else altogether")
+    with pytest.raises(UnreadableInputError, match=name):
+        label(rattled(1), QueueReference(), output=tmp_path / "out.xyz")
