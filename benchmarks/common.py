@@ -1,8 +1,10 @@
 """What the benchmark scripts share. Run one from the top folder with `python -m benchmarks.NAME`."""
 
+import argparse
 import multiprocessing
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -38,6 +40,30 @@ def frames_of(name: str) -> list[Atoms]:
 def result_file(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name
+
+
+def run_cases(
+    description: str, cases: dict[str, tuple[Callable[[str, int, Path], str], Sequence[int]]]
+) -> None:
+    """Run those named on the command line, or all. Each is `case(name, seed, folder)` and its usual seeds."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(cases))
+    parser.add_argument("--seeds", type=int, nargs="+")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs here, or resume them")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = args.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in args.cases or cases:
+            case, seeds = cases[name]
+            for seed in args.seeds or seeds:
+                started = time.process_time()
+                report = case(name, seed, folder)
+                print(
+                    f"{name}, seed {seed}, {time.process_time() - started:.0f} s of CPU: {report}", flush=True
+                )
 
 
 def peak_memory_gb() -> float:

@@ -6,9 +6,6 @@
 Errors are in meV and meV/Å. `learn` gets the first and last frame of a points file, and never its saddle.
 """
 
-import argparse
-import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -17,11 +14,21 @@ from ase import Atoms
 
 import ase_aff
 from ase_aff.data.labels import attach_labels
-from benchmarks.common import DATA
+from benchmarks.common import DATA, have, run_cases
 
 FOLDER = DATA / "reactions"
 LEARNT = ("sn2", "claisen", "diels_alder")
-TRAINED = ("tropolone", "h3o2", "h2coo", "claisen_train", "acetylacetone")
+TRAINED = {
+    "tropolone": (
+        "reactions/tropolone_train.xyz",
+        "reactions/tropolone_test.xyz",
+        "reactions/tropolone_points.xyz",
+    ),
+    "h3o2": ("reactions/h3o2_train.xyz", "reactions/h3o2_test.xyz"),
+    "h2coo": ("reactions/h2coo_caspt2.npz",),
+    "claisen_train": ("reactions/claisen_train.xyz", "reactions/claisen_test.xyz"),
+    "acetylacetone": ("acac/train_300K.xyz", "acac/test_MD_600K.xyz"),
+}
 
 
 def scores(model: ase_aff.Model, frames: list[Atoms]) -> str:
@@ -47,6 +54,8 @@ def errors_at(model: ase_aff.Model, points: list[Atoms]) -> str:
 
 
 def learnt(name: str, seed: int, keep: Path) -> str:
+    if not have(f"reactions/{name}_points.xyz", f"reactions/{name}_test.xyz"):
+        return "skipped"
     points = ase_aff.read_frames(FOLDER / f"{name}_points.xyz")
     result = ase_aff.learn(
         points[0], "xtb", product=points[-1], labels=150, seed=seed, directory=keep / f"{name}-{seed}"
@@ -81,15 +90,13 @@ def criegee_frames(seed: int) -> tuple[list[Atoms], list[Atoms]]:
 
 
 def trained(name: str, seed: int, keep: Path) -> str:
-    if name == "h2coo":
-        frames, test = criegee_frames(seed)
-    elif name == "acetylacetone":
-        frames, test = (
-            ase_aff.read_frames(DATA / "acac" / file) for file in ("train_300K.xyz", "test_MD_600K.xyz")
-        )
-    else:
-        stem = name.removesuffix("_train")
-        frames, test = (ase_aff.read_frames(FOLDER / f"{stem}_{part}.xyz") for part in ("train", "test"))
+    if not have(*TRAINED[name]):
+        return "skipped"
+    frames, test = (
+        criegee_frames(seed)
+        if name == "h2coo"
+        else (ase_aff.read_frames(DATA / file) for file in TRAINED[name][:2])
+    )
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         model = ase_aff.train(frames, reactive=name == "h2coo", seed=seed)
@@ -103,25 +110,5 @@ def trained(name: str, seed: int, keep: Path) -> str:
     return "\n    ".join(lines)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(LEARNT + TRAINED))
-    parser.add_argument("--seeds", type=int, nargs="+", help="default: 0 1 2 for `learn`, 0 for `train`")
-    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs and models here")
-    args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        keep = args.keep or Path(scratch)
-        keep.mkdir(parents=True, exist_ok=True)
-        for name in args.cases or LEARNT + TRAINED:
-            for seed in args.seeds or ((0, 1, 2) if name in LEARNT else (0,)):
-                started = time.process_time()
-                report = (learnt if name in LEARNT else trained)(name, seed, keep)
-                print(
-                    f"{name}, seed {seed}, {time.process_time() - started:.0f} s of CPU: {report}", flush=True
-                )
-
-
 if __name__ == "__main__":
-    main()
+    run_cases(__doc__, dict.fromkeys(LEARNT, (learnt, (0, 1, 2))) | dict.fromkeys(TRAINED, (trained, (0,))))

@@ -97,7 +97,8 @@ def test_an_isomer_that_is_no_state_is_still_refused(enol_model):
 
 def test_a_run_whose_energy_depends_on_its_history_is_flagged():
     def water_and_hydroxide(offset):
-        return Atoms("O2H3", [[-1.4, 0, 0], [1.4, 0, 0], [offset, 0, 0], [-1.7, 0.9, 0], [1.7, 0, 0.9]])
+        positions = [[-1.4, 0, 0], [1.4, 0, 0], [offset, 0, 0], [-1.7, 0.9, 0], [1.7, 0, 0.9]]
+        return Atoms("O2H3", positions, charges=[0, -1, 0, 0, 0])
 
     model = train(
         with_xtb_labels([water_and_hydroxide(-0.42)] * 8, rattle=0.02), walls=False, check_labels=False
@@ -117,10 +118,8 @@ def test_a_run_whose_energy_depends_on_its_history_is_flagged():
 
 def test_too_many_equivalent_states_are_not_all_learnt_and_train_says_so():
     ketone = molecule("CH3COCH3")
-    oxygen = int(np.flatnonzero(ketone.numbers == 8)[0])
-    hydrogen = min(np.flatnonzero(ketone.numbers == 1), key=lambda atom: ketone.get_distance(oxygen, atom))
     tautomer = ketone.copy()
-    tautomer.set_distance(oxygen, hydrogen, 0.97, fix=0)
+    tautomer.positions[4] = ketone.positions[0] + [0, 0.85, 0.45]  # from a methyl group to the oxygen
     found = molecule_in([ketone, tautomer], reactive=True)
     assert not found.is_closed and len(found.state_copies) <= 24
     with pytest.warns(AFFWarning, match="too many equivalent numberings"):

@@ -11,7 +11,8 @@ from itertools import combinations
 import numpy as np
 
 from ase_aff.molecule.graph import Graph, Pattern
-from ase_aff.molecule.handedness import mirrored
+from ase_aff.molecule.handedness import mirrored, neighbour_quartets, right_handed
+from ase_aff.molecule.states import State
 from ase_aff.molecule.symmetry import Permutations, find_generators
 
 # The values of a bond in a graph's adjacency. They are far apart, so that no sum of one equals the other.
@@ -42,19 +43,23 @@ def copies_of(
 
 
 def close(
-    numbers: np.ndarray, states: Sequence[np.ndarray], quartets_of: Callable[[np.ndarray], np.ndarray]
+    numbers: np.ndarray, given: Sequence[State], quartets_of: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[list[np.ndarray], bool]:
     """The adjacencies of the states and their copies; and whether those are all, or too many to take.
 
     quartets_of: the right-handed quartets (C, 4) of the centres that a union of states leaves alone.
     """
-    states = copies = copies_of(states, [])
+    states = copies = copies_of([state.adjacency for state in given], [])
     if len(states) == 1:
         return copies, True
+    # A state alone has handedness at every centre, so it may match one that reacts with one that does not.
+    own = _symmetries(
+        numbers, [state.adjacency for state in given], [_own_quartets(state) for state in given]
+    )
     taken: list[np.ndarray] = []
     while True:  # new copies free further centres of their handedness, which allows further permutations
         before, is_closed = bond_kinds(copies), True
-        candidates = _symmetries(numbers, states, quartets_of(before))
+        candidates = own + _symmetries(numbers, states, [quartets_of(before)] * len(states))
         for candidate in sorted(candidates, key=lambda one: np.count_nonzero(one != np.arange(len(one)))):
             if all(
                 len(copies_of([state], [*taken, candidate], _MOST_COPIES)) <= _MOST_COPIES for state in states
@@ -67,12 +72,20 @@ def close(
             return copies, is_closed
 
 
-def _symmetries(numbers: np.ndarray, states: Sequence[np.ndarray], quartets: np.ndarray) -> list[np.ndarray]:
-    """Permutations that turn a state into itself or into another."""
-    found = [generator for state in states for generator in find_generators(numbers, state, quartets)]
-    patterns = [Pattern(Graph(numbers, state, quartets)) for state in states]
+def _own_quartets(state: State) -> np.ndarray:
+    centres = np.flatnonzero(state.adjacency.sum(axis=1) == 4)
+    return right_handed(neighbour_quartets(state.adjacency, centres), state.positions)
+
+
+def _symmetries(
+    numbers: np.ndarray, states: Sequence[np.ndarray], quartets: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Permutations that turn a state into itself or into another, given each one's quartets."""
+    graphs = list(zip(states, quartets, strict=True))
+    found = [generator for graph in graphs for generator in find_generators(numbers, *graph)]
+    patterns = [Pattern(Graph(numbers, *graph)) for graph in graphs]
     for first, second in combinations(range(len(states)), 2):
-        for hand in (quartets, mirrored(quartets)):
+        for hand in (quartets[second], mirrored(quartets[second])):
             if (permutation := patterns[first].find_in(Graph(numbers, states[second], hand))) is not None:
                 found.append(permutation)
                 break

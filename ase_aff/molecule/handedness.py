@@ -21,7 +21,7 @@ def signed_volumes(quartets: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return np.linalg.det(corners[..., 1:, :] - corners[..., :1, :])
 
 
-def plumpness(quartets: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def normalised_volume(quartets: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Each tetrahedron's volume over that of a regular one of its size: 1 for methane, 0 if square."""
     corners = positions[..., quartets, :]
     radius = np.sqrt(corners.var(axis=-2).sum(axis=-1))

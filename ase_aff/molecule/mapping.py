@@ -15,7 +15,8 @@ _FINALISTS = 200  # equally good ones, among which the geometry decides
 def fewest_changes(numbers: np.ndarray, known: State, other: State) -> np.ndarray:
     """The order (N,) of `other`'s atoms that suits `known` best. Both list the elements as `numbers` does.
 
-    Among numberings that change equally few bonds, it takes the one that keeps the handedness and
+    Among numberings that change equally few bonds, it takes one that keeps the handedness; then one
+    with no four-membered ring at the saddle, which orbital symmetry mostly forbids; then the one that
     moves the atoms least.
     """
     ours, theirs = (1 / (1 + cdist(one.positions, one.positions)) for one in (known, other))
@@ -30,9 +31,11 @@ def fewest_changes(numbers: np.ndarray, known: State, other: State) -> np.ndarra
         order[hydrogens] = hydrogens[linear_sum_assignment(costs)[1]]
         return with_same_hands(numbers, known, other, order)
 
-    def rank(order: np.ndarray) -> tuple[int, int, float]:
+    def rank(order: np.ndarray) -> tuple[int, int, int, float]:
         unlikeness = float(np.square(ours - theirs[np.ix_(order, order)]).sum())
-        return len(changed_bonds(known, other, order)), len(_inverted(known, other, order)), unlikeness
+        changes = changed_bonds(known, other, order)
+        union = known.adjacency | other.adjacency[np.ix_(order, order)]
+        return len(changes), len(_inverted(known, other, order)), _four_rings(union, changes), unlikeness
 
     return min(map(completed, _best_skeletons(numbers, known.adjacency, other.adjacency)), key=rank)
 
@@ -57,6 +60,13 @@ def with_same_hands(numbers: np.ndarray, known: State, other: State, order: np.n
         if pair and (centre in inverted) != is_mirrored:
             order[pair] = order[pair[::-1]]
     return order
+
+
+def _four_rings(adjacency: np.ndarray, bonds: np.ndarray) -> int:
+    """How many of the bonds (B, 2) lie in a ring of four atoms."""
+    (first, second), degrees = bonds.T, adjacency.sum(axis=1)
+    walks = np.linalg.matrix_power(adjacency.astype(int), 3)[first, second]
+    return int((walks > degrees[first] + degrees[second] - 1).sum())  # that many only go back and forth
 
 
 def _untouched_centres(known: State, other: State, order: np.ndarray) -> np.ndarray:

@@ -22,7 +22,13 @@ from ase_aff.molecule.bonds import (
     stretches,
 )
 from ase_aff.molecule.graph import Graph, Level, Pattern
-from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed, signed_volumes
+from ase_aff.molecule.handedness import (
+    FLAT,
+    neighbour_quartets,
+    normalised_volume,
+    right_handed,
+    signed_volumes,
+)
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
 
@@ -195,7 +201,7 @@ class Recogniser:
         if handed is not None:
             return handed
         is_stereoisomer = (
-            self._has_its_bonds(positions[order]) and plumpness(quartets, positions).min() > FLAT
+            self._has_its_bonds(positions[order]) and normalised_volume(quartets, positions).min() > FLAT
         )
         return None if is_stereoisomer else order
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from ase_aff.molecule.bonds import adjacency_of, bonded_fraction, covalent_pairs
 from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of
 from ase_aff.molecule.graph import Graph
-from ase_aff.molecule.handedness import FLAT, neighbour_quartets, plumpness, right_handed
+from ase_aff.molecule.handedness import FLAT, neighbour_quartets, normalised_volume, right_handed
 from ase_aff.molecule.states import State, states_in
 from ase_aff.molecule.symmetry import find_generators, orbit_labels, pair_orbit_labels, subgroup
 
@@ -65,9 +65,7 @@ class Molecule:
             centres = _tetrahedral_centres(numbers, kinds, positions)
             return centres, right_handed(neighbour_quartets(kinds > 0, centres), reference)
 
-        adjacencies, is_closed = close(
-            numbers, [state.adjacency for state in states], lambda kinds: handed(kinds)[1]
-        )
+        adjacencies, is_closed = close(numbers, states, lambda kinds: handed(kinds)[1])
         kinds = bond_kinds(adjacencies)
         centres, quartets = handed(kinds)
         bonds, generators = np.argwhere(np.triu(kinds)), find_generators(numbers, kinds, quartets)
@@ -192,7 +190,7 @@ def _tetrahedral_centres(numbers: np.ndarray, kinds: np.ndarray, positions: np.n
     """Atoms of four lasting bonds that are rarely flat; those that the graph finds alike count as one."""
     adjacency = kinds > 0
     atoms = np.flatnonzero((adjacency.sum(axis=1) == 4) & (kinds.max(axis=1) == LASTING))
-    shapes = plumpness(neighbour_quartets(adjacency, atoms), positions)
+    shapes = normalised_volume(neighbour_quartets(adjacency, atoms), positions)
     graph = Graph(numbers, kinds)
     colours = graph.settle(graph.colours)[0][atoms]
     return atoms[np.array([np.quantile(shapes[:, colours == c], 0.2) > FLAT for c in colours], dtype=bool)]
