@@ -63,7 +63,7 @@ CERTAIN = {
     "a fixed atom": (changed("forces", (ALL, 0), np.zeros_like), "atom 0 .*apply_constraint=False"),
     "two levels": (changed("energies", ODD, lambda e: e + 6), "jump by about [56].*levels of theory"),
     "a failed energy": (changed("energies", 7, lambda e: e + 100), "outlier.*frame 7"),
-    "a small jump": (changed("energies", slice(0, None, 3), lambda e: e + 1.2), r"jump by about 1\.\d+ eV"),
+    "a small jump": (changed("energies", ODD, lambda e: e + 1.2), r"jump by about 1\.\d+ eV"),
     "three failed energies": (
         changed("energies", [3, 7, 9], lambda e: e + [20, -50, 90]),
         "outlier.*3 frames",

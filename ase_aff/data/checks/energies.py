@@ -25,6 +25,8 @@ _TYPICAL_OF_NORMAL = 0.545  # that quantile for the difference of two standard n
 _TINY = 1e-12  # keeps ratios finite
 
 # The energies' slope against the sketch's.
+# Two sketches whose `doubt` is larger have nothing in common, and so say nothing of the labels.
+_USELESS = 1.2
 # The `scatter` that chance does not give: less for few frames, and none is small enough for the fewest.
 _CLEAR_SCATTER, _SCATTER_PER_FRAME, _FEWEST_FOR_SLOPE = 0.6, 0.025, 6
 # Bohr for Å makes a factor of 1.89, and the closest energy units 4.2. Few clean frames can reach 2.
@@ -33,8 +35,6 @@ _CLOSE_SCATTER = 0.35  # fixes the slope well enough to be certain of the smalle
 
 # Energies that are unrelated to the forces. Shuffling gives a `scatter` near 1 and a `correlation` near 0.
 _UNRELATED_SCATTER, _UNRELATED_CORRELATION = 0.65, 0.55
-# Two sketches whose `doubt` is larger have nothing in common, so it is they that are unrelated.
-_USELESS = 1.2
 
 # Jumps and outliers.
 # In eV. The sketch may misplace a conformer, or a frame far from the rest, by about this much.
@@ -53,6 +53,17 @@ _ONE_LEVEL, _TOO_MANY = 0.8, 0.2
 # A jump is certain at this many tolerances, if this share of the pairs of similar shape straddles it.
 _CERTAIN_JUMP, _INTERLEAVED = 2, 0.1
 
+# Where bonds form and break.
+_REACTIVE_FACTOR = 3.2  # between the 2.4 that a clean mixture of isomers has given, and the closest units
+_WELL_FITTED = 0.25  # the misfit, as a share of the forces, of a sketch that does not understate energies
+# In Å. The forces that the sketch misses do work along a reaction path, over about this length.
+_PATH_LENGTH = 4.0
+_STEP = 1.0  # in Å: the same between frames of similar shape
+_REACTIVE_GAP = 1.0  # in eV: it misplaces strained frames by up to 0.8 even where it fits their forces
+_BOND_ENERGY = 3.0  # in eV: what the sketch may get wrong for each bond made or broken
+_SAME_BONDS = 0.25  # frames that differ by this much of a bond are all equally good to compare with
+_WITNESSES = 0.25  # the share of those that must contradict a frame, even if half are wrong in the same way
+
 
 @dataclass(frozen=True)
 class EnergyFit:
@@ -70,7 +81,8 @@ class EnergyFit:
     def of(cls, data: Dataset, rough: Sketch) -> Self | None:
         """None if too few frames have energies."""
         frames = np.flatnonzero(np.isfinite(data.energies))
-        frames = frames[:: 1 + len(frames) // _SAMPLE]
+        # At random, since a stride could fall in step with a fault.
+        frames = np.sort(np.random.default_rng(0).permutation(frames)[:_SAMPLE])
         frames = frames[np.sort(np.unique(rough.energies[frames].round(_DECIMALS), return_index=True)[1])]
         if len(frames) < GROUP:
             return None
@@ -103,7 +115,8 @@ class EnergyFit:
     def clear(self) -> bool:
         """Whether the energies follow the sketch too closely for chance, so that the slope counts."""
         count = len(self.frames)
-        return count >= _FEWEST_FOR_SLOPE and self.scatter < min(_CLEAR_SCATTER, _SCATTER_PER_FRAME * count)
+        close = self.scatter < min(_CLEAR_SCATTER, _SCATTER_PER_FRAME * count)
+        return count >= _FEWEST_FOR_SLOPE and self.doubt < _USELESS and close
 
 
 def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Finding]:
@@ -114,16 +127,24 @@ def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Fin
             "The energies fall where the forces say that they rise. If gradients were given for forces, "
             "read them with --gradients (gradients=True); otherwise the energies have the wrong sign.",
         )
-    elif factor > (_DOUBTFUL_FACTOR if len(fit.frames) >= MANY_FRAMES else _CERTAIN_FACTOR):
+    elif factor > _innocent_factor(rough, fit):
         yield Finding(
             factor > _CERTAIN_FACTOR or fit.scatter < _CLOSE_SCATTER,
             f"The energies vary {fit.slope:.3g} times as much as the forces imply, so the two seem to be in "
             f"different units. {unit_advice(1.0, fit.slope)}",
         )
-    elif mismatch := _mismatch(data, fit):
+    elif mismatch := _mismatch(data, rough, fit):
         yield mismatch
     else:
         yield from _jumps_and_outliers(data, rough, fit)
+
+
+def _innocent_factor(rough: Sketch, fit: EnergyFit) -> float:
+    """How far from 1 the slope of clean labels can be."""
+    # Along a reaction path even a close sketch may overstate the differences, which lowers the slope.
+    if rough.bonding.reactive and (fit.slope < 1 or rough.unexplained > _WELL_FITTED):
+        return _REACTIVE_FACTOR
+    return _DOUBTFUL_FACTOR if len(fit.frames) >= MANY_FRAMES else _CERTAIN_FACTOR
 
 
 def _typical(differences: np.ndarray) -> float:
@@ -141,7 +162,7 @@ def _level_of_jump(residuals: np.ndarray) -> float:
     return below[-1] + gap / 2 if gap > max(_CONFORMER_GAP, _WELL_CLEAR * spread) else np.inf
 
 
-def _mismatch(data: Dataset, fit: EnergyFit) -> Finding | None:
+def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
     if len(fit.frames) < SOME_FRAMES or fit.doubt >= _USELESS:
         return None
     given = data.energies[fit.frames]
@@ -150,6 +171,11 @@ def _mismatch(data: Dataset, fit: EnergyFit) -> Finding | None:
             True, f"Every frame has the same energy, {given[0]:g} eV. Name the right one with --energy-key."
         )
     if fit.scatter < _UNRELATED_SCATTER or fit.correlation > _UNRELATED_CORRELATION:
+        return None
+    # Few frames of a reaction have no neighbours with the same bonds, and many may differ by mere misfit.
+    if rough.bonding.reactive and (
+        len(fit.frames) < MANY_FRAMES or fit.noise < _STEP * np.median(rough.misfits)
+    ):
         return None
     return Finding(
         len(fit.frames) >= MANY_FRAMES,
@@ -179,6 +205,8 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
     start = int(np.argmin(residuals[ordered[width:]] - residuals[ordered[:-width]]))
     offsets = residuals - np.median(residuals[ordered[start : start + width + 1]])
     astray = known[np.abs(offsets[known]) > tolerances[known]]
+    if rough.bonding.reactive:
+        astray = astray[_contradicted(astray, fit.frames, offsets, tolerances, rough)]
     if not len(astray):
         return
     typical_offset = float(np.median(offsets[astray]))
@@ -207,3 +235,24 @@ def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterato
         f"{counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed SCF or "
         "another level of theory there, and calculate again or remove what is wrong.",
     )
+
+
+def _contradicted(
+    suspects: np.ndarray, others: np.ndarray, offsets: np.ndarray, tolerances: np.ndarray, rough: Sketch
+) -> np.ndarray:
+    """Whether each suspect is also astray from the frames whose bonds are most like its own.
+
+    The sketch misplaces all the frames of an isomer, or of a stretch of a path, by about the same energy.
+    """
+    energies = offsets + rough.energies
+    changes = rough.bonding.changes(suspects, others)
+    reach = np.sort(changes, axis=1)[:, min(_NEIGHBOURS, len(others) - 1), None]
+    peers = (changes <= np.maximum(reach, _SAME_BONDS)) & (suspects[:, None] != others)
+    tolerances = np.maximum(tolerances, _PATH_LENGTH * rough.misfits).clip(min=_REACTIVE_GAP)
+    # The labels themselves must differ too, as the sketch knows little of a rare isomer's conformers.
+    gaps = np.minimum(*(np.abs(values[suspects, None] - values[others]) for values in (offsets, energies)))
+    # With another bond, all of the difference that the sketch finds may be wrong too.
+    per_bond = _BOND_ENERGY + np.abs(rough.energies[suspects, None] - rough.energies[others])
+    apart = gaps > tolerances[suspects, None] + changes * per_bond
+    to_blame = np.abs(offsets[suspects, None]) > np.abs(offsets[others])
+    return (peers & apart & to_blame).sum(axis=1) > _WITNESSES * peers.sum(axis=1)

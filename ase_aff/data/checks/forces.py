@@ -19,14 +19,19 @@ _DOUBTFUL, _CERTAIN = 3.0, 8.0
 _IMPLAUSIBLE_FORCE = 15.0
 # How many times softer than usual the clean frames of a relaxation or a metal can look.
 _SOFT = 3
-# The sketch's typical misfit as a share of the forces. Shuffled forces give nearly 1.
-_UNEXPLAINED = 0.7
+# The sketch's typical misfit as a share of the forces. Shuffled forces give nearly 1, and the
+# clean forces of a mixture of isomers up to 0.7.
+_UNEXPLAINED, _UNEXPLAINED_IF_REACTIVE = 0.7, 0.85
 # An outlier's misfit, over the typical one: clean frames differ by less.
 _OUTLIER = 3.5
 # The sketch misses large forces by more, but not by this share of their size.
 _WORST_MISS = 0.8
 # In eV/Å. Along a path most frames are fitted almost exactly, and the rest may be missed by this much.
 _HARMLESS = 0.25
+# Where bonds change, misfits vary this many times more, and the sketch may find as little as a third of a
+# frame's forces. They are wrong only if they oppose the sketch's, or dwarf them.
+_REACTIVE_MISS = 2.2
+_OPPOSED, _OVERSIZED = 1.2, 5  # the misfit over the larger of the two, and over the sketch's
 _READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
 
 
@@ -69,17 +74,20 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
 def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
     if len(data) < SOME_FRAMES:
         return
-    if np.median(rough.misfits) > _UNEXPLAINED * np.median(rough.force_sizes):
+    if rough.unexplained > (_UNEXPLAINED_IF_REACTIVE if rough.bonding.reactive else _UNEXPLAINED):
         yield Finding(
             False,
             "The forces do not follow from the geometries as a molecule's should. Some frames may have the "
             "opposite sign or another unit, or the forces may be of other frames or in another atom order.",
         )
         return
-    limits = np.maximum(
-        _OUTLIER * np.median(rough.misfits), _WORST_MISS * np.minimum(rough.force_sizes, rough.own_sizes)
-    )
-    astray = np.flatnonzero(rough.misfits > np.maximum(limits, _HARMLESS))
+    floor = max(_OUTLIER * np.median(rough.misfits), _HARMLESS)
+    limits = _WORST_MISS * np.minimum(rough.force_sizes, rough.own_sizes)
+    if rough.bonding.reactive:
+        floor *= _REACTIVE_MISS
+        larger = np.maximum(rough.force_sizes, rough.own_sizes)
+        limits = np.minimum(_OPPOSED * larger, _OVERSIZED * rough.own_sizes)
+    astray = np.flatnonzero(rough.misfits > np.maximum(floor, limits))
     if len(astray):
         worst = astray[np.argsort(-rough.misfits[astray])]
         yield Finding(
@@ -93,7 +101,9 @@ def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
 def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> Iterator[Finding]:
     factor = max(abs(stiffness.ratio), 1 / abs(stiffness.ratio))
     allowance = _SOFT if stiffness.may_be_soft and abs(stiffness.ratio) < 1 else 1
-    doubtful = factor > allowance * _DOUBTFUL
+    # In a reaction, a bond that lasts may still go from double to single, and so look 4.5 times too soft.
+    reacting = stiffness.reactive and abs(stiffness.ratio) < 1
+    doubtful = factor > max(allowance * _DOUBTFUL, _CERTAIN if reacting else 0)
     advice = unit_advice(abs(stiffness.ratio), energy_slope and abs(energy_slope))
     size = f"{factor:.3g} times too {'large' if abs(stiffness.ratio) > 1 else 'small'}"
     if stiffness.ratio < 0:

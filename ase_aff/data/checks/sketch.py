@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import solve
 from scipy.sparse.csgraph import shortest_path
 
+from ase_aff.data.checks.bonding import Bonding
 from ase_aff.data.checks.finding import MANY_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.bonds import bonded_fraction
@@ -42,6 +43,12 @@ class Sketch:
     force_sizes: np.ndarray  # (frames,), root mean squares of the labels,
     own_sizes: np.ndarray  # of the sketch's forces,
     misfits: np.ndarray  # and of their differences
+    bonding: Bonding  # which says where the sketch is not to be trusted
+
+    @property
+    def unexplained(self) -> float:
+        """The typical misfit as a share of the typical forces."""
+        return float(np.median(self.misfits) / np.median(self.force_sizes[self.force_sizes > 0]))
 
 
 def sketch(data: Dataset, force_scale: float) -> Sketch:
@@ -67,7 +74,14 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
         misfits = _rms(forces - data.forces)
         scales = np.hypot(np.median(misfits) + _LEAST_NOISE * typical, misfits)
         chosen = np.union1d(chosen, np.argsort(-misfits)[: int(_REFITTED * budget)])
-    return Sketch(energies[:, 0], energies[:, 1:], sizes, _rms(forces), misfits)
+    return Sketch(
+        energies[:, 0],
+        energies[:, 1:],
+        sizes,
+        _rms(forces),
+        misfits,
+        Bonding.of(data.numbers, data.positions),
+    )
 
 
 def _rms(forces: np.ndarray) -> np.ndarray:

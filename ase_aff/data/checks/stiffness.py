@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.stats import rankdata
 
+from ase_aff.data.checks.bonding import Bonding
 from ase_aff.data.checks.finding import MANY_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.bonds import bonded_fraction
@@ -40,6 +41,7 @@ class Stiffness:
     ratio: float = 1.0  # of the bonds' stiffness to the usual one; negative for gradients
     clear: bool = False  # whether the frames show it beyond doubt
     may_be_soft: bool = False  # whether clean data of this sort can give a ratio well below 1
+    reactive: bool = False  # whether other bonds form or break meanwhile
 
     @classmethod
     def of(cls, data: Dataset) -> Self:
@@ -70,7 +72,8 @@ class Stiffness:
             one_path or strongest > _RELAXING * weakest or np.median(np.median(lengths, axis=0)) > _METALLIC
         )
         many = modes >= _MANY_MODES and (np.sign(ratio) * correlations > _WEAK).mean() >= _MOST
-        return cls(ratio, bool(many or enough and agreeing.mean() >= _MOST), bool(may_be_soft))
+        clear = many or enough and agreeing.mean() >= _MOST
+        return cls(ratio, bool(clear), bool(may_be_soft), Bonding.of(data.numbers, positions).reactive)
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

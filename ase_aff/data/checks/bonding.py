@@ -1,0 +1,47 @@
+"""Bonds that form and break, which the sketch follows far worse than it does vibrations.
+
+The checks ask less of frames the more their bonds differ. Where no bond changes, nothing here has any effect.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ase_aff.molecule.bonds import radius_sums, stretches
+
+# Over the sum of covalent radii: a pair's bond order falls from 1 to 0 between these.
+_WHOLE, _BROKEN = 1.1, 1.6
+# A pair reacts if its order changes by more. Hot alkanes stretch bonds to 1.38, a change of 0.56.
+_REACTING = 0.6
+# So does one that starts to bond, having come from further than two atoms of an angle ever are.
+_BONDING, _APART = 1.45, 2.0
+
+
+@dataclass(frozen=True)
+class Bonding:
+    orders: np.ndarray  # (frames, pairs), from 0 to 1, of only those pairs that react
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, positions: np.ndarray) -> Self:
+        shortest = longest = stretches(numbers, positions[0])
+        for frame in positions:
+            stretch = stretches(numbers, frame)
+            shortest, longest = np.minimum(shortest, stretch), np.maximum(longest, stretch)
+        changing = _order(shortest) - _order(longest) > _REACTING
+        first, second = np.nonzero(np.triu(changing | (shortest < _BONDING) & (longest > _APART)))
+        lengths = np.linalg.norm(positions[:, first] - positions[:, second], axis=2)
+        return cls(_order(lengths / radius_sums(numbers)[first, second]))
+
+    @property
+    def reactive(self) -> bool:
+        return bool(self.orders.size)
+
+    def changes(self, frames: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """How many bonds are made and broken, in whole or part, from each frame to each of the others."""
+        return cdist(self.orders[frames], self.orders[others], "cityblock")
+
+
+def _order(stretch: np.ndarray) -> np.ndarray:
+    return np.clip((_BROKEN - stretch) / (_BROKEN - _WHOLE), 0, 1)
