@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +19,7 @@ from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.models.base import Model
 from ase_aff.models.methods import method_package
 from ase_aff.molecule import Molecule
+from ase_aff.molecule.states import State
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
 
@@ -31,7 +32,7 @@ GB = 1e9
 
 
 def train(
-    frames: Frames | Dataset,
+    frames: Frames,
     *,
     method: str = "conservative",
     max_frames: int | None = None,
@@ -64,24 +65,47 @@ def train(
     Raises:
         TooLargeError: If memory would force it below 50 frames, or below `max_frames`.
     """
-    package = method_package(method)
-    _check_options(method, package.fit, options)
+    _check_options(method, method_package(method).fit, options)
     check_seed(seed)
     check_size(max_frames, memory_limit_gb)
-    memory_limit = _memory_limit(memory_limit_gb)
-    rng = np.random.default_rng(seed)
+    return train_on(
+        build_dataset(frames, reactive=reactive),
+        method=method,
+        max_frames=max_frames,
+        seed=seed,
+        warm_start=warm_start,
+        progress=progress or silent,
+        check_labels=check_labels,
+        memory_limit_gb=memory_limit_gb,
+        **options,
+    )
 
-    data = frames if isinstance(frames, Dataset) else build_dataset(frames, reactive=reactive)
+
+def train_on(
+    data: Dataset,
+    *,
+    method: str = "conservative",
+    max_frames: int | None,
+    seed: int,
+    warm_start: Model | None,
+    progress: Progress,
+    check_labels: bool,
+    memory_limit_gb: float | None,
+    states: Sequence[State] = (),
+    **options: Any,
+) -> Model:
+    """What `train` does once it has read the frames and checked its arguments, with any known states."""
+    memory_limit, rng = _memory_limit(memory_limit_gb), np.random.default_rng(seed)
     if check_labels:
         checks.check_labels(data)
-    molecule = Molecule.from_frames(data.numbers, data.positions)
+    molecule = Molecule.from_frames(data.numbers, data.positions, states)
     if not molecule.is_closed:
         warnings.warn(
             f"The states of {molecule.formula} have too many equivalent numberings to learn them all, so "
             "the model tells apart some like atoms that the reaction treats differently. Renumbering those "
             "can change its energy by about its error: keep to the atom order of the training frames.",
             AFFWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     if warm_start is not None:
         _check_warm_start(warm_start, method, molecule)
@@ -94,14 +118,14 @@ def train(
                 f"{len(data)} frames are more than would {reason}, so a diverse subset of {n_frames} is "
                 "used. Choose another size with --frames N (max_frames=N in Python).",
                 AFFWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         data = data.take(diverse_subset(data.positions, n_frames, rng))
-    return package.fit(
+    return method_package(method).fit(
         molecule,
         data,
         rng=rng,
-        progress=progress or silent,
+        progress=progress,
         memory_limit=memory_limit,
         warm_start=warm_start,
         **options,
@@ -148,7 +172,7 @@ def _memory_limit(gigabytes: float | None) -> int:
 
 
 def _check_options(method: str, fit: Callable[..., Model], options: dict[str, Any]) -> None:
-    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start"}
+    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "draft"}
     known = [name for name in inspect.signature(fit).parameters if name not in supplied]
     for name in options:
         if name not in known:

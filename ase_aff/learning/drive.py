@@ -137,20 +137,21 @@ class Drive:
         others = list(self.shares.items())[len(self.reactions) :]
         return [reaction[0] for reaction in self.reactions] + [one for one, share in others if share == 1]
 
+    def states(self, seen: list[Atoms]) -> list[State]:
+        """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
+        driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
+        starting = Molecule.from_frames(self.start.numbers, np.array([atoms.positions for atoms in seen]))
+        return [*starting.states, *driven_to] if driven_to else []
+
     def integrity(self, seen: list[Atoms]) -> Integrity:
         """The geometries that may be labelled: the starting frames' molecule, in any state driven to."""
         numbers = self.start.numbers
         positions = np.array([*(atoms.positions for atoms in seen), *self.products])
-        states = [
-            *Molecule.from_frames(numbers, positions[: len(seen)]).states,
-            *self.wells[1:],
-            *self._states_driven_to(),
-        ]
         reach = max(
             (max(one.span) for one in self.own_coordinates if one.kind == "distance" and one.span),
             default=0.0,
         )
-        return Integrity(Molecule.from_frames(numbers, positions, states), positions, reach)
+        return Integrity(Molecule.from_frames(numbers, positions, self.states(seen)), positions, reach)
 
     def describe(self) -> list[str]:
         """A sentence for each thing that is driven."""

@@ -29,7 +29,7 @@ from ase_aff.models.loading import load
 from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress
-from ase_aff.training import frames_to_fit, train
+from ase_aff.training import frames_to_fit, train_on
 
 _SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH = 5, 8
 # The share of the budget that is kept for the model's own saddles and minima, of which conformers have many.
@@ -160,7 +160,11 @@ class Driver:
 
     def _up_to_date_model(self) -> Model:
         folder, rounds = self._folder, self._state.rounds
-        if self._model is not None and self._state.fitted == len(folder.labels) and not self._size_changed:
+        # A driven run takes many rounds. Unless it may stop early, only its last model is kept.
+        may_stop = self._settings.threshold or self._settings.target_error
+        wants_draft = bool(self._drive and self._remaining and not may_stop)
+        is_stale = self._size_changed or (self._state.is_draft and not wants_draft)
+        if self._model is not None and self._state.fitted == len(folder.labels) and not is_stale:
             return self._model
         # Saved before the refit, since afterwards no model is left that has not seen the batch.
         if not rounds or rounds[-1]["n_labels"] != len(folder.labels):
@@ -171,7 +175,7 @@ class Driver:
         frames = self._labels_to_fit()
         # A driven run's numbering says which atom went where, so no frame may be renumbered.
         is_numbered = all(np.array_equal(frame.numbers, self._state.start[0].numbers) for frame in frames)
-        self._model = train(
+        self._model = train_on(
             build_dataset(
                 frames,
                 reactive=self._integrity.molecule.is_reactive,
@@ -181,10 +185,12 @@ class Driver:
             memory_limit_gb=self._settings.memory_limit_gb,
             seed=self._settings.seed,
             warm_start=self._model,
+            states=self._drive.states(self._state.start) if is_numbered else (),
+            draft=wants_draft,
             progress=self._progress,
             check_labels=self._settings.check_labels,
         )
-        self._size_changed = False
+        self._size_changed, self._state.is_draft = False, wants_draft
         self._model.save(folder.model_path)
         rounds[-1]["validation_error"] = error = self._model.validation.force_mae
         self._state.fitted = len(folder.labels)

@@ -41,6 +41,7 @@ class State:
     failures: list[dict[str, Any]] = field(default_factory=list)
     rounds: list[dict[str, Any]] = field(default_factory=list)
     fitted: int = 0  # labels in model.aff
+    is_draft: bool = False  # whether that was fitted in haste, to choose the next labels
     walkers: list[np.ndarray] = field(default_factory=list)
     drive: dict[str, Any] = field(default_factory=dict)  # what is driven; format 1 had nothing
 

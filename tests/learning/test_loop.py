@@ -15,7 +15,6 @@ from ase_aff import (
     learn,
     load,
     read_frames,
-    train,
     training,
 )
 from ase_aff.cli import main
@@ -67,7 +66,9 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(run, monkeypatch
         assert (result.reason, result.n_labels) == ("budget", 22)
 
     starts = []
-    monkeypatch.setattr(driver, "train", lambda *a, **k: starts.append(k["warm_start"]) or train(*a, **k))
+    monkeypatch.setattr(
+        driver, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
+    )
     result = learn(START[::-1], "xtb", directory=run, labels=25)
     assert (result.n_labels, result.model.n_frames, [model.n_frames for model in starts]) == (25, 25, [22])
     batch = read_frames(f"{run}/labels.db@22:")

@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     rate: float
 
 
-def schedule(n_frames: int, n_atoms: int, warm: bool) -> list[Stage]:
+def schedule(n_frames: int, n_atoms: int, warm: bool, draft: bool = False) -> list[Stage]:
     """Ever larger batches, as far as the data allows.
 
     A small batch cannot see the fine structure that a large data set resolves, and would tune it away.
@@ -35,6 +35,8 @@ def schedule(n_frames: int, n_atoms: int, warm: bool) -> list[Stage]:
     def batch(components: int) -> int:
         return min(n_frames, max(_FEWEST_FRAMES, components // (3 * n_atoms)))
 
+    if draft:
+        return [Stage(6 if warm else 20, batch(_FIRST_BATCH), 0.15 if warm else 0.27)]
     later = [
         Stage(16, batch(components), 0.2)
         for components in _LATER_BATCHES

@@ -55,7 +55,9 @@ class Walls:
                     max(seen.mean() + reach, seen.max() + _CLEARANCE),
                 )
             else:
-                limits[members] = min(0.9 * seen.min(), radii[members[0]] + 0.5), np.inf
+                # A bond that is to form must be free to, before any frame has shown it.
+                radius, may_form = radii[members[0]], molecule.changing[first[members[0]], second[members[0]]]
+                limits[members] = min(0.9 * seen.min(), 0.85 * radius if may_form else radius + 0.5), np.inf
         return cls(np.column_stack([first, second]), limits)
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
