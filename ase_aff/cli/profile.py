@@ -94,7 +94,9 @@ def run(args: argparse.Namespace) -> None:
 def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
     def shown(value: float, sigma: float, is_known: bool = True) -> str:
         return (
-            f"{1000 * value:.1f} ± {1000 * sigma:.1f}" if is_known and math.isfinite(value) else "not known"
+            f"{1000 * value:.1f} ± {max(1000 * sigma, 0.1):.1f}"
+            if is_known and math.isfinite(value)
+            else "not known"
         )
 
     figures = [

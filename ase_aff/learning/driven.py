@@ -116,6 +116,7 @@ def _stratified(
     """Each coordinate that gets walkers, with those and their targets: one in each part of all spans."""
     bounds = np.cumsum([0, *shares.values()])
     draws = (np.arange(size) + rng.random(size)) / size * bounds[-1]
+    rng.shuffle(draws)  # labels in a row would be held out together, as a trajectory is
     plans = []
     for coordinate, (low, high) in zip(shares, pairwise(bounds), strict=True):
         if len(rows := np.flatnonzero((low <= draws) & (draws < high))):

@@ -164,7 +164,7 @@ class Profile:
                 label="the model is unsure",
             )
         title = (
-            f"Barrier {1000 * self.barrier:.0f} ± {1000 * self.barrier_uncertainty:.0f} meV"
+            f"Barrier {1000 * self.barrier:.1f} ± {max(1000 * self.barrier_uncertainty, 0.1):.1f} meV"
             if self.is_known
             else "The barrier is not known"
         )

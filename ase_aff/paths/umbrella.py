@@ -24,7 +24,8 @@ _TIMESTEP_FS = 1.0
 _STEPS_BETWEEN_SAMPLES, _SAMPLES_BETWEEN_CHECKS = 5, 4
 _TRUSTED = 3  # a replica goes back beyond this many times the threshold
 _BLOCKS = 8  # of time, left out in turn for the error bars
-_BINS = 48
+_BINS = (48, 160)  # the fewest and the most; one is about as wide as a window
+_UNVISITED = 2  # standard deviations beyond a window's furthest sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,10 +202,15 @@ def _analyse(
     temperature_K: float,
 ) -> FreeEnergy:
     coordinate, kT = windows.coordinate, units.kB * temperature_K
+    shifts = coordinate.difference(values, windows.centres)
+    means, widths = windows.centres + shifts.mean(axis=0), shifts.std(axis=0)
     low, high = sorted(coordinate.span or ())
-    edges = np.linspace(low, high, _BINS + 1)
+    edges = np.linspace(low, high, int(np.clip((high - low) / np.median(widths), *_BINS)) + 1)
     middles = (edges[1:] + edges[:-1]) / 2
     biases = windows.stiffness * coordinate.difference(values[:, :, None], windows.centres) ** 2 / 2 / kT
+    # Beside a sharp barrier a window may have a second well that it never visited, and must not speak for.
+    reaches = np.abs(shifts - shifts.mean(axis=0)).max(axis=0) + _UNVISITED * widths + 1e-9
+    biases[np.abs(coordinate.difference(values[:, :, None], means)) > reaches] = np.inf
     offsets = _window_free_energies(biases.reshape(-1, values.shape[1]), np.zeros(values.shape[1]))
 
     def profile(times: np.ndarray) -> np.ndarray:
@@ -213,7 +219,7 @@ def _analyse(
         bins = np.digitize(values[times].ravel(), edges)
         sums = [
             logsumexp(log_weights[bins == index]) if (bins == index).any() else np.nan
-            for index in range(1, _BINS + 1)
+            for index in range(1, len(edges))
         ]
         return -kT * np.array(sums)
 
@@ -237,7 +243,10 @@ def _analyse(
         float(whole[product]),
         float(errors[product]),
         values.shape[1],
-        _least_overlap(softmax(offsets - biases, axis=2), np.median(values, axis=0)),
+        _least_overlap(
+            softmax(offsets - biases, axis=2),
+            (means - low) % (2 * np.pi) if coordinate.is_full_turn else means,
+        ),
     )
 
 

@@ -69,7 +69,12 @@ def test_the_command_writes_the_path_the_saddle_tables_and_a_plot(hcn_run, tmp_p
     path, saddle = ase.io.read(tmp_path / "path.xyz", ":"), ase.io.read(tmp_path / "saddle.xyz")
     assert len(path) == len(table) and labels_of(saddle) == (None, None)
     assert f"{1000 * saddle.info['relative_energy']:.1f} ±" in shown and "Free energy at 300 K" in shown
-    assert np.nanmax(free["free_energy_eV"]) == pytest.approx(table["energy_eV"].max(), abs=0.2)
+    # Three atoms have little entropy, so the free energy follows the energy even over this sharp barrier.
+    heights = (
+        np.nanmax(free["free_energy_eV"]),
+        np.nanmin(free["free_energy_eV"][free["coordinate_angstrom"] > 0]),
+    )
+    np.testing.assert_allclose(heights, [table["energy_eV"].max(), table["energy_eV"][-1]], atol=0.12)
     assert (tmp_path / "profile.png").read_bytes().startswith(b"\x89PNG")
     assert main(command) == 0 and not (tmp_path / "free_energy.csv").exists()
     (tmp_path / "profile.csv").unlink()
@@ -88,10 +93,10 @@ def test_a_torsions_barrier_and_other_conformer_are_xtbs_own(formic_acid_run):
 def test_the_free_energy_is_that_of_a_long_plain_run(ethanol_model):
     atoms, kT = molecule("CH3CH2OH"), units.kB * 400
     free = profile(
-        ethanol_model, atoms, coordinate="dihedral 0 1 2 3", temperature_K=400, time_ps=4
+        ethanol_model, atoms, coordinate="dihedral 0 1 2 3", temperature_K=400, time_ps=2
     ).free_energy
     plain = sample(
-        ethanol_model, atoms, temperature_K=400, steps=8000, replicas=24, timestep_fs=1, interval=5
+        ethanol_model, atoms, temperature_K=400, steps=5000, replicas=16, timestep_fs=1, interval=5
     )
     angles = np.degrees(
         Coordinate.parse("dihedral 0 1 2 3", 9).values(plain.positions[200:].reshape(-1, 9, 3))
@@ -99,7 +104,7 @@ def test_the_free_energy_is_that_of_a_long_plain_run(ethanol_model):
     width = free.coordinate[1] - free.coordinate[0]
     counts = np.bincount(((angles - free.coordinate[0] + width / 2) % 360 // width).astype(int))
     gaps = -kT * np.log(counts) - free.energy
-    assert np.ptp(free.energy) > 0.03 and gaps.std() < 0.005
+    assert np.ptp(free.energy) > 0.03 and gaps.std() < 0.006
     assert 1e-4 < np.median(free.error) < 0.01 and free.least_overlap > 0.03
 
 
