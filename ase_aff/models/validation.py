@@ -7,6 +7,8 @@ import numpy as np
 
 # Half the width of a normal distribution's 95% interval, in standard deviations.
 Z_95 = 1.959964
+# eV/Å. This is as large as thermal forces themselves, so a model that unsure is never to be trusted.
+_HIGHEST_THRESHOLD = 0.8
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,9 @@ class Validation:
 
 
 def _threshold(largest_sigmas: np.ndarray) -> float:
-    """Extrapolate the upper tail, since a run has many more steps than there are held-out frames.
+    """Well beyond most held-out frames, since a run has many more steps than there are of those.
 
-    The tail itself is no guide: in actively learnt data it holds frames chosen for being unusual.
+    The last tenth is no guide: in reactive or actively learnt data it holds frames far from all others.
     """
-    median, upper = np.quantile(largest_sigmas, [0.5, 0.75])
-    return float(median * max(3, (upper / median) ** 5))
+    median, upper = np.quantile(largest_sigmas, [0.5, 0.9])
+    return float(min(max(3 * median, 2.5 * upper), _HIGHEST_THRESHOLD))

@@ -19,7 +19,7 @@ from ase_aff.sampling.system import System, largest_uncertainty
 SCAN_POINTS = 37
 _FIRMNESS = 4  # times a coordinate's usual stiffness, so that a scan stays on the sharpest barrier
 _MOST_STEPS = 3  # elementary steps of one reaction
-_FRAMES_AS_GUESSES = 8
+_FRAMES_AS_GUESSES = 6
 _SADDLES_FOLLOWED = 4  # of the lowest found in one search
 _SAME_ENERGY = 1e-4  # eV, between two finds of one saddle
 _IMAGINARY = 20 * units.invcm  # a slower imaginary mode is a flat rotor, within any model's error
@@ -137,8 +137,8 @@ def _drag(system: System, coordinate: Coordinate, start: np.ndarray, targets: np
                 system,
                 nudged[None],
                 [Restraint.at(coordinate, np.array([target]), _FIRMNESS)],
-                fmax=5e-3,
-                steps=150,
+                fmax=0.01,
+                steps=80,
             )[0]
         )
     return np.array(path[1:])
@@ -217,7 +217,7 @@ def _training_guesses(
     # Of a frame's equivalent numberings, the one in which it is most like this reaction's ends.
     middle = (_closeness(start) + _closeness(end)) / 2
     group, guesses = molecule.small_group(_LARGEST_GROUP)[:, back], []
-    for frame in frames[:: 1 + len(frames) // 100]:
+    for frame in frames[:: 1 + len(frames) // 40]:
         copies = frame[group]
         copies = copies[_lie_between(system, copies, start, end)]
         if len(copies):
@@ -231,7 +231,7 @@ def _training_guesses(
         ]
         found = found * np.sign(hands[0] * hands[1:])[:, None, None]
     values = coordinate.values(found)
-    found = relax(system, found, [Restraint.at(coordinate, values, _FIRMNESS)], fmax=0.02, steps=80)
+    found = relax(system, found, [Restraint.at(coordinate, values, _FIRMNESS)], fmax=0.03, steps=40)
     # Nearest a saddle the restraint has least to hold.
     return found[np.argsort(np.abs(coordinate.values(found) - values))[:_FRAMES_AS_GUESSES]]
 

@@ -13,6 +13,7 @@ _LONGEST_MOVE = 0.15  # Å, of any coordinate in one step of a search
 _BOND_STIFFNESS = 50.0  # eV/Å², a relaxation's first guess at every curvature
 _STATIONARY = 5e-4  # eV/Å, the largest force at a stationary point
 _SOFTEST = 0.02  # eV/Å²: a flatter mode is stepped along as if it had this curvature
+_EXACT_EVERY = 8  # steps
 _PATH_STEP = 0.05  # Å
 _FLAT_FORCE = 0.01  # eV/Å, below which a descent has reached its well
 # From the root of a mass-weighted curvature to ħω, in eV.
@@ -61,18 +62,22 @@ def relax(
 
 
 def refine(
-    system: System, positions: np.ndarray, across: Coordinate | None = None, steps: int = 80
+    system: System, positions: np.ndarray, across: Coordinate | None = None, steps: int = 100
 ) -> np.ndarray | None:
     """The minimum near positions (N, 3), or the saddle across a coordinate; None if the search fails.
 
     Each step is Newton's, but downhill along every mode save the one that is most like the coordinate.
     """
     positions, reach, last = positions.copy(), _LONGEST_MOVE / 2, np.zeros(positions.size)
+    hessian = _FollowedHessian(system)
     for _ in range(steps):
         forces = system.predict(positions[None]).forces.ravel()
         if not np.isfinite(forces).all():
             return None
-        curvatures, modes = _modes(system, positions, np.ones(len(positions)))
+        is_stationary = np.abs(forces).max() < _STATIONARY
+        curvatures, modes = _modes(
+            hessian.at(positions, forces, is_stationary), positions, np.ones(len(positions))
+        )
         uphill = np.zeros(len(curvatures), dtype=bool)
         if across is not None:
             likeness = np.abs(across.evaluate(positions[None])[1].ravel() @ modes)
@@ -81,7 +86,7 @@ def refine(
         lengths = np.where(uphill, -pulls, pulls) / np.hypot(
             np.maximum(np.abs(curvatures), _SOFTEST), pulls / _LONGEST_MOVE
         )
-        if np.abs(forces).max() < _STATIONARY:
+        if is_stationary:
             # Symmetry can hold a geometry on a ridge, where no force shows the way down.
             on_ridge = ~uphill & (curvatures < -_SOFTEST / 4)
             if not on_ridge.any():
@@ -100,7 +105,7 @@ def refine(
 
 def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
     """The quanta ħω of the harmonic modes in eV, in rising order; an imaginary one is negative."""
-    curvatures = _modes(system, positions, system.atoms.get_masses())[0]
+    curvatures = _modes(system.hessian(positions), positions, system.atoms.get_masses())[0]
     return _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
 
 
@@ -111,14 +116,15 @@ def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> 
     """
     masses = system.atoms.get_masses()
     roots = np.repeat(np.sqrt(masses), 3)
-    away = _modes(system, saddle, masses)[1][:, 0] / roots
+    hessian = _FollowedHessian(system)
+    away = _modes(system.hessian(saddle), saddle, masses)[1][:, 0] / roots
     path = [saddle + (side * _PATH_STEP / 2 * away / np.abs(away).max()).reshape(-1, 3)]
     times = np.geomspace(1e-3, 1e4, 60)[:, None]
     for _ in range(steps):
         forces = system.predict(path[-1][None]).forces.ravel()
         if not np.isfinite(forces).all():
             return np.array(path)
-        curvatures, modes = _modes(system, path[-1], masses)
+        curvatures, modes = _modes(hessian.at(path[-1], forces), path[-1], masses)
         if np.abs(forces).max() < _FLAT_FORCE and curvatures[0] > -_SOFTEST / masses.mean():
             break
         growth = -np.expm1(np.minimum(-curvatures * times, 50)) / curvatures
@@ -128,12 +134,36 @@ def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> 
     return np.array([*path, relax(system, path[-1][None])[0]])
 
 
-def _modes(system: System, positions: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _FollowedHessian:
+    """The Hessian along a path. The exact one costs dozens of steps, so Bofill's update fills in between."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._age = system, _EXACT_EVERY
+
+    def at(self, positions: np.ndarray, forces: np.ndarray, exact: bool = False) -> np.ndarray:
+        """(3N, 3N) at the next positions (N, 3), whose forces (3N,) are given."""
+        if exact or self._age == _EXACT_EVERY:
+            self._matrix, self._age = self._system.hessian(positions), 0
+        else:
+            move = positions.ravel() - self._positions
+            miss = self._forces - forces - self._matrix @ move
+            along, length = miss @ move, move @ move + 1e-30
+            share = along / (length * (miss @ miss) + 1e-30)
+            mixed = np.outer(miss, move) / length
+            powell = mixed + mixed.T - along * np.outer(move, move) / length**2
+            self._matrix = self._matrix + share * np.outer(miss, miss) + (1 - share * along) * powell
+        self._positions: np.ndarray = positions.flatten()
+        self._forces: np.ndarray = forces
+        self._age += 1
+        return self._matrix
+
+
+def _modes(hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The curvatures (V,) in rising order and their mass-weighted modes (3N, V), without rigid motion."""
     rigid = rigid_motions(masses, positions)
     internal = np.linalg.qr(rigid, mode="complete")[0][:, rigid.shape[1] :]
     weighted = internal / np.repeat(np.sqrt(masses), 3)[:, None]
-    curvatures, modes = np.linalg.eigh(weighted.T @ system.hessian(positions) @ weighted)
+    curvatures, modes = np.linalg.eigh(weighted.T @ hessian @ weighted)
     return curvatures, internal @ modes
 
 
