@@ -12,7 +12,7 @@ from ase.build import molecule
 from ase_aff import AFFCalculator, AFFError, AFFWarning, WrongMoleculeError, load, read_frames, train
 from ase_aff.cli import main
 from ase_aff.data.assembly import build_dataset
-from ase_aff.molecule import Molecule
+from ase_aff.molecule import Molecule, closure
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.states import State
@@ -116,14 +116,38 @@ def test_a_run_whose_energy_depends_on_its_history_is_flagged():
     )
 
 
-def test_too_many_equivalent_states_are_not_all_learnt_and_train_says_so():
+def keto_and_enol():
     ketone = molecule("CH3COCH3")
     tautomer = ketone.copy()
     tautomer.positions[4] = ketone.positions[0] + [0, 0.85, 0.45]  # from a methyl group to the oxygen
-    found = molecule_in([ketone, tautomer], reactive=True)
-    assert not found.is_closed and len(found.state_copies) <= 24
+    return with_xtb_labels([ketone, tautomer] * 3, rattle=0.03)
+
+
+def test_all_six_of_acetones_hydrogens_are_alike_with_exact_forces_and_hessian():
+    frames, rng = keto_and_enol(), np.random.default_rng(0)
+    model = train(frames, reactive=True, check_labels=False)
+    for frame in frames[:2]:
+        assert np.ptp([model.predict(frame[rng.permutation(10)]).energy for _ in range(12)]) < 1e-7
+    atoms = frames[0].copy()  # in which a hydrogen of each methyl group is about as near the oxygen
+    atoms.calc = AFFCalculator(model)
+    assert len(model._solution.numberings.shares(atoms.positions[None])[0]) > 1
+    moved = [
+        Atoms(atoms.numbers, atoms.positions + move.reshape(10, 3))
+        for move in 1e-4 * np.r_[np.eye(30), -np.eye(30)]
+    ]
+    near = model.predict(moved)
+    np.testing.assert_allclose(
+        atoms.get_forces().ravel(), (near.energy[30:] - near.energy[:30]) / 2e-4, atol=2e-4
+    )
+    numerical = (near.forces[30:] - near.forces[:30]).reshape(30, 30) / 2e-4
+    np.testing.assert_allclose(atoms.calc.get_hessian(atoms), numerical, atol=2e-3)
+
+
+def test_too_many_equivalent_states_are_not_all_learnt_and_train_says_so(monkeypatch):
+    monkeypatch.setattr(closure, "_MOST_COPIES", 3)
+    assert len(molecule_in(keto_and_enol(), reactive=True).state_copies) <= 4
     with pytest.warns(AFFWarning, match="too many equivalent numberings"):
-        train(with_xtb_labels([ketone, tautomer] * 2, rattle=0.02), reactive=True, check_labels=False)
+        train(keto_and_enol(), reactive=True, check_labels=False)
 
 
 @pytest.mark.parametrize(

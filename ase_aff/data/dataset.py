@@ -58,6 +58,11 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.positions)
 
+    def renumbered(self, orders: np.ndarray) -> "Dataset":
+        """With each frame's like atoms exchanged by its own order (M, N)."""
+        rows = np.arange(len(self))[:, None], orders
+        return replace(self, positions=self.positions[rows], forces=self.forces[rows])
+
     def take(self, indices: Sequence[int] | np.ndarray) -> "Dataset":
         """The given frames, in the given order."""
         chosen = np.asarray(indices, dtype=int)

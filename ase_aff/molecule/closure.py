@@ -13,12 +13,11 @@ import numpy as np
 from ase_aff.molecule.graph import Graph, Pattern
 from ase_aff.molecule.handedness import mirrored, neighbour_quartets, right_handed
 from ase_aff.molecule.states import State
-from ase_aff.molecule.symmetry import Permutations, find_generators
+from ase_aff.molecule.symmetry import Permutations, find_generators, pair_orbit_labels
 
 # The values of a bond in a graph's adjacency. They are far apart, so that no sum of one equals the other.
 LASTING, CHANGING = 1, 1009
-# Each copy of a state brings further bonds and permutations, and the cost of a model grows with both.
-_MOST_COPIES = 12
+_MOST_COPIES = 200  # of one state: each is kept in memory, and tried in recognising a frame
 
 
 def bond_kinds(adjacencies: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -40,6 +39,41 @@ def copies_of(
             if found.setdefault(copy.tobytes(), copy) is copy:
                 queue.append(copy)
     return queue
+
+
+def numberings_of(graph: np.ndarray, generators: Permutations) -> tuple[np.ndarray, np.ndarray]:
+    """Orders (K, N) that lay a graph (N, N) on each of its distinct copies (K, N, N), the identity first."""
+    orders, copies = [np.arange(len(graph))], {graph.tobytes(): graph}
+    for order in orders:
+        for generator in generators:
+            back = np.argsort(generator[order])
+            if copies.setdefault((copy := graph[np.ix_(back, back)]).tobytes(), copy) is copy:
+                orders.append(generator[order])
+    return np.array(orders), np.array(list(copies.values()))
+
+
+def one_way(states: Sequence[np.ndarray], generators: np.ndarray) -> list[np.ndarray]:
+    """The fewest adjacencies, each near another, of which the permutations make every state and change."""
+    labels = pair_orbit_labels(generators)
+    chosen = list(states[:1])
+
+    def changes(copy: np.ndarray) -> int:
+        return min(int((copy != one).sum()) for one in chosen)
+
+    def kinds_of_change(adjacencies: Sequence[np.ndarray]) -> set[int]:
+        return set(labels[bond_kinds(adjacencies) == CHANGING].tolist())
+
+    waiting = [copies_of([state], generators) for state in states[1:]]
+    while waiting:
+        nearest = [min(copies, key=changes) for copies in waiting]
+        index = min(range(len(waiting)), key=lambda index: changes(nearest[index]))
+        chosen.append(nearest[index])
+        del waiting[index]
+    # A product that is its reactant renumbered is no further state, but it is a further change.
+    for copy in sorted(copies_of(states, generators), key=changes):
+        if kinds_of_change([*chosen, copy]) > kinds_of_change(chosen):
+            chosen.append(copy)
+    return chosen
 
 
 def close(

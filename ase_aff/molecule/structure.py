@@ -1,7 +1,7 @@
 """The molecule that a model is for: its states, its symmetry, and which pairs of atoms may be bonded."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from ase_aff.molecule.bonds import adjacency_of, bonded_fraction, covalent_pairs
-from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of
+from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of, one_way
 from ase_aff.molecule.graph import Graph
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, normalised_volume, right_handed
 from ase_aff.molecule.states import State, states_in
@@ -97,6 +97,22 @@ class Molecule:
     def state_copies(self) -> np.ndarray:
         """The adjacency (copies, N, N) of every state that the permutations make of those."""
         return np.array(copies_of([state.adjacency for state in self.states], self.generators))
+
+    @cached_property
+    def one_way(self) -> "Molecule":
+        """The molecule with one of each set of equivalent ways to react, and the symmetry that leaves."""
+        if not self.is_reactive:
+            return self
+        states = one_way([state.adjacency for state in self.states], self.generators)
+        kinds = bond_kinds(states)
+        bonds = np.argwhere(np.triu(kinds))
+        return replace(
+            self,
+            bonds=bonds,
+            generators=find_generators(self.numbers, kinds, self.quartets),
+            state_bonds=np.array([state[tuple(bonds.T)] for state in states]),
+            state_frames=np.repeat(self.reference[None], len(states), axis=0),
+        )
 
     @cached_property
     def changing(self) -> np.ndarray:

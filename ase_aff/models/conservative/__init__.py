@@ -10,6 +10,7 @@ Map, in reading order:
     Training        tuning, likelihood (10, 11); solver, with dense (12) and iterative, preconditioner (13);
                     sizing, which chooses between them
     Uncertainty     inducing (15, 16); calibration (17); holdout
+    Reactions       numberings (18), which matters only where like atoms can take each other's part
     The result      solution, with its names in a model file
     Speed alone     lanes, and every `@compiled` function: skip them on a first reading
 

@@ -1,9 +1,11 @@
 """From raw variances to variances that match the errors on held-out frames, eq. 17."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from ase_aff.models.validation import Z_95
 
 # The model knows gradients at every frame, the inducing points only values at a few, so its error grows
 # faster than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
@@ -23,6 +25,7 @@ class Calibration:
         power: That of their sum.
         atom_scales: (N,) g, in (eV/Å)², the same within a PE set.
         energy_scale: The energy's variance over the sum of the atoms', in Å².
+        typical_sum: The median of that sum, in (eV/Å)², beyond which the ratio grows in step with it.
     """
 
     floor: float
@@ -30,11 +33,14 @@ class Calibration:
     power: float
     atom_scales: np.ndarray
     energy_scale: float
+    typical_sum: float = np.inf
 
     def variances(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the energy (n,) and of each atom's force components (n, N), from raw (n, N, families)."""
         by_atom = self.atom_scales * (self.floor + (raw @ self.family_scales) ** self.power)
-        return self.energy_scale * by_atom.sum(axis=1), by_atom
+        # An energy's error is a force's times the way from the data, and both grow together.
+        total = by_atom.sum(axis=1)
+        return self.energy_scale * total * np.maximum(total / self.typical_sum, 1), by_atom
 
     @classmethod
     def fit(
@@ -63,16 +69,20 @@ class Calibration:
         # Priors on the logarithms of the overall size, the floor, and each family's and PE set's scale.
         precisions = np.r_[0, 0.5, np.full(n_families, 0.5), np.full(len(pe_sets), 4.0)]
 
-        def candidate(logs: np.ndarray, energy_scale: float = 1.0) -> "Calibration":
+        def candidate(logs: np.ndarray) -> "Calibration":
             (size, floor), family_scales, set_scales = np.split(np.exp(logs), [2, 2 + n_families])
             atom_scales = size * squares.mean() * set_scales[set_of]
-            return cls(float(_USUAL_FLOOR * floor), units * family_scales, _POWER, atom_scales, energy_scale)
+            return cls(float(_USUAL_FLOOR * floor), units * family_scales, _POWER, atom_scales, 1.0)
 
         def loss(logs: np.ndarray) -> float:
             variances = candidate(logs).variances(raw)[1]
             return (np.log(variances) + squares / variances).sum() + precisions @ logs**2 / 2
 
         bounds = [(-20, 20)] * len(precisions)
-        best = minimize(loss, np.zeros(len(precisions)), method="L-BFGS-B", bounds=bounds).x
-        ratios = (energy_errors**2 / candidate(best).variances(raw)[0])[np.isfinite(energy_errors)]
-        return candidate(best, float((ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)))
+        best = candidate(minimize(loss, np.zeros(len(precisions)), method="L-BFGS-B", bounds=bounds).x)
+        best = replace(best, typical_sum=float(np.median(best.variances(raw)[1].sum(axis=1))))
+        ratios = (energy_errors**2 / best.variances(raw)[0])[np.isfinite(energy_errors)]
+        likeliest = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
+        # With few energies the errors are seldom normal, so the interval is also made to hold its share.
+        covering = np.quantile(ratios, 0.95, method="higher") / Z_95**2 if len(ratios) else 0
+        return replace(best, energy_scale=float(max(likeliest, covering)))

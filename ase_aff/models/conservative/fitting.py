@@ -13,6 +13,7 @@ from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.inducing import choose_inducing_points
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.model import ConservativeModel
+from ase_aff.models.conservative.numberings import Numberings
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution
@@ -55,11 +56,12 @@ def fit(
             chooses the next labels and is then replaced.
     """
     chosen = choose_solver(solver, len(molecule.numbers), len(data), memory_limit)
-    structure = build_structure(molecule)
+    numberings, learnt = Numberings.of(molecule), molecule.one_way
+    structure = build_structure(learnt)
     order, held_out = held_out_last(data.positions, chosen, rng)
-    frames = Observations.of(data.take(order), structure.features)
-    hyperparameters = Hyperparameters(molecule, structure, frames.values)
-    job = _Job(molecule, frames, hyperparameters, make_plan(structure), chosen, rng, progress)
+    frames = Observations.of(data.renumbered(numberings.best(data.positions)).take(order), structure.features)
+    hyperparameters = Hyperparameters(learnt, structure, frames.values)
+    job = _Job(learnt, frames, hyperparameters, make_plan(structure), chosen, rng, progress)
 
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
     corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), draft)
@@ -70,7 +72,7 @@ def fit(
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
         honest = check.solve(check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
-    calibration, validation = calibrate(kernel, frames, molecule, held_out, residuals, progress)
+    calibration, validation = calibrate(kernel, frames, learnt, held_out, residuals, progress)
 
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
     known = frames.has_energy
@@ -85,6 +87,7 @@ def fit(
         choose_inducing_points(kernel, frames.values[restore]),
         calibration,
         chosen.name,
+        numberings,
     )
     return ConservativeModel(molecule, data, validation, solution)
 

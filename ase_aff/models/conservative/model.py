@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.dataset import Dataset
-from ase_aff.models.base import Model, Prediction, State
+from ase_aff.models.base import Model, State
 from ase_aff.models.conservative.inducing import RawVariance
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.solution import Solution
+from ase_aff.models.prediction import Prediction, joined
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
 from ase_aff.resources import in_parallel
@@ -32,7 +33,8 @@ class ConservativeModel(Model):
 
     @cached_property
     def _mean(self) -> PosteriorMean:
-        values, jacobian = self._features.evaluate(self._data.positions)
+        frames = self._data.renumbered(self._solution.numberings.best(self._data.positions))
+        values, jacobian = self._features.evaluate(frames.positions)
         return PosteriorMean.from_duals(self._solution.kernel, values, jacobian, self._solution.duals)
 
     @cached_property
@@ -42,26 +44,38 @@ class ConservativeModel(Model):
     def _predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         size = max(8, _BATCH_ENTRIES // len(self._features.entry_atoms))
         if len(positions) > size:
-            batches = [
-                self._predict(positions[k : k + size], uncertainty) for k in range(0, len(positions), size)
-            ]
-            columns = zip(*(vars(batch).values() for batch in batches), strict=True)
-            return Prediction(*(None if parts[0] is None else np.concatenate(parts) for parts in columns))  # type: ignore[arg-type]
-
+            return joined(
+                [self._predict(positions[k : k + size], uncertainty) for k in range(0, len(positions), size)]
+            )
         solution, positions = self._solution, np.ascontiguousarray(positions)
-        values, jacobian = self._features.evaluate(positions)
-        rows, *raw = self._sums(values, jacobian, uncertainty)
-        energies, feature_gradients = rows[:, -1], rows[:, :-1]
+        posterior = self._blended if len(solution.numberings) > 1 else self._posterior
+        energies, gradients, *variances = posterior(positions, uncertainty)
         wall_energies, wall_forces = solution.walls.evaluate(positions)
-        forces = wall_forces - self._features.to_atoms(jacobian, feature_gradients, positions.shape[1])
         energy_sigmas = force_sigmas = None
         if uncertainty:
-            of_energy, of_atoms = solution.calibration.variances(*raw)
             # A wall is no prediction, so all that it adds is in doubt.
-            energy_sigmas = np.sqrt(of_energy + wall_energies**2)
-            force_sigmas = np.sqrt(of_atoms[:, :, None] + wall_forces**2)
+            energy_sigmas = np.sqrt(variances[0] + wall_energies**2)
+            force_sigmas = np.sqrt(variances[1][:, :, None] + wall_forces**2)
         energies = energies + wall_energies + solution.constant
-        return Prediction(energies, forces, energy_sigmas, force_sigmas, wall_energies > 0)
+        return Prediction(energies, wall_forces - gradients, energy_sigmas, force_sigmas, wall_energies > 0)
+
+    def _posterior(self, positions: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
+        """The GP's energies (n,) and gradients (n, N, 3); and if asked, their variances (n,) and (n, N)."""
+        values, jacobian = self._features.evaluate(positions)
+        rows, *raw = self._sums(values, jacobian, uncertainty)
+        gradients = self._features.to_atoms(jacobian, rows[:, :-1], positions.shape[1])
+        return [rows[:, -1], gradients, *(self._solution.calibration.variances(*raw) if uncertainty else ())]
+
+    def _blended(self, positions: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
+        """The same, as the sum of eq. 18 over the numberings that fit."""
+        frames, orders, shares, share_gradients = self._solution.numberings.shares(positions)
+        energies, *others = self._posterior(positions[frames[:, None], orders], uncertainty)
+        back = np.arange(len(frames))[:, None], orders.argsort(axis=1)
+        firsts = np.searchsorted(frames, np.arange(len(positions)))
+        parts = [one[back] if one.ndim > 1 else one for one in (energies, *others)]
+        sums = [np.add.reduceat((shares * one.T).T, firsts) for one in parts]
+        sums[1] += np.add.reduceat((energies - sums[0][frames])[:, None, None] * share_gradients, firsts)
+        return sums
 
     def _sums(self, values: np.ndarray, jacobian: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
         """The mean's rows (n, F + 1) and, if asked, the raw variances: together, so threads wake once."""
@@ -75,6 +89,20 @@ class ConservativeModel(Model):
         return [reduce(np.add, arrays) for arrays in zip(*by_thread, strict=True)]
 
     def _hessian(self, positions: np.ndarray) -> np.ndarray:
+        numberings, result = self._solution.numberings, self._solution.walls.hessian(positions)
+        if len(numberings) == 1:
+            return result + self._posterior_hessian(positions)
+        _, orders, shares, share_gradients = numberings.shares(positions[None])
+        energies, gradients = self._posterior(positions[orders], False)
+        energies, share_hessians = energies - shares @ energies, numberings.share_hessians(positions)
+        for index, order in enumerate(orders):  # the product rule, on eq. 18
+            back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
+            mixed = np.outer(share_gradients[index], gradients[index].ravel()[back])
+            own = self._posterior_hessian(positions[order])[np.ix_(back, back)]
+            result += shares[index] * own + mixed + mixed.T + energies[index] * share_hessians[index]
+        return result
+
+    def _posterior_hessian(self, positions: np.ndarray) -> np.ndarray:
         values, jacobian = self._features.evaluate(positions[None])
         feature_gradients = self._mean.evaluate(values)[1][0]
         displacements = np.eye(positions.size).reshape(-1, *positions.shape)
@@ -82,10 +110,8 @@ class ConservativeModel(Model):
             np.repeat(jacobian, len(displacements), axis=0), displacements
         ).T
         # The chain rule: Jᵀ H J, and the gradient times the second derivatives of the features.
-        return (
-            self._mean.hessian(values[0], dense_jacobian)
-            + self._features.hessian(positions, feature_gradients)
-            + self._solution.walls.hessian(positions)
+        return self._mean.hessian(values[0], dense_jacobian) + self._features.hessian(
+            positions, feature_gradients
         )
 
     def _describe(self) -> dict[str, str]:
@@ -97,7 +123,7 @@ class ConservativeModel(Model):
             "Fitted noise": f"{1000 * kernel.force_noise:.2g} meV/Å, {1000 * kernel.energy_noise:.2g} meV",
             "Walls": "on" if len(solution.walls.pairs) else "off",
             "Solver": solution.solver,
-        }
+        } | ({"Numberings": str(len(solution.numberings))} if len(solution.numberings) > 1 else {})
 
     def _state(self) -> State:
         return self._solution.to_state()

@@ -8,6 +8,7 @@ import numpy as np
 from ase_aff.models.base import State
 from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
+from ase_aff.models.conservative.numberings import Numberings
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.molecule.features import Features
 
@@ -34,6 +35,7 @@ class Solution:
         inducing_points: For each term, rows (points, 2) of a training frame and a copy.
         calibration: Eq. 17.
         solver: The name of the solver that found the duals.
+        numberings: Eq. 18. The duals are those of each training frame in its best numbering.
     """
 
     kernel: Kernel
@@ -44,6 +46,7 @@ class Solution:
     inducing_points: list[np.ndarray]
     calibration: Calibration
     solver: str
+    numberings: Numberings
 
     def to_state(self) -> State:
         """The group `model/` of a model file."""
@@ -71,6 +74,7 @@ class Solution:
             walls=asdict(self.walls),
             calibration=_group(**asdict(self.calibration)),
             solver=self.solver,
+            numberings=asdict(self.numberings),
         )
 
     @classmethod
@@ -94,6 +98,7 @@ class Solution:
             [group[_stored("inducing_points")] for group in groups],
             Calibration(**_fields_in(state["calibration"], Calibration)),
             state["solver"],
+            Numberings(**state["numberings"]) if "numberings" in state else Numberings.single(n_atoms),
         )
 
 
@@ -106,4 +111,5 @@ def _group(**members: object) -> State:
 
 
 def _fields_in(group: State, record: type) -> State:
-    return {field.name: group[_stored(field.name)] for field in fields(record)}
+    """A field that an older format lacks keeps its default."""
+    return {field.name: group[name] for field in fields(record) if (name := _stored(field.name)) in group}

@@ -17,8 +17,6 @@ Piece = tuple[int, ...]
 # A term's cost grows with its copies, so one piece may have at most this many orderings.
 _MOST_ORDERINGS = 72
 _ORDERINGS_TIMES_ATOMS_SQUARED = 50_000
-# Changing bonds bring several rotors into one piece, and each has a term of its own to see it turn.
-_MOST_UNPOOLED_IF_REACTIVE = 8
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,6 @@ def build_structure(molecule: Molecule) -> KernelStructure:
     """
     vocabulary, n_atoms = Vocabulary(molecule), len(molecule.numbers)
     most_global = int(np.clip(_ORDERINGS_TIMES_ATOMS_SQUARED // n_atoms**2, 4, _MOST_ORDERINGS))
-    most_unpooled = _MOST_UNPOOLED_IF_REACTIVE if molecule.is_reactive else _MOST_ORDERINGS
     table = _FeatureTable()
     whole_group = molecule.generators.tolist()
     subgroup = [*molecule.small_group(most_global).tolist(), *vocabulary.rotor_turns]
@@ -90,7 +87,7 @@ def build_structure(molecule: Molecule) -> KernelStructure:
     for name, family in FAMILIES.items():
         most = _MOST_ORDERINGS if family.local else most_global
         attempts: list[tuple[list[list[int]], bool, float]] = (
-            [(whole_group, False, most_unpooled)] if family.local else []
+            [(whole_group, False, most)] if family.local else []
         )
         attempts += [(whole_group, True, most), (subgroup, True, np.inf)]
         covered: set[frozenset[int]] = set()
