@@ -1,6 +1,6 @@
-"""Write a small model of each named method, with its predictions, for tests/test_frozen_models.py.
+"""Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized
+    python -m scripts.freeze_models conservative atomized reactive
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
@@ -11,17 +11,24 @@ import numpy as np
 
 from ase_aff import train
 from ase_aff.data.container import FORMAT_VERSION
+from tests.reactions import enol, with_xtb_labels
 from tests.support import ROOT, xtb_frames
 
 FOLDER = ROOT / "tests" / "frozen"
 
 
-def freeze(method: str) -> None:
-    frames = xtb_frames("ethanol", 60)
-    model = train(frames[:50:4], method=method)
-    queries = [atoms.copy() for atoms in frames[52::2]]
-    queries[-1].set_distance(2, 3, 1.5, fix=0)  # O-H, far enough to meet its wall
-    path = FOLDER / f"{method}-v{FORMAT_VERSION}.aff"
+def freeze(kind: str) -> None:
+    if kind == "reactive":  # with several states and numberings, and a charge and spin
+        frames = with_xtb_labels(map(enol, np.linspace(0, 1, 9)), rattle=0.03)
+        frames[0].info |= {"charge": 0, "multiplicity": 1}
+        model, queries = train(frames), [enol(share) for share in (0.1, 0.45, 0.9, 1)]
+        queries[-1].set_dihedral(2, 1, 0, 3, 55, indices=[3, 4, 5])  # two numberings share this one
+    else:
+        frames = xtb_frames("ethanol", 60)
+        model = train(frames[:50:4], method=kind)
+        queries = [atoms.copy() for atoms in frames[52::2]]
+        queries[-1].set_distance(2, 3, 1.5, fix=0)  # O-H, far enough to meet its wall
+    path = FOLDER / f"{kind}-v{FORMAT_VERSION}.aff"
     model.save(path)
     np.savez(
         path.with_suffix(".npz"),

@@ -9,6 +9,7 @@ from ase.build import molecule
 from ase_aff import learn, load
 from ase_aff.learning.folder import FORMAT_VERSION, open_folder
 from tests.learning.stand_ins import rows_of
+from tests.reactions import hcn
 from tests.support import ROOT
 
 
@@ -27,3 +28,14 @@ def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):
     assert [one.n_labels for one in result.rounds] == [5, 10, 12]
     assert result.rounds[1].batch_error > 0 and result.model.n_frames == 12
     np.testing.assert_array_equal([row.positions for row in rows_of(folder)[:10]], planned)
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_frozen_driven_run_predicts_as_it_did_and_goes_on_driving(version, tmp_path):
+    frozen = ROOT / "tests" / "frozen" / f"driven-run-v{version}"
+    folder = shutil.copytree(frozen, tmp_path / "run")
+    now = load(folder / "model.aff").predict(folder / "labels.db")
+    np.testing.assert_allclose(now.forces, np.load(f"{frozen}.npz")["forces"], atol=1e-5)
+    result = learn(hcn(0), "xtb", directory=folder)
+    assert [one.n_labels for one in result.rounds[:2]] == [8, 16] and result.model.n_frames == 30
+    assert any(50 < row.toatoms().get_angle(0, 1, 2) < 100 for row in rows_of(folder))
