@@ -172,7 +172,7 @@ def _memory_limit(gigabytes: float | None) -> int:
 
 
 def _check_options(method: str, fit: Callable[..., Model], options: dict[str, Any]) -> None:
-    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "draft"}
+    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "effort"}
     known = [name for name in inspect.signature(fit).parameters if name not in supplied]
     for name in options:
         if name not in known:

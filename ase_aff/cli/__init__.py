@@ -82,7 +82,7 @@ def _add_options(command: argparse.ArgumentParser, name: str) -> None:
         "--threads",
         type=positive_int,
         metavar="N",
-        help="threads to compute with (default: OMP_NUM_THREADS, or every core)",
+        help="threads to compute with (default: OMP_NUM_THREADS, or every core that the job may use)",
     )
     shared.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 

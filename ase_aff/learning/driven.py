@@ -46,8 +46,8 @@ def explore_driven(
     homes, restraints, targets = np.zeros((size, *frames.shape[1:])), [], []
     for coordinate, rows, aims in _stratified(drive.shares, size, rng):
         for row, aim in zip(rows, aims, strict=True):
-            # With several coordinates, half start anywhere, which brings new combinations of them.
-            is_far = len(drive.shares) > 1 and not drive.reactions and rng.random() < 0.5
+            # Half start anywhere, and so carry other conformers along with them.
+            is_far = rng.random() < 0.5
             homes[row] = frames[_home(coordinate, frames, heights, None if is_far else aim, rng)]
         restraints.append(Restraint(coordinate, np.zeros(size), np.zeros(size)))
         restraints[-1].stiffness[rows], restraints[-1].centres[rows] = (

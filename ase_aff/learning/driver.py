@@ -186,7 +186,7 @@ class Driver:
             seed=self._settings.seed,
             warm_start=self._model,
             states=self._drive.states(self._state.start) if is_numbered else (),
-            draft=wants_draft,
+            effort="draft" if wants_draft else "after drafts" if self._state.is_draft else "usual",
             progress=self._progress,
             check_labels=self._settings.check_labels,
         )

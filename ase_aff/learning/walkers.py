@@ -16,6 +16,9 @@ from ase_aff.sampling.system import System, largest_uncertainty
 
 _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain frame
 _CHECK_FS = 5  # between looks at the uncertainty: half of the fastest vibration
+# A driven walker has little time to stray across its coordinate, so it is hotter and less damped.
+_FRICTION, _DRIVEN_FRICTION = 10.0, 2.0  # per ps
+_DRIVEN_HEAT = 2.0  # the most by which its temperature is multiplied
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,10 @@ class Walkers:
         self._replicas = Replicas(
             system,
             homes,
-            temperature_K=settings.temperature_K,
+            temperature_K=settings.temperature_K
+            * (rng.uniform(1, _DRIVEN_HEAT, len(homes)) if restraints else 1),
             timestep_fs=settings.timestep_fs,
+            friction_per_ps=_DRIVEN_FRICTION if restraints else _FRICTION,
             rng=rng,
             restraints=restraints,
         )

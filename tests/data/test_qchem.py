@@ -202,7 +202,11 @@ def test_levels_are_kept_apart_within_and_across_files(change, saved):
         with pytest.raises(AFFError, match=r"(?s)B3LYP/6-31g\*: 3 frames.*1 frame.*--job"):
             read_frames(paths)
         assert_same(read_frames(paths, theory="b3lyp/6-31G*"), FRAMES[:3])
-        assert len({atoms.info["theory"] for atoms in read_frames(paths, same_theory=True)}) == 1
+        if change.keys() & {"charge", "multiplicity"}:
+            with pytest.raises(AFFError, match="differ in charge or spin"):
+                read_frames(paths, same_theory=True)
+        else:
+            assert len({atoms.info["theory"] for atoms in read_frames(paths, same_theory=True)}) == 1
     assert_same(read_frames(both, job=2), FRAMES[3:])
     with pytest.raises(AFFError, match="(?s)no frames in job 3.*job 1: B3LYP"):
         read_frames(both, job=[1, 3])

@@ -19,7 +19,7 @@ from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.models.conservative.tuning import schedule, tune
+from ase_aff.models.conservative.tuning import Effort, schedule, tune
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.molecule import Molecule
 from ase_aff.progress import Progress
@@ -39,7 +39,7 @@ def fit(
     warm_start: Model | None = None,
     walls: bool = True,
     solver: str = "auto",
-    draft: bool = False,
+    effort: Effort = "usual",
 ) -> ConservativeModel:
     """Tune the hyperparameters (eq. 10), solve for the duals (eq. 5), and calibrate (eq. 17).
 
@@ -52,8 +52,7 @@ def fit(
         warm_start: An earlier model, from whose hyperparameters to start.
         walls: Whether to add eq. 14.
         solver: A name in `sizing.SOLVERS`, or "auto".
-        draft: Whether to tune only briefly, and take the held-out errors as they come: for a model that
-            chooses the next labels and is then replaced.
+        effort: How long to tune. A draft also takes its held-out errors as they come.
     """
     chosen = choose_solver(solver, len(molecule.numbers), len(data), memory_limit)
     numberings, learnt = Numberings.of(molecule), molecule.one_way
@@ -64,9 +63,9 @@ def fit(
     job = _Job(learnt, frames, hyperparameters, make_plan(structure), chosen, rng, progress)
 
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
-    corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), draft)
+    corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
     kernel, duals, residuals = job.solve(corrections, held_out)
-    if chosen.tunes_on_held_out and len(data) < _FRAMES_THAT_OVERFIT and not draft:
+    if chosen.tunes_on_held_out and len(data) < _FRAMES_THAT_OVERFIT and effort != "draft":
         # Measure the flattery by tuning afresh without a fifth of the held-out blocks.
         unseen = held_out[-max(1, len(held_out) // 5) :]
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
@@ -104,10 +103,10 @@ class _Job:
     rng: np.random.Generator
     progress: Progress
 
-    def tune(self, n_unseen: int, start: np.ndarray | None, draft: bool = False) -> np.ndarray:
+    def tune(self, n_unseen: int, start: np.ndarray | None, effort: Effort = "usual") -> np.ndarray:
         """Corrections fitted to all but the last `n_unseen` frames."""
         frames = self.frames.take(slice(len(self.frames) - n_unseen))
-        stages = schedule(len(frames), len(self.molecule.numbers), warm=start is not None, draft=draft)
+        stages = schedule(len(frames), len(self.molecule.numbers), warm=start is not None, effort=effort)
         corrections = np.zeros(len(self.hyperparameters.rates)) if start is None else start
         return tune(self.hyperparameters, self.plan, frames, corrections, stages, self.rng, self.progress)
 

@@ -1,6 +1,6 @@
 """Fitting the hyperparameters: Adam on the marginal likelihood of random batches of frames."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,10 @@ _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 _BETA_1, _BETA_2 = 0.6, 0.8  # Adam's decay rates: short memories, since there are few steps
 
 
+# A draft chooses the next labels and is then replaced. A run of drafts has tuned the small batches already.
+Effort = Literal["usual", "draft", "after drafts"]
+
+
 class Stage(NamedTuple):
     """A run of Adam steps, with the frames in each batch and the learning rate."""
 
@@ -26,7 +30,7 @@ class Stage(NamedTuple):
     rate: float
 
 
-def schedule(n_frames: int, n_atoms: int, warm: bool, draft: bool = False) -> list[Stage]:
+def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") -> list[Stage]:
     """Ever larger batches, as far as the data allows.
 
     A small batch cannot see the fine structure that a large data set resolves, and would tune it away.
@@ -35,7 +39,9 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, draft: bool = False) -> li
     def batch(components: int) -> int:
         return min(n_frames, max(_FEWEST_FRAMES, components // (3 * n_atoms)))
 
-    if draft:
+    if effort == "after drafts" and warm:
+        return [Stage(16, batch(_LATER_BATCHES[0]), 0.2)]
+    if effort == "draft":
         return [Stage(6 if warm else 20, batch(_FIRST_BATCH), 0.15 if warm else 0.27)]
     later = [
         Stage(16, batch(components), 0.2)
