@@ -23,6 +23,7 @@ from ase_aff.sampling.system import System, largest_uncertainty
 _DRIVEN_FS = 400
 # eV. A start that is this much higher, in its energy and in its restraint's, is e times less likely.
 _CHOOSINESS = 0.3
+_BOND_FORCE = 4.0  # eV/Å, about the most with which a bond pulls back
 _MOST_RELAXATIONS = 120
 _CONFORMER_WINDOW = 0.3  # eV above the lowest minimum, beyond which one is not worth a label
 _SAME_POINT = 0.01  # between fingerprints, for each atom's root: a label so near adds nothing
@@ -76,7 +77,7 @@ def explore_driven(
 def stationary_points(
     model: Model, drive: Drive, integrity: Integrity, rng: np.random.Generator, progress: Progress
 ) -> list[Candidate]:
-    """The model's saddles and minima that have no label yet, those that matter most first."""
+    """The model's saddles, minima and scanned points that have no label yet, the most telling first."""
     system = System(model, drive.start)
     points: list[tuple[np.ndarray, str]] = []
     spare: list[tuple[np.ndarray, str]] = []
@@ -93,18 +94,25 @@ def stationary_points(
         path = coordinate_path(system, coordinate, drive.start.positions)
         points += [(path.positions[path.product], "minimum")]
         points += [] if path.saddle is None else [(path.positions[path.saddle], "saddle")]
+        scanned = path.positions[::2]
+        doubts = largest_uncertainty(system.predict(scanned, uncertainty=True))
+        spare += [(one, "path") for one in scanned[np.argsort(-doubts)]]
     if drive.conformers:
         points += [(minimum, "minimum") for minimum in _conformers(system, rng, progress)]
     points += spare
 
     positions = np.array([one for one, _ in points])
     labelled = system.model.data.positions
-    marks = fingerprints(np.concatenate([labelled, positions]))
+    # Minima that differ only in a methyl group's turn count as one, so hydrogens on carbon are left out.
+    numbers, molecule = drive.start.numbers, system.model.molecule
+    telling = (numbers > 1) | ((molecule.adjacency & (numbers != 6)) | molecule.changing).any(axis=1)
+    telling |= telling.sum() < 4
+    marks = fingerprints(np.concatenate([labelled, positions])[:, telling])
     taken, candidates = list(range(len(labelled))), []
     sigmas = largest_uncertainty(system.predict(positions, uncertainty=True))
     for index, (point, source) in enumerate(points):
         nearest = cdist(marks[[len(labelled) + index]], marks[taken]).min()
-        if nearest > _SAME_POINT * math.sqrt(len(point)) and integrity.holds(point):
+        if nearest > _SAME_POINT * math.sqrt(telling.sum()) and integrity.holds(point):
             taken.append(len(labelled) + index)
             candidates.append(Candidate(point, float(sigmas[index]), source))
     return candidates
@@ -120,8 +128,15 @@ def _stratified(
     plans = []
     for coordinate, (low, high) in zip(shares, pairwise(bounds), strict=True):
         if len(rows := np.flatnonzero((low <= draws) & (draws < high))):
-            plans.append((coordinate, rows, np.interp(draws[rows], (low, high), coordinate.span or ())))
+            plans.append((coordinate, rows, np.interp(draws[rows], (low, high), _aims(coordinate))))
     return plans
+
+
+def _aims(coordinate: Coordinate) -> tuple[float, float]:
+    """A span's ends, for the centre of a restraint. A single bond that is pulled lags well behind that."""
+    low, high = sorted(coordinate.span or ())
+    is_one_length = coordinate.kind == "distance" and len(coordinate.terms) == 1
+    return low, high + is_one_length * _BOND_FORCE / coordinate.stiffness
 
 
 def _home(
