@@ -29,11 +29,11 @@ class Profile:
         barrier, barrier_uncertainty: The highest saddle, in eV; NaN if none was confirmed.
         reaction_energy, reaction_energy_uncertainty: The relaxed product, in eV.
         barrier_with_zpe, reaction_energy_with_zpe: The same with harmonic zero-point energies, in eV.
-        imaginary_frequency: The saddle's only one, in cm⁻¹; NaN if there is no saddle.
+        imaginary_frequency: The saddle's only one, in 1/cm; NaN if there is no saddle.
         reactant, saddle, product: Their geometries, numbered as the start is. `saddle` may be None.
         path: The P geometries. Their `info` has the model's figures, and they carry no labels.
         coordinate_name, coordinate_unit: What the path is drawn against, and "Å" or "°".
-        coordinate: (P,) in that unit.
+        coordinate: (P,) in Å or degrees.
         energy, energy_uncertainty: (P,) in eV.
         unsure: (P,) booleans: whether the model is unsure of a geometry.
         free_energy: The `FreeEnergy` along the same coordinate, or None if no temperature was given.

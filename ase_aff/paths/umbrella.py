@@ -36,7 +36,7 @@ class FreeEnergy:
     the model's own error, and any slow motion across the coordinate that the run was too short to show.
 
     Attributes:
-        temperature_K: In K.
+        temperature_K: That of the windows, in K.
         coordinate: (B,) in Å or degrees.
         energy: (B,) in eV above the reactant's well; NaN where there was no sample.
         error: (B,) in eV, relative to that well.
@@ -44,8 +44,8 @@ class FreeEnergy:
         barrier, barrier_error: The highest point between the wells, above the reactant's, in eV.
         reaction_energy, reaction_energy_error: The product's well above the reactant's, in eV.
         n_windows: How many umbrella windows ran.
-        least_overlap: The smallest overlap of a window with those beyond it, from 0 to 0.5. Below 0.03 the
-            two sides are not tied together well.
+        least_overlap: The smallest overlap of neighbouring windows, as a share of its samples. Below 0.03
+            the two sides are not tied together well.
     """
 
     temperature_K: float

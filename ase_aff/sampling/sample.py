@@ -27,7 +27,7 @@ class Samples:
         atoms: The starting geometry, with its masses, charge and spin.
         time_ps: (T,) in ps.
         positions: (T, n, N, 3) in Å.
-        velocities: (T, n, N, 3) in ASE's units, as `Atoms.get_velocities` gives them.
+        velocities: (T, n, N, 3) in Å per ASE time unit, as `Atoms.get_velocities` gives them.
         energy: (T, n) the model's potential energy in eV, without the restraints.
         uncertainty: (T, n) the largest force uncertainty, in eV/Å.
         unsure: (T, n) booleans: whether a frame is over the threshold, touches a wall or has a NaN.

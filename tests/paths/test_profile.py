@@ -104,7 +104,7 @@ def test_the_free_energy_is_that_of_a_long_plain_run(ethanol_model):
     width = free.coordinate[1] - free.coordinate[0]
     counts = np.bincount(((angles - free.coordinate[0] + width / 2) % 360 // width).astype(int))
     gaps = -kT * np.log(counts) - free.energy
-    assert np.ptp(free.energy) > 0.03 and gaps.std() < 0.006
+    assert np.ptp(free.energy) > 0.06 and gaps.std() < min(0.01, 2 * np.median(free.error))
     assert 1e-4 < np.median(free.error) < 0.01 and free.least_overlap > 0.03
 
 
