@@ -288,16 +288,13 @@ class Driver:
         kept = round(
             self._settings.labels * (_LAST_SHARE_FOR_CONFORMERS if drive.conformers else _LAST_SHARE)
         )
-        if self._uncrossed() or self._state.start[0].constraints:
-            kept = 0
+        is_last = remaining <= kept and not (self._uncrossed() or self._state.start[0].constraints)
         size = self._batch_size(
             remaining - kept if remaining > kept else min(remaining, math.ceil(kept / 2)),
             _SMALLEST_DRIVEN_BATCH,
         )
         points = (
-            stationary_points(model, drive, self._integrity, rng, self._progress)[:size]
-            if remaining <= kept
-            else []
+            stationary_points(model, drive, self._integrity, rng, self._progress)[:size] if is_last else []
         )
         found = explore_driven(
             model, drive, self._integrity, self._settings, size - len(points), rng, self._progress
