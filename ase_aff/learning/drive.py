@@ -27,7 +27,9 @@ from ase_aff.sampling.reactions import (
 )
 
 _REACTION_SHARE = 3.0  # of the labels, against 1 for a torsion
-_WIDEST_GAP = 0.2  # the share of a span without a label, beyond which it has not been crossed
+# The share of a span without a label, beyond which it has not been crossed. A walker slips quickly
+# down the side of a sharp barrier, and leaves few labels there.
+_WIDEST_GAP = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,10 +51,12 @@ def explore_driven(
             is_far = rng.random() < 0.5
             homes[row] = frames[_home(coordinate, frames, heights, None if is_far else aim, rng)]
         restraints.append(Restraint(coordinate, np.zeros(size), np.zeros(size)))
-        restraints[-1].stiffness[rows], restraints[-1].centres[rows] = (
-            coordinate.stiffness,
-            coordinate.values(homes[rows]),
+        # A hydrogen's transfer has so sharp a barrier that the usual restraint would slip off it.
+        moves_hydrogen = (
+            len(coordinate.terms) > 1 and (drive.start.numbers[list(coordinate.terms)] == 1).any()
         )
+        restraints[-1].stiffness[rows] = coordinate.stiffness * (2 if moves_hydrogen else 1)
+        restraints[-1].centres[rows] = coordinate.values(homes[rows])
         targets.append(np.zeros(size))
         targets[-1][rows] = aims
     walkers = Walkers(system, homes, integrity, settings, FRONT, rng, restraints, targets)
