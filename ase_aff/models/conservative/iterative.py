@@ -18,6 +18,9 @@ MAX_ITERATIONS = 500
 # Stop when the force residual is this share of the error on held-out frames.
 TOLERANCE = 0.1
 _HELD_OUT_TOLERANCE = 0.25
+# The same for the final energies. The offset between two wells hardly shows in the forces.
+_ENERGY_TOLERANCE = 0.15
+_ENERGY_LENGTH = 0.1  # Å: times the force error, a floor for the energy's, in case a few frames flatter it
 
 
 class IterativeSolver(Solver):
@@ -64,6 +67,7 @@ def _solve_twice(
     """Solve without the held-out frames, which gives their residuals, then go on from there with them."""
     n_fitted = len(frames) - n_held_out
     duals, residuals = np.zeros(frames.labels.shape), frames.labels
+    energy_error = np.inf  # until the held-out frames have shown it
     for n_used, tolerance, stage in (
         (n_fitted, _HELD_OUT_TOLERANCE, "Solving without held-out frames"),
         (len(frames), TOLERANCE, "Solving"),
@@ -73,8 +77,12 @@ def _solve_twice(
         for count, (new_duals, new_residuals) in enumerate(iterates, 1):
             if n_used == n_fitted:
                 error = max(_force_rms(new_residuals[n_fitted:]), kernel.force_noise)
-            # The residual does not fall monotonically.
-            if (ratio := _force_rms(new_residuals[:n_used]) / (tolerance * error)) < best:
+            ratio = _force_rms(new_residuals[:n_used]) / (tolerance * error)
+            if np.isfinite(energy_error):
+                ratio = max(
+                    ratio, new_residuals[frames.has_energy, -1].std() / (_ENERGY_TOLERANCE * energy_error)
+                )
+            if ratio < best:  # the residual does not fall monotonically
                 best, duals, residuals = ratio, new_duals, new_residuals
             start = start or ratio
             if best <= 1 or count == MAX_ITERATIONS:
@@ -87,10 +95,14 @@ def _solve_twice(
             # The energy's constant converges last, so it is refitted, here as in the final model.
             if (known := frames.has_energy[:n_fitted]).any():
                 held_out[:, -1] -= residuals[:n_fitted, -1][known].mean()
+                if len(misses := held_out[frames.has_energy[n_fitted:], -1]):
+                    energy_error = max(
+                        float(np.sqrt(np.square(misses).mean())), kernel.energy_noise, _ENERGY_LENGTH * error
+                    )
     if best > 1:
         warnings.warn(
             f"The solver stopped after {MAX_ITERATIONS} iterations with a force residual of "
-            f"{1000 * best * TOLERANCE * error:.2g} meV/Å, beside a model error of {1000 * error:.2g} meV/Å. "
+            f"{1000 * _force_rms(residuals):.2g} meV/Å, beside a model error of {1000 * error:.2g} meV/Å. "
             "The model works, but could be more accurate: allow more memory, or use fewer frames.",
             AFFWarning,
             stacklevel=2,
