@@ -254,11 +254,13 @@ class Driver:
                 f"Stopped as stable: {found.time_ps:.3g} ps of dynamics at {settings.temperature_K:g} K "
                 f"raised no flag at the threshold of {in_milli(threshold)} meV/Å."
             )
-        self._folder.log(
-            f"Round {len(self._state.rounds)}: explored {found.time_ps:.3g} ps, with "
-            f"{counted(found.flags, 'flag')} and {counted(found.returns, 'return')} to trusted ground. "
-            f"Labelling {len(found.batch)} at a threshold of {in_milli(found.threshold)} meV/Å."
+        explored = (
+            f"explored {found.time_ps:.3g} ps, with {counted(found.flags, 'flag')} and "
+            f"{counted(found.returns, 'return')} to trusted ground. Labelling {len(found.batch)} at a "
+            f"threshold of {in_milli(found.threshold)} meV/Å."
         )
+        stationary = f"labelling {len(found.batch)} of the model's own saddles, minima and scanned points."
+        self._folder.log(f"Round {len(self._state.rounds)}: {explored if found.time_ps else stationary}")
         batch = [
             self._geometry(
                 one.positions,

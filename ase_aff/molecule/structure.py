@@ -15,8 +15,9 @@ from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of, one_
 from ase_aff.molecule.graph import Graph
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, normalised_volume, right_handed
 from ase_aff.molecule.states import State, states_in
-from ase_aff.molecule.symmetry import find_generators, orbit_labels, pair_orbit_labels, subgroup
+from ase_aff.molecule.symmetry import find_generators, orbit, orbit_labels, pair_orbit_labels, subgroup
 
+_SMALL_GROUP = 24
 _FIRM_SHARE = 0.9  # of the frames, in which a firm bond is within bonding distance
 
 
@@ -102,6 +103,13 @@ class Molecule:
     def one_way(self) -> "Molecule":
         """The molecule with one of each set of equivalent ways to react, and the symmetry that leaves."""
         if not self.is_reactive:
+            return self
+        # With no lasting skeleton there is little to gain, and a small group is better learnt whole.
+        identity = tuple(range(len(self.numbers)))
+        if (
+            LASTING not in self.bond_kinds
+            and len(orbit(identity, self.generators, _SMALL_GROUP)) <= _SMALL_GROUP
+        ):
             return self
         states = one_way([state.adjacency for state in self.states], self.generators)
         kinds = bond_kinds(states)

@@ -18,8 +18,8 @@ from ase_aff.sampling.system import System, largest_uncertainty
 
 LEAST_OVERLAP = 0.03  # between neighbouring windows: the usual rule for MBAR's overlap matrix
 _WINDOWS = 24
-_PILOTS, _PILOT_PS = 4, 0.5
-_WIDEST_SPACING = 2.2  # between neighbours' means, in their standard deviations
+_PILOTS, _PILOT_PS = 8, 0.5  # the most pilot runs, and the length of each
+_WIDEST_SPACING = 2.0  # between neighbours' means, in their standard deviations
 _TIMESTEP_FS = 1.0
 _STEPS_BETWEEN_SAMPLES, _SAMPLES_BETWEEN_CHECKS = 5, 4
 _TRUSTED = 3  # a replica goes back beyond this many times the threshold
