@@ -10,6 +10,7 @@ from ase_aff.models.validation import Z_95
 # The model knows gradients at every frame, the inducing points only values at a few, so its error grows
 # faster than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
 _POWER = 1.5
+_MOST_GROWTH = 16.0  # of the energy's variance against the forces': the way from the data has an end
 _USUAL_FLOOR = 0.15  # as a share of the mean variance
 # Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
 _USUAL_ENERGY_LENGTH = 0.08
@@ -40,7 +41,9 @@ class Calibration:
         by_atom = self.atom_scales * (self.floor + (raw @ self.family_scales) ** self.power)
         # An energy's error is a force's times the way from the data, and both grow together.
         total = by_atom.sum(axis=1)
-        return self.energy_scale * total * np.maximum(total / self.typical_sum, 1), by_atom
+        return self.energy_scale * total * np.minimum(
+            np.maximum(total / self.typical_sum, 1), _MOST_GROWTH
+        ), by_atom
 
     @classmethod
     def fit(
