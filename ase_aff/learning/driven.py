@@ -68,7 +68,7 @@ def explore_driven(
         found.returns += int(went_back.sum())
     progress("Driving", windows, windows)
     found.time_ps = size * windows * walkers.window_fs / 1000
-    best = [max(own, key=lambda one: (one.at_edge, one.uncertainty)) for own in zip(*offers, strict=True)]
+    best = [max(own, key=lambda one: one.priority) for own in zip(*offers, strict=True)]
     found.flags = sum(one.is_flagged(found.threshold) for one in best)
     if settings.threshold is None:
         found.threshold = min(found.threshold, math.nextafter(min(one.uncertainty for one in best), 0))

@@ -76,7 +76,7 @@ def explore(
         return found
     found.walkers = [trail[-1] for trail in walkers.trails]
 
-    candidates.sort(key=lambda candidate: (candidate.at_edge, candidate.uncertainty), reverse=True)
+    candidates.sort(key=lambda candidate: candidate.priority, reverse=True)
     shortlist = candidates[: _SHORTLIST_PER_LABEL * size]
     if settings.threshold is None:
         # The model's own threshold marks what is rare for its data. Labels help well below that.

@@ -34,6 +34,11 @@ class Candidate:
     def at_edge(self) -> bool:
         return self.source == "edge"
 
+    @property
+    def priority(self) -> tuple[bool, float]:
+        """The greatest is labelled first: any edge, and then the most uncertain."""
+        return self.at_edge, self.uncertainty
+
     def is_flagged(self, threshold: float) -> bool:
         return is_unsure(self.uncertainty, self.at_edge, threshold)
 
@@ -103,7 +108,7 @@ class Walkers:
         return [self._best(*walker) for walker in zip(paths, trusted, self.trails, strict=True)], ~trusted
 
     def _best(self, path: list[Candidate], trusted: bool, trail: list[np.ndarray]) -> Candidate:
-        for one in sorted(path, key=lambda one: (one.at_edge, one.uncertainty), reverse=True):
+        for one in sorted(path, key=lambda one: one.priority, reverse=True):
             if self._integrity.holds(one.positions):
                 tore = not trusted and one.uncertainty <= self._ceiling
                 return Candidate(one.positions, one.uncertainty, "edge" if tore else one.source)
