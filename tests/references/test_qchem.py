@@ -13,14 +13,15 @@ from ase_aff.cli import main
 from ase_aff.references.qchem import Template, label_in_our_axes
 from tests.learning.stand_ins import is_gone, rattled, rows_of, wait_until
 from tests.references import fake_qchem
-from tests.support import data_file, labelled, xtb_calculator
+from tests.support import ROOT, data_file, labelled, xtb_calculator
 
 COMMAND = [sys.executable, fake_qchem.__file__]
 REM = "$rem\n  JOBTYPE = opt\n  METHOD b3lyp  ! as in the paper\n  BASIS 6-31g*\n$end\n"
 
 
 @pytest.fixture
-def template(tmp_path):
+def template(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))  # the stand-in imports from examples/, which is not installed
     path = tmp_path / "my rem; $HOME.in"
     path.write_text(REM)
     return path
