@@ -135,7 +135,7 @@ def test_a_copy_is_independent(atoms, ethanol_frames, duplicate):
     assert atoms.calc.get_property("energy_uncertainty", atoms) > 0
 
 
-@pytest.mark.parametrize("start_method", {"spawn", "fork"} & set(multiprocessing.get_all_start_methods()))
+@pytest.mark.parametrize("start_method", ["spawn", "fork"])
 def test_a_used_calculator_works_in_a_worker_process(atoms, start_method):
     atoms.get_forces()
     atoms.rattle(0.02)
