@@ -15,8 +15,10 @@ from ase_aff.data.formats.model_frames import read_model_frames
 from ase_aff.data.formats.npz import read_npz
 from ase_aff.data.formats.through_ase import BINARY_FORMATS, read_through_ase
 from ase_aff.data.formats.xyz import looks_like_xyz, read_xyz
+from ase_aff.data.limits import check_unpacked_size, within_limits
 from ase_aff.data.qchem.output import SIGNATURE, parse_output
 from ase_aff.data.qchem.scratch import is_scratch, read_scratch
+from ase_aff.data.starts.files import looks_like_start, read_start
 from ase_aff.data.text import encoding_of, head_of
 from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError, UnreadableInputError
@@ -34,22 +36,8 @@ class Source:
 
     def read(self, energy_key: str | None, forces_key: str | None, jobs: Collection[int]) -> Contents:
         try:
-            kind = _kind(self.path)
-            if kind == "other":
-                return read_through_ase(
-                    self.path, b"" if self.path.is_dir() else head_of(self.path), self.index
-                )
-            if isinstance(self.index, str):
-                raise AFFError(
-                    f"@{self.index} after {self.path} is not a slice. Write it like @::10 or @0:500."
-                )
-            if kind == "npz":
-                return read_npz(self.path, self.index, energy_key, forces_key)
-            if kind == "model":
-                return read_model_frames(self.path, self.index)
-            if kind == "qchem":
-                return _read_qchem(self.path, self.index, jobs)
-            return (read_scratch if kind == "scratch" else read_xyz)(self.path, self.index)
+            check_unpacked_size(self.path)
+            return within_limits(self._read(energy_key, forces_key, jobs), self.path)
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__
         except Exception as error:  # ASE's readers fail on damaged files in every possible way
@@ -59,6 +47,22 @@ class Source:
                 f"Cannot read {self.path}: {str(error) or type(error).__name__}. It seems damaged or cut "
                 "off; copy or write it again."
             ) from error
+
+    def _read(self, energy_key: str | None, forces_key: str | None, jobs: Collection[int]) -> Contents:
+        kind = _kind(self.path)
+        if kind == "other":
+            return read_through_ase(self.path, b"" if self.path.is_dir() else head_of(self.path), self.index)
+        if isinstance(self.index, str):
+            raise AFFError(f"@{self.index} after {self.path} is not a slice. Write it like @::10 or @0:500.")
+        if kind == "npz":
+            return read_npz(self.path, self.index, energy_key, forces_key)
+        if kind == "model":
+            return read_model_frames(self.path, self.index)
+        if kind == "start":
+            return read_start(self.path, self.index)
+        if kind == "qchem":
+            return _read_qchem(self.path, self.index, jobs)
+        return (read_scratch if kind == "scratch" else read_xyz)(self.path, self.index)
 
     @property
     def is_qchem(self) -> bool:
@@ -160,6 +164,8 @@ def _kind(path: Path) -> str:
         return "xyz"
     if SIGNATURE.search(text):
         return "qchem"
+    if looks_like_start(text):  # after the outputs, which echo their inputs
+        return "start"
     if re.search(r"(?im)^\s*\$molecule\s*$", text):
         raise AFFError(f"{path} is a Q-Chem input. Give the output of that job.")
     return "xyz" if _suffix(path) in _XYZ_SUFFIXES else "other"

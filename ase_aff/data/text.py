@@ -25,9 +25,17 @@ _NUMBER_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "\
 
 def open_bytes(path: Path) -> IO[bytes]:
     """Open a file, undoing any compression that its first bytes show."""
+    return _opener(path)(path, "rb")
+
+
+def is_compressed(path: Path) -> bool:
+    return _opener(path) is not open
+
+
+def _opener(path: Path) -> Any:
     with path.open("rb") as raw:
         start = raw.read(6)
-    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)(path, "rb")
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)
 
 
 def head_of(path: Path) -> bytes:

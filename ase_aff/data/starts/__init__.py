@@ -1,0 +1,1 @@
+"""Files that hold geometries and no labels, and SMILES: what a run starts from."""
