@@ -13,7 +13,6 @@ import numpy as np
 from ase import Atoms
 
 import ase_aff
-from ase_aff.data.labels import attach_labels
 from benchmarks.common import DATA, have, run_cases
 
 FOLDER = DATA / "reactions"
@@ -83,9 +82,8 @@ def gap_when_led_across(model: ase_aff.Model, points: list[Atoms]) -> float:
 
 def criegee_frames(seed: int) -> tuple[list[Atoms], list[Atoms]]:
     """400 random frames of CH2OO and its isomers, and 500 others."""
-    data = dict(np.load(FOLDER / "h2coo_caspt2.npz"))
-    chosen = np.random.default_rng(seed).permutation(len(data["E"]))[:900]
-    frames = [attach_labels(Atoms(data["Z"][i], data["R"][i]), data["E"][i], data["F"][i]) for i in chosen]
+    every = ase_aff.read_frames(FOLDER / "h2coo_caspt2.npz", energy_unit="eV")
+    frames = [every[index] for index in np.random.default_rng(seed).permutation(len(every))[:900]]
     return frames[:400], frames[400:]
 
 

@@ -9,6 +9,7 @@ from ase_aff.data.text import is_compressed, open_bytes
 from ase_aff.errors import TooLargeError
 
 MAX_ATOMS = 1000
+MAX_FRAMES = 1_000_000
 # Real data shrink by a factor of 3 to 20. Any file may unpack to the first size, and none past the second.
 _MAX_RATIO = 100
 _UNPACKED_BYTES = (100_000_000, 2_000_000_000)
@@ -20,6 +21,17 @@ def check_atoms(count: int, origin: str) -> None:
             f"There are {count} atoms in {origin}, and the limit is {MAX_ATOMS}. A model is for one molecule "
             "or small cluster, of up to about 300 atoms: cut out the part that matters."
         )
+
+
+def chosen_frames(count: int, index: slice, path: Path) -> range:
+    """The frames that a slice picks, unless they would fill the memory."""
+    chosen = range(count)[index]
+    if len(chosen) > MAX_FRAMES:
+        raise TooLargeError(
+            f"{path} would give more than {MAX_FRAMES:,} frames, the limit for one file. Read a slice of it, "
+            f"such as {path}@:100000 or {path}@::100."
+        )
+    return chosen
 
 
 def within_limits(contents: Contents, path: Path) -> Contents:

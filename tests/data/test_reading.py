@@ -145,11 +145,29 @@ def test_sgdml_s_xyz_has_the_energy_alone_on_the_comment_line(tmp_path):
 def test_npz_layouts_are_in_kcal_per_mol_unless_told(keys, tmp_path):
     path = tmp_path / "set.npz"
     np.savez(path, **arrays(keys, in_units(KCAL)), notes=np.array([{}], dtype=object))
-    assert_same(read_frames(f"{path}@1:"), FRAMES[1:])
+    with pytest.warns(AFFWarning, match="states no unit, so it was read in kcal/mol"):
+        assert_same(read_frames(f"{path}@1:"), FRAMES[1:])
     np.savez(path, **arrays(keys, FRAMES))
     assert_same(read_frames(path, energy_unit="eV"), FRAMES)
     np.savez(path, **arrays(keys, in_units(units.Hartree, units.Bohr)), e_unit="Hartree", r_unit=b"Bohr")
     assert_same(read_frames(path), FRAMES)
+
+
+def test_physnet_s_layout_is_in_ev_with_padding_charges_and_an_order_for_each_frame(tmp_path):
+    frames = [*FRAMES[:3], labelled(FRAMES[3][::-1], 1.0, FRAMES[3].get_forces()[::-1])]
+    plain = arrays("ZREF", frames)
+    padded = {key: np.pad(plain[key], [(0, 0), (0, 2), (0, 0)]) for key in "RF"}
+    padded["Z"] = np.pad([atoms.numbers for atoms in frames], [(0, 0), (0, 2)])
+    np.savez(path := tmp_path / "set.npz", **{**plain, **padded}, N=[9] * 4, Q=[-1.0] * 4)
+    with pytest.warns(AFFWarning, match="read in eV, as is usual for PhysNet"):
+        found = read_frames(path)
+    assert_same(found, frames)
+    assert found[3].info["charge"] == -1
+    np.savez(path, **{**plain, **padded}, N=[9, 9, 8, 9])
+    with pytest.raises(AFFError, match="frame 2 of .*8 atomic numbers"):
+        read_frames(path)
+    np.savez(path, **arrays("ZREF", in_units(KCAL)), N=[9] * 4)
+    assert_same(read_frames(path, energy_unit="kcal/mol"), FRAMES)
 
 
 @pytest.mark.parametrize(
@@ -273,7 +291,7 @@ def test_unreadable_files_are_named(name, content, message, tmp_path):
 @pytest.mark.parametrize("suffix", [".xyz", ".traj"])
 def test_convert_merges_files_in_ev_and_says_what_it_read(suffix, saved, tmp_path, capsys):
     (tmp_path / "job.out").write_text(job_text(FRAMES[:1], method="pbe", basis="def2-svp"))
-    np.savez(tmp_path / "set.npz", **arrays("zREF", in_units(KCAL)))
+    np.savez(tmp_path / "set.npz", **arrays("zREF", in_units(KCAL)), e_unit="kcal/mol")
     output = tmp_path / f"all{suffix}"
     inputs = [f"{tmp_path}/job.out", f"{tmp_path}/set.npz@1:3", str(saved(in_units(theory="")[3:], "a.traj"))]
     command = ["convert", *inputs, "-o", str(output)]
