@@ -34,7 +34,7 @@ def data_file(name: str) -> Path:
 
 
 def frames_of(name: str) -> list[Atoms]:
-    return ase_aff.read_frames(data_file(name))
+    return ase_aff.read_frames(data_file(name), energy_unit="kcal/mol" if ".npz" in name else None)
 
 
 def result_file(name: str) -> Path:

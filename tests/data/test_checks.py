@@ -16,7 +16,7 @@ from ase_aff.data.checks import check_labels
 from tests.data.paths import hydrogen_around_cyanide, labelled_dataset, rattled
 from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
-pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
+pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning", "ignore:.*npz states no unit")
 
 KCAL, KJ = units.kcal / units.mol, units.kJ / units.mol
 

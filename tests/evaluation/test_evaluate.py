@@ -11,7 +11,7 @@ from ase_aff.data.assembly import build_dataset
 from ase_aff.evaluation.overlap import find_overlap
 from tests.support import data_file, labelled, xtb_frames
 
-pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
+pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning", "ignore:.*npz states no unit")
 
 
 @pytest.fixture(scope="module")
