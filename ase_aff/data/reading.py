@@ -69,7 +69,7 @@ def read_frames(
         job: Keep only these jobs of each Q-Chem output, counted from 1.
         theory: Keep only the frames whose level of theory is, or else contains, this text.
         same_theory: Merge frames whose levels of theory differ in name.
-        skip_bad: Leave out unreadable, non-finite and forceless frames, and warn with their count.
+        skip_bad: Leave out unreadable files and damaged or non-finite frames, and warn with their count.
 
     Each frame's `info` has its `origin`, and its `theory` if the file states one.
     """
@@ -89,8 +89,6 @@ def read_files(
     reader = _Reader(**options)
     sources = find_sources(paths)
     files = [file for source in sources if (file := reader.read(source, alone=len(sources) == 1))]
-    if reader.skip_bad:
-        reader.skip_forceless(files)
     if not _frames(files):
         causes = reader.lost_files + reader.skipped or [
             f"{sources[0].path} has none, or its slice selects none"
@@ -169,14 +167,6 @@ class _Reader:
         if len(seen_units - {""}) > 1:
             self.notes[f"The frames of {file.name} were read in different units: {file.units}"] = None
         return file
-
-    def skip_forceless(self, files: list[FileRead]) -> None:
-        """A scan has no forces at all, but among frames that have them, one that lacks them is bad."""
-        forceless = {id(atoms): atoms for atoms in _frames(files) if labels_of(atoms)[1] is None}
-        if len(forceless) < len(_frames(files)):
-            self.skipped += [f"{atoms.info['origin']}: it has no forces" for atoms in forceless.values()]
-            for file in files:
-                file.frames = [atoms for atoms in file.frames if id(atoms) not in forceless]
 
     def warnings(self) -> list[str]:
         messages = [listed(list(self.notes), 10)] if self.notes else []

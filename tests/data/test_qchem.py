@@ -8,6 +8,7 @@ import pytest
 from ase import units
 
 from ase_aff import AFFError, AFFWarning, load, read_frames
+from ase_aff.data.labels import labels_of
 from ase_aff.data.qchem.output import read_output
 from examples.qchem_stand_in import (
     FAREWELL,
@@ -65,8 +66,13 @@ def test_real_outputs_give_the_expected_frames_or_refusal():
     assert len(cases) >= 27
     for name, case in cases.items():
         path = data_file(f"qchem/{name}")
+        if name.startswith("sp_ccsd"):
+            assert [labels_of(atoms) for atoms in read_frames(path)] == [
+                (-209.96507492 * units.Hartree, None)
+            ]
+            continue
         if "error" in case:
-            with pytest.raises(AFFError, match="finite differences|ONIOM|single point|NucForces is empty"):
+            with pytest.raises(AFFError, match="finite differences|ONIOM|NucForces is empty"):
                 read_frames(path)
             continue
         frames = read_output(path)
@@ -89,7 +95,7 @@ def assert_cuts_give_prefixes(data, saved, n_cuts):
     lengths = set()
     for cut in np.random.default_rng(0).integers(len(data), size=n_cuts):
         try:
-            frames = read_output(saved(data[:cut]))
+            frames = [a for a in read_output(saved(data[:cut])) if labels_of(a)[1] is not None]
         except AFFError:
             frames = []
         assert_same(frames, whole[: len(frames)], atol=0)
@@ -160,6 +166,52 @@ def test_a_gradient_gets_its_own_energy_and_never_the_scf_one(rem, energy_line, 
         read_frames(saved(start + own_gradient + FAREWELL))
     with pytest.raises(AFFError, match="only the SCF gradient"):
         read_frames(saved(start + FAREWELL))
+
+
+def single_point(atoms, lines="", **rem):
+    start = header_text(**{"jobtype": "sp", **rem}) + geometry_text(atoms)
+    return start + energy_text(SECOND if lines else atoms) + lines.format(hartree(atoms)) + FAREWELL
+
+
+@pytest.mark.filterwarnings("ignore:.*double hybrids has not been checked")
+@pytest.mark.parametrize(
+    ("method", "lines"),
+    [
+        ("b3lyp", ""),
+        ("mp2", " Total  MP2   correlation energy = -0.5 au\n MP2         total energy = {} au\n"),
+        ("ri-mp2", " RI-MP2 TOTAL ENERGY\t\t= {} au\n"),
+        ("mp3", " MP2 energy = -1.0\n MP3 energy = {}\n"),
+        ("mp4sdq", "EMP2 = -1.0\nEMP4SDQ = {}\n"),
+        ("ccsd", " MP2 energy = -1.0\n CCSD total energy = {}\n"),
+        ("ccsd(t)", " CCSD total energy = -1.0\n CCSD(T) total energy = {}\n"),
+        ("xygjos", " Total XYGJ-OS energy = {} au\n"),
+        ("dsd-pbep86", " RIMP2 total energy = {} au\n"),
+    ],
+)
+def test_a_single_point_has_the_energy_of_its_method_and_no_forces(method, lines, saved):
+    text = single_point(FIRST, lines, method=method, basis="cc-pvtz")
+    (atoms,) = read_frames(saved(text), skip_bad=True)
+    assert labels_of(atoms) == (pytest.approx(FIRST.get_potential_energy(), abs=1e-7), None)
+    assert atoms.info["theory"] == f"{method.upper().replace('-', '')}/cc-pvtz"
+    with pytest.raises(AFFError, match="was cut off"):
+        read_frames(saved(text.removesuffix(FAREWELL)))
+    if lines:
+        with pytest.raises(AFFError, match="no total energy is printed for"):
+            read_frames(saved(text.replace(hartree(FIRST), "").replace("=  au", "").replace("= \n", "\n")))
+
+
+@pytest.mark.parametrize("ending", ["", FAREWELL])
+def test_a_force_job_without_its_gradient_is_no_single_point(ending, saved):
+    text = single_point(FIRST, jobtype="force", **LEVEL).removesuffix(FAREWELL) + ending
+    with pytest.raises(AFFError, match="no nuclear gradient" if ending else "cut off"):
+        read_frames(saved(text))
+
+
+def test_single_points_beside_forces_are_kept_if_they_add_to_that_level(saved):
+    text = job_text([FIRST], **LEVEL) + single_point(FIRST, **LEVEL) + single_point(SECOND, **LEVEL)
+    with pytest.warns(AFFWarning, match="job 4, with energies alone at PBE, was left out"):
+        frames = read_frames(saved(text + single_point(FIRST, method="pbe")))
+    assert [(atoms.info["job"], labels_of(atoms)[1] is None) for atoms in frames] == [(1, False), (3, True)]
 
 
 FIELD = " Applying Cartesian multipole field\n Component Value\n --- ---\n (1,0,0) 1.9E-03\n"

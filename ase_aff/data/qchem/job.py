@@ -8,11 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from ase_aff.data.qchem.tables import Lines
+from ase_aff.data.outputs.lines import Lines
+from ase_aff.data.outputs.parser import BaseJob
 from ase_aff.data.text import number
 
 _OFF = ("", "false", "0", "none")
-_CORRELATED = re.compile(r"mp[234]|cc|adc|qcisd|cis\(d|^v?od|xyg|b2(gp)?plyp|x2|\(2\)|dsd|dh$|pwpb|ptpss")
+_DOUBLE_HYBRID = re.compile(r"xyg|b2(gp)?plyp|x2|m\(2\)|dsd|dh$|pwpb|ptpss|pbe02|.\+(ri)?mp2$")
+_CORRELATED = re.compile(rf"mp[234]|cc|adc|qcisd|cis\(d|^v?od|\(2\)|{_DOUBLE_HYBRID.pattern}")
+# These too print an SCF energy that is not theirs.
+_BEYOND_SCF = re.compile(r"cis|cas|^ras|rdm|noci|rpa|sapt|^g?pp$|^gvb|^ssg")
 # Settings that change the energy surface. Grids, thresholds and algorithms only change the noise.
 _SURFACE_KEYS = re.compile(
     r"dft_d.*|ecp|purecart|omega2?|lrc_dft|src_dft|hf_[ls]r|nl_(correlation|vv_.)|n_frozen_(core|virtual)"
@@ -33,14 +37,10 @@ _SURROUNDINGS = {
 
 
 @dataclass
-class Job:
-    number: int
+class Job(BaseJob):
     sections: dict[str, list[str]] = field(default_factory=dict)
     rem: dict[str, str] = field(default_factory=dict)
-    charge_and_spin: tuple[int, int] | None = None
     solvated: bool = False
-    finished: bool = False
-    fatal_error: str = ""
 
     @classmethod
     def from_sections(cls, sections: Iterable[tuple[str, list[str]]]) -> Self:
@@ -97,6 +97,20 @@ class Job:
         return bool(_CORRELATED.search(self.method))
 
     @property
+    def double_hybrid(self) -> bool:
+        return bool(_DOUBLE_HYBRID.search(self.method))
+
+    @property
+    def ends_with_scf(self) -> bool:
+        return not (self.correlated or _BEYOND_SCF.search(self.method))
+
+    @property
+    def single_point(self) -> bool:
+        """Whether the input asks for no gradient. Analytic frequencies print none either."""
+        kind = self.setting("jobtype") or self.setting("job_type") or "sp"
+        return bool(self.rem) and kind.startswith(("sp", "single", "energy", "freq", "nmr", "polar"))
+
+    @property
     def solvent(self) -> str:
         return self.setting("solvent_method") or ("smx" if self.setting("smx_solvation") else "")
 
@@ -129,10 +143,8 @@ class Job:
             kinds = {"cis_singlets": "triplet ", "cis_triplets": "singlet "}
             kind = "".join(name for other, name in kinds.items() if self.rem.get(other) in _OFF[1:])
             parts.append(f"{kind}state {state}")
-        charge, multiplicity = self.charge_and_spin or (0, 1)
-        if (charge, multiplicity) != (0, 1):
-            parts.append(f"charge {charge}, multiplicity {multiplicity}")
-        if multiplicity > 1 and self.rem.get("unrestricted") in _OFF[1:]:
+        parts += self.state_in_words
+        if self.open_shell and self.rem.get("unrestricted") in _OFF[1:]:
             parts.append("restricted open-shell")
         if self.solvent:
             details = sorted(self.sections.get("solvent", []) + self.sections.get("smx", []))

@@ -5,30 +5,25 @@ so whatever is missing costs one frame and cannot shift the others.
 """
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr, Hartree
+from ase.units import Bohr
 
-from ase_aff.data.consistency import counted, listed
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.outputs.parser import Parser, Unusable
 from ase_aff.data.qchem import tables
 from ase_aff.data.qchem.job import Job
-from ase_aff.data.qchem.step import CORRELATED, MP2, SCF, Kind, Step, Unusable
-from ase_aff.data.text import number, open_text
-from ase_aff.errors import UnreadableInputError
+from ase_aff.data.qchem.step import CORRELATED, MP2, SCF, Kind, Step, method_key
+from ase_aff.data.text import number
 from ase_aff.files import PathLike
-from ase_aff.molecule.electrons import ElectronicState, set_state
 
 SIGNATURE = re.compile(r"welcome\s+to\s+q-chem|standard\s+nuclear\s+orientation\s+\(", re.IGNORECASE)
 
 # Ordinary jobs apply about 1e-10 a.u. to orient degenerate orbitals; Raman jobs apply about 1e-3.
 _NEGLIGIBLE_FIELD = 1e-7
 
-# Each names the method of _Parser that takes the line. A space stands for any white space.
+_METHOD = r"\S*mp[234]\S*|q?c[ci]s?d\S*|cc2|xyg\S+|b2\S*plyp\S*|dsd\S+|wb97\S*2\S*"
 _MARKERS = {
     "banner": r"welcome to q-chem|.*\swelcome to q-chem$",
     "input": r"user input:$",
@@ -40,7 +35,8 @@ _MARKERS = {
     "solvent": r"\S+ solvent model|\*+ final pcm free energy|citation of the sm",
     "scf_row": r"\d+ (\S+) .*convergence (criterion met|failure)",
     "scf_energy": r"total energy( in the final basis set)?\s*=\s*(\S+)$",
-    "correlated_energy": r"(?:ri-?)?(mp2|ccsd) total energy\s*=\s*(\S+)",
+    "correlated_energy": rf"(?:total )?(?:local )?({_METHOD}) (?:total )?energy\s*=\s*(\S+)",
+    "perturbation_energy": r"e(mp[234]\w*)\s*=\s*(\S+)",
     "repeated_energy": r"(?:\S+ )?energy read as (\S+)",
     "adc_state": r"excited state \d+ \((.*)\)",
     "state_energy": r"\S+ (\d+) state energy is\s*(\S+)",
@@ -50,10 +46,6 @@ _MARKERS = {
     "fatal_error": r"q-chem fatal error",
     "farewell": r"\*?\s*thank you very much for using q-chem",
 }
-_MARKERS = {name: pattern.replace(" ", r"\s+") for name, pattern in _MARKERS.items()}
-_ANY_MARKER = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _MARKERS.items()))
-# Most lines hold only numbers, which this rules out far sooner.
-_WORD = re.compile(r"[a-z$@][a-z@]")
 
 
 def read_output(path: PathLike) -> list[Atoms]:
@@ -62,51 +54,32 @@ def read_output(path: PathLike) -> list[Atoms]:
 
 
 def parse_output(path: Path) -> tuple[list[Atoms], list[str]]:
-    """The complete frames, each with its `job`, `theory`, charge and spin in `info`, and what was dropped."""
-    with open_text(path) as stream:
-        parser = _Parser(stream)
-    if not parser.frames:
-        raise UnreadableInputError(
-            f"{path} has no complete frame: {listed(parser.notes) or parser.why_no_gradient()}."
-        )
-    return parser.frames, parser.notes
+    return QChemParser(path).result()
 
 
-class _Parser:
-    def __init__(self, stream: Iterable[str]) -> None:
-        self.frames: list[Atoms] = []
-        self.notes: list[str] = []
-        self._lines = tables.Lines(stream)
+class QChemParser(Parser[Job]):
+    markers = _MARKERS
+
+    def _begin(self) -> None:
         self._finite_differences = False
         self._job_before: Job | None = None
         self._start_job(Job(0))
-        for line in self._lines:
-            if _WORD.search(line) and (marker := _ANY_MARKER.match(line)):
-                name = str(marker.lastgroup)
-                handler: Callable[..., None] = getattr(self, f"_on_{name}")
-                try:
-                    handler(*re.match(_MARKERS[name], line).groups())  # type: ignore[union-attr]
-                except ValueError:
-                    if self._lines.last.lower() != line:
-                        self._lines.undo()
-                    self._step.fault = "a table or a number is cut off or unreadable"
-        self._end_job()
 
-    def why_no_gradient(self) -> str:
+    def _spoil(self, cause: str) -> None:
+        self._step.fault = cause
+
+    def _why_no_frame(self) -> str:
         if self._finite_differences:
             return (
                 "its derivatives come from finite differences of energies, and none of those energies is of "
                 "the gradient's own geometry. Run a method that has an analytic gradient"
             )
-        return self._job.obstacle or (
-            "no nuclear gradient is printed, as in a single point or an analytic frequency job, so there are "
-            "no forces. Run it with JOBTYPE force"
-        )
+        return self._job.obstacle or "no nuclear gradient is printed. Run it with JOBTYPE force"
 
     def _start_job(self, job: Job) -> None:
         self._job = job
         self._in_input = False
-        self._dropped: Counter[str] = Counter()
+        self._n_geometries = 0
         self._next_field = False
         self._set_geometry(None)
 
@@ -120,14 +93,27 @@ class _Parser:
     def _end_job(self) -> None:
         job = self._job
         unfinished = self._geometry is not None and not self._used and not self._step.gradients
-        self._end_step()
-        where = f"job {job.number}" if job.number > 1 else "the job" if not self._lines.last else "job 1"
-        for cause, count in self._dropped.items():
-            self.notes.append(f"{where} lost {counted(count, 'frame')} because {cause}")
-        if not job.finished and (job.number or self._geometry is not None):
-            ending = f'stopped with the error "{job.fatal_error}"' if job.fatal_error else "was cut off"
-            loss = ", and its last geometry, which has no gradient, was dropped" if unfinished else ""
-            self.notes.append(f"{where} {ending}{loss}")
+        # Finite differences print displaced geometries, or none for their energies.
+        alone = self._n_geometries == 1 and not (self._had_gradient or self._finite_differences)
+        if unfinished and alone and job.single_point and job.finished:
+            self._add_single_point()
+        else:
+            self._end_step()
+        self._report_job(unfinished)
+
+    def _add_single_point(self) -> None:
+        job = self._job
+        try:
+            state, energy = self._step.single_point(job)
+            self._keep(self._geometry, job.theory(state), energy, None)
+        except Unusable as cause:
+            self._dropped[str(cause)] += 1
+            return
+        if job.double_hybrid:
+            self.notes.append(
+                f"its energy, {energy} hartree, is the last total printed, but the reading of Q-Chem's "
+                "double hybrids has not been checked on a real output"
+            )
 
     def _end_step(self) -> None:
         step, self._step = self._step, Step()
@@ -145,19 +131,12 @@ class _Parser:
         if self._geometry is None:
             raise Unusable("the geometry is missing or unreadable")
         labels = step.labels(self._job, len(self._geometry))
-        if not self._geometry.numbers.all():
-            raise Unusable("there are ghost atoms")
         # A further gradient with no geometry of its own is of the last one only if the energy shows it.
         if self._had_gradient and not abs((step.scf_energy or 0) - (self._own_energy or np.inf)) < 1e-6:
             raise Unusable("no geometry is printed for the gradient")
         if not self._used:
             for state, energy, gradient in labels:
-                atoms = self._geometry.copy()
-                atoms.info.update(job=max(self._job.number, 1), theory=self._job.theory(state))
-                if self._job.charge_and_spin is not None:
-                    charge, multiplicity = self._job.charge_and_spin
-                    set_state(atoms, ElectronicState(charge, multiplicity - 1))
-                self.frames.append(attach_labels(atoms, energy * Hartree, -gradient * (Hartree / Bohr)))
+                self._keep(self._geometry, self._job.theory(state), energy, gradient)
         self._used = True
 
     def _begin_scf(self) -> None:
@@ -191,6 +170,7 @@ class _Parser:
         self._end_step()
         self._set_geometry(None)
         self._in_input = self._job.finished = False
+        self._n_geometries += 1
         numbers, positions = tables.read_geometry(self._lines)
         if np.isfinite(positions).all() and unit.startswith(("angstrom", "bohr")):
             self._geometry = Atoms(numbers, positions * (Bohr if unit.startswith("bohr") else 1))
@@ -205,7 +185,7 @@ class _Parser:
         for line in self._lines:
             if re.match(r"done\s+with\s+(scf\s+on\s+isolated|counterpoise)", line):
                 return
-            marker = _ANY_MARKER.match(line)
+            marker = self._any_marker.match(line)
             name = marker.lastgroup if marker else None
             banners = 0 if name == "fragments" else banners + (name == "banner")
             if banners > 1:
@@ -233,7 +213,9 @@ class _Parser:
             self._set_scf_energy(SCF, energy)
 
     def _on_correlated_energy(self, method: str, energy: str) -> None:
-        self._step.energies[method.upper()] = number(energy)
+        self._step.energies[method_key(method)] = number(energy)
+
+    _on_perturbation_energy = _on_correlated_energy
 
     def _on_repeated_energy(self, energy: str) -> None:
         self._step.energies["read as"] = number(energy)

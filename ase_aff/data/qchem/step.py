@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ase_aff.data.outputs.parser import Unusable, check_labels
 from ase_aff.data.qchem.job import Job
 
 SCF, MP2, CORRELATED = "SCF", "MP2", "correlated"
@@ -15,8 +16,9 @@ Kind = str | int
 _SAME_ENERGY = 2e-6
 
 
-class Unusable(Exception):
-    """Why a step gives no frame."""
+def method_key(name: str) -> str:
+    """One name for a method in the input and in the output, with or without density fitting."""
+    return re.sub(r"^RI|RI$|RI(?=MP2)", "", name.upper().replace("-", ""))
 
 
 @dataclass
@@ -25,7 +27,7 @@ class Step:
 
     field_applied: bool = False
     fault: str = ""
-    # By where they stood: "row", SCF, MP2, "CCSD", "read as", or the number of a CIS or TDDFT state.
+    # By where they stood: "row", SCF, a method such as MP2, "read as", or the number of a CIS or TDDFT state.
     energies: dict[Kind, float] = field(default_factory=dict)
     adc_states: list[tuple[str, float]] = field(default_factory=list)  # (spin and irrep, energy)
     gradients: dict[Kind, np.ndarray] = field(default_factory=dict)
@@ -48,10 +50,7 @@ class Step:
 
     def labels(self, job: Job, n_atoms: int) -> list[tuple[str, float, np.ndarray]]:
         """The (excited state or "", energy, gradient) of each surface whose gradient the job is for."""
-        if cause := job.obstacle or self.fault:
-            raise Unusable(cause)
-        if self.field_applied:
-            raise Unusable("the gradient was computed in an applied electric field")
+        self._check(job)
         kinds = [kind for kind in self.gradients if kind != SCF]
         if not kinds and (
             job.correlated or job.setting("cis_state_deriv") or {MP2, "CCSD"} & set(self.energies)
@@ -60,16 +59,37 @@ class Step:
         labels = []
         for kind in kinds or [SCF]:
             gradient, energy = self.gradients[kind], self._energy(kind, job)
-            if len(gradient) != n_atoms:
-                raise Unusable(f"the gradient covers {len(gradient)} of {n_atoms} atoms")
-            if energy is None:
-                raise Unusable("the energy that belongs to the gradient is not printed")
-            if not (np.isfinite(energy) and np.isfinite(gradient).all()):
-                raise Unusable("the energy or the gradient is NaN")
+            energy = check_labels(energy, gradient, n_atoms)
             if job.solvated and kind not in self.with_solvent:
                 raise Unusable("the total gradient, with the solvent's part, is not printed")
             labels.append((str(kind) if isinstance(kind, int) else job.correlated_state, energy, gradient))
         return labels
+
+    def single_point(self, job: Job) -> tuple[str, float]:
+        """The excited state or "", and the energy of the method that the job asks for."""
+        self._check(job)
+        state = job.setting("cis_state_deriv")
+        methods = [key for key in self.energies if isinstance(key, str) and key not in (SCF, "row")]
+        if state.isdigit():
+            energy = self.energies.get(int(state))
+        elif job.correlated_state:
+            energy = self._named_energy(CORRELATED, job)
+        elif job.ends_with_scf and not methods:
+            energy = self._energy(SCF, job)
+        else:
+            scaling = {"1": "SCS", "true": "SCS", "2": "SOS"}.get(job.setting("scs"), "")
+            energy = self.energies.get(scaling + method_key(job.method))
+            if energy is None and job.double_hybrid and methods:
+                energy = self.energies[methods[-1]]  # the MP2 code's total, under that code's name
+        if energy is None:
+            raise Unusable(f"no total energy is printed for {job.theory(state or job.correlated_state)}")
+        return state or job.correlated_state, check_labels(energy)
+
+    def _check(self, job: Job) -> None:
+        if cause := job.obstacle or self.fault:
+            raise Unusable(cause)
+        if self.field_applied:
+            raise Unusable("it was computed in an applied electric field")
 
     def _energy(self, kind: Kind, job: Job) -> float | None:
         if kind == SCF:

@@ -1,58 +1,24 @@
 """The tables of a Q-Chem output. Each reader raises ValueError for one that is cut off or garbled."""
 
-import re
-from collections.abc import Iterable, Iterator
-from typing import Self
-
 import numpy as np
 from ase.data import atomic_numbers
 
+from ase_aff.data.outputs.lines import Lines, numbers_in
 from ase_aff.data.text import number
-
-
-class Lines(Iterator[str]):
-    """The lines that are not blank, stripped and in lower case, with one line of undo."""
-
-    def __init__(self, stream: Iterable[str]) -> None:
-        self._stream = iter(stream)
-        self._undone = False
-        self.last = ""  # as printed
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> str:
-        if self._undone:
-            self._undone = False
-            return self.last.lower()
-        try:
-            for line in self._stream:
-                # A line without its end may have lost the last digits of a number.
-                if line[-1] == "\n" and (stripped := line.strip()):
-                    self.last = stripped
-                    return stripped.lower()
-        except EOFError:  # a compressed file that was cut off
-            self._stream = iter(())
-        self.last = ""
-        raise StopIteration
-
-    def undo(self) -> None:
-        """Give the last line again: what ends a broken table may begin the next job."""
-        self._undone = bool(self.last)
 
 
 def read_geometry(lines: Lines) -> tuple[np.ndarray, np.ndarray]:
     """Atomic numbers, zero for a ghost atom, and positions in the table's own unit."""
     rows = _atom_rows(lines)
     symbols = [row.split()[1].capitalize() for row in rows]
-    positions = [_numbers(row.split(maxsplit=2)[-1], 3) for row in rows]
+    positions = [numbers_in(row.split(maxsplit=2)[-1], 3) for row in rows]
     return np.array([atomic_numbers.get(symbol, 0) for symbol in symbols]), np.array(positions)
 
 
 def read_gradient_rows(lines: Lines) -> np.ndarray:
     """A gradient with a row for each atom."""
     rows = _atom_rows(lines)
-    return np.array([_numbers(row.removeprefix(str(index)), 3) for index, row in enumerate(rows, start=1)])
+    return np.array([numbers_in(row.removeprefix(str(index)), 3) for index, row in enumerate(rows, start=1)])
 
 
 def read_gradient_blocks(lines: Lines) -> np.ndarray:
@@ -68,7 +34,7 @@ def read_gradient_blocks(lines: Lines) -> np.ndarray:
             row = next(lines, "")
             if not row.startswith(label):
                 raise ValueError("a row is missing")
-            components.append(_numbers(row[1:], len(heading)))
+            components.append(numbers_in(row[1:], len(heading)))
         atoms += zip(*components, strict=True)
 
 
@@ -95,14 +61,3 @@ def _atom_rows(lines: Lines) -> list[str]:
         elif rows or not (line.startswith("--") or "atom" in line):
             break
     raise ValueError("a row is missing")
-
-
-def _numbers(text: str, count: int) -> list[float]:
-    fields = text.split()
-    if len(fields) != count:
-        # Large values fill their columns and touch. All have as many decimals as the last.
-        value = rf"-?\d+\.\d{{{len(text.rpartition('.')[2])}}}"
-        fields = re.findall(value, text)
-        if len(fields) != count or "".join(fields) != "".join(text.split()):
-            raise ValueError("a row is incomplete")
-    return [number(field) for field in fields]

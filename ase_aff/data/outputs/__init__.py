@@ -1,0 +1,1 @@
+"""The outputs of quantum chemistry programs, and what their readers share."""

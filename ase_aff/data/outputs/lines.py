@@ -1,0 +1,50 @@
+"""The lines of an output, and the numbers in them."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Self
+
+from ase_aff.data.text import number
+
+
+class Lines(Iterator[str]):
+    """The lines that are not blank, stripped and in lower case, with one line of undo."""
+
+    def __init__(self, stream: Iterable[str]) -> None:
+        self._stream = iter(stream)
+        self._undone = False
+        self.last = ""  # as printed
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> str:
+        if self._undone:
+            self._undone = False
+            return self.last.lower()
+        try:
+            for line in self._stream:
+                # A line without its end may have lost the last digits of a number.
+                if line[-1] == "\n" and (stripped := line.strip()):
+                    self.last = stripped
+                    return stripped.lower()
+        except EOFError:  # a compressed file that was cut off
+            self._stream = iter(())
+        self.last = ""
+        raise StopIteration
+
+    def undo(self) -> None:
+        """Give the last line again: what ends a broken table may begin the next job."""
+        self._undone = bool(self.last)
+
+
+def numbers_in(text: str, count: int) -> list[float]:
+    """Raises ValueError unless the text is just so many numbers."""
+    fields = text.split()
+    if len(fields) != count:
+        # Large values fill their columns and touch. All have as many decimals as the last.
+        value = rf"-?\d+\.\d{{{len(text.rpartition('.')[2])}}}"
+        fields = re.findall(value, text)
+        if len(fields) != count or "".join(fields) != "".join(text.split()):
+            raise ValueError("a row is incomplete")
+    return [number(field) for field in fields]
