@@ -254,8 +254,10 @@ def test_bad_frames_are_skipped_only_on_request(saved):
     path = saved([*FRAMES[:2], labelled(FRAMES[2], np.nan, FRAMES[2].get_forces()), labelled(FRAMES[3], 1.0)])
     with pytest.raises(AFFError, match="frame 2 of .*NaN"):
         read_frames(path)
-    with pytest.warns(AFFWarning, match="Skipped 2 bad frames"):
-        assert_same(read_frames(path, skip_bad=True), FRAMES[:2])
+    with pytest.warns(AFFWarning, match="Skipped 1 bad frame"):
+        *frames, energy_only = read_frames(path, skip_bad=True)
+    assert_same(frames, FRAMES[:2])
+    assert energy_only.calc.results == {"energy": 1.0}
 
 
 def test_two_molecules_are_refused_until_one_is_chosen(saved):
