@@ -4,6 +4,7 @@ import inspect
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -16,9 +17,12 @@ from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
+from ase_aff.guides.fitting import fit_guided, frames_for_guide
+from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, open_guide
 from ase_aff.models.base import Model
 from ase_aff.models.methods import method_package
 from ase_aff.molecule import Molecule
+from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.states import State
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
@@ -42,12 +46,13 @@ def train(
     check_labels: bool = True,
     memory_limit_gb: float | None = None,
     reactive: bool = False,
+    guide: GuideLike | None = None,
     **options: Any,
 ) -> Model:
     """Train a force field on frames of one molecule, labelled in eV and Å.
 
     Args:
-        frames: At least three `Atoms` with forces and, if there are any, energies; or the files that
+        frames: At least three `Atoms` with forces, energies or both; or the files that
             hold them, among which may be `.aff` models. For other units or keys, use `read_frames`.
         method: "conservative", or "atomized" for the paper's model, which does not conserve energy.
         max_frames: Train on a diverse subset of this size. By default every frame is used, up to 100,000
@@ -59,6 +64,9 @@ def train(
         check_labels: False skips the search for wrong signs, units and outliers.
         memory_limit_gb: The memory to plan for; by default, 80% of what is free.
         reactive: Take several isomers as the states of one surface, even if no frames lie between them.
+        guide: A cheap method whose difference from the labels is all that they must teach: "xtb", a
+            reference, a function that returns an ASE calculator, or a model or its file. With one, no frame
+            needs forces. The result runs without it.
         **options: The method's own. The conservative method has `walls`, true by default, and `solver`:
             "auto", "dense" or "iterative".
 
@@ -68,17 +76,28 @@ def train(
     _check_options(method, method_package(method).fit, options)
     check_seed(seed)
     check_size(max_frames, memory_limit_gb)
-    return train_on(
-        build_dataset(frames, reactive=reactive),
-        method=method,
-        max_frames=max_frames,
-        seed=seed,
-        warm_start=warm_start,
-        progress=progress or silent,
-        check_labels=check_labels,
-        memory_limit_gb=memory_limit_gb,
-        **options,
-    )
+    if guide is not None and method != "conservative":
+        raise AFFError(f"The {method} method takes no guide. Leave out the guide, or the method.")
+    chosen, progress = None if guide is None else as_guide(guide), progress or silent
+    data = build_dataset(frames, reactive=reactive or isinstance(chosen, Model))
+    _check_forces(data, method, chosen is not None)
+    with (
+        nullcontext()
+        if chosen is None
+        else open_guide(chosen, copy_geometry(data.frame(0)), progress) as opened
+    ):
+        return train_on(
+            opened.matched(data) if isinstance(opened, ModelGuide) else data,
+            method=method,
+            max_frames=max_frames,
+            seed=seed,
+            warm_start=warm_start,
+            progress=progress,
+            check_labels=check_labels,
+            memory_limit_gb=memory_limit_gb,
+            guide=opened,
+            **options,
+        )
 
 
 def train_on(
@@ -92,13 +111,18 @@ def train_on(
     check_labels: bool,
     memory_limit_gb: float | None,
     states: Sequence[State] = (),
+    guide: Guide | None = None,
     **options: Any,
 ) -> Model:
     """What `train` does once it has read the frames and checked its arguments, with any known states."""
     memory_limit, rng = _memory_limit(memory_limit_gb), np.random.default_rng(seed)
     if check_labels:
         checks.check_labels(data)
-    molecule = Molecule.from_frames(data.numbers, data.positions, states)
+    if isinstance(guide, ModelGuide):
+        molecule = guide.molecule
+    else:
+        seen = data.positions if guide is None else np.concatenate([data.positions, guide.positions])
+        molecule = Molecule.from_frames(data.numbers, seen, states)
     if not molecule.is_closed:
         warnings.warn(
             f"The states of {molecule.formula} have too many equivalent numberings to learn them all, so "
@@ -120,7 +144,20 @@ def train_on(
                 AFFWarning,
                 stacklevel=3,
             )
-        data = data.take(diverse_subset(data.positions, n_frames, rng))
+        data = data.take(_subset(data, n_frames, rng))
+    if guide is not None:
+        wanted = frames_for_guide(len(data.numbers), len(data))
+        return fit_guided(
+            molecule,
+            data,
+            guide,
+            n_guide_frames=frames_to_fit(molecule, wanted, None, memory_limit / GB, at_least=len(data)),
+            seed=seed,
+            progress=progress,
+            warm_start=warm_start,
+            memory_limit=memory_limit,
+            **options,
+        )
     return method_package(method).fit(
         molecule,
         data,
@@ -163,6 +200,37 @@ def frames_to_fit(
     return fitting
 
 
+def _subset(data: Dataset, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Diverse frames: first those with forces, which teach far more."""
+    chosen = np.zeros(0, int)
+    for kind in (np.flatnonzero(data.has_forces), np.flatnonzero(~data.has_forces)):
+        if len(kind) and len(chosen) < size:
+            chosen = np.r_[chosen, kind[diverse_subset(data.positions[kind], size - len(chosen), rng)]]
+    return np.sort(chosen)
+
+
+def _check_forces(data: Dataset, method: str, is_guided: bool) -> None:
+    """Energies alone need forces beside them or a guide, and are named, in case forces were lost."""
+    if data.has_forces.all():
+        return
+    lacking = np.flatnonzero(~data.has_forces)
+    found = (
+        f"There is an energy but no forces in {len(lacking)} of the {len(data)} frames, starting with "
+        f"{data.origins[lacking[0]]}."
+    )
+    key = "If the files have forces, name them with --forces-key (forces_key= of read_frames)."
+    if method != "conservative":
+        raise AFFError(
+            f"{found} The {method} method needs forces in every frame; the default does not. {key}"
+        )
+    if not (data.has_forces.any() or is_guided):
+        raise AFFError(
+            f"{found} Energies alone need a guide, which gives the shape of the surface: add --guide xtb, or "
+            f"--guide with a model of a cheaper level (guide= in Python). Or add frames with forces. {key}"
+        )
+    warnings.warn(f"{found} They teach their energies alone. {key}", AFFWarning, stacklevel=3)
+
+
 def _affordable(molecule: Molecule) -> int:
     return int(np.clip(AFFORDABLE_COMPONENTS // (3 * len(molecule.numbers)), *AFFORDABLE_FRAMES))
 
@@ -172,7 +240,7 @@ def _memory_limit(gigabytes: float | None) -> int:
 
 
 def _check_options(method: str, fit: Callable[..., Model], options: dict[str, Any]) -> None:
-    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "effort"}
+    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "effort", "hold_out"}
     known = [name for name in inspect.signature(fit).parameters if name not in supplied]
     for name in options:
         if name not in known:

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
 
     model = load(args.model)
     print(args.model)
-    print_table([*_model_rows(model), *validation_rows(model.validation)])
+    print_table([*_model_rows(model), *validation_rows(model.validation), *guide_rows(model)])
 
 
 def _model_rows(model: "Model") -> list[tuple[str, str]]:
@@ -49,7 +49,10 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
         *_state_rows(molecule),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
         ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
-        ("Training frames", f"{model.n_frames}, of which {with_energy} have an energy"),
+        (
+            "Paid frames" if arrays.describe_guide() else "Training frames",
+            f"{model.n_frames}: {data.has_forces.sum()} with forces, {with_energy} with an energy",
+        ),
         ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
         ("Level of theory", model.theory or "not stated"),
         *arrays.describe().items(),
@@ -71,20 +74,28 @@ def _state_rows(molecule: "Molecule") -> list[tuple[str, str]]:
     ]
 
 
+def guide_rows(model: "Model") -> list[tuple[str, str]]:
+    from ase_aff.models.arrays import ArrayModel
+
+    return list(ArrayModel(model).describe_guide().items())
+
+
 def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
     """The held-out figures, as `train`, `info` and `demo` show them."""
     from ase_aff.data.units import in_milli
 
-    forces = f"MAE {in_milli(validation.force_mae)} meV/Å, RMSE {in_milli(validation.force_rmse)} meV/Å"
-    coverage = f"{validation.force_coverage:.0%} of force components"
-    energies = "unknown: no held-out frame has an energy"
+    forces, energies = (f"unknown: no held-out frame has {what}" for what in ("forces", "an energy"))
+    covered = []
+    if math.isfinite(validation.force_mae):
+        forces = f"MAE {in_milli(validation.force_mae)} meV/Å, RMSE {in_milli(validation.force_rmse)} meV/Å"
+        covered.append(f"{validation.force_coverage:.0%} of force components")
     if math.isfinite(validation.energy_mae):
         energies = f"MAE {in_milli(validation.energy_mae)} meV"
-        coverage += f", {validation.energy_coverage:.0%} of energies"
+        covered.append(f"{validation.energy_coverage:.0%} of energies")
     return [
         ("Held-out frames", str(validation.n_frames)),
         ("Force error", forces),
         ("Energy error", energies),
-        ("Coverage of 95% intervals", coverage),
+        ("Coverage of 95% intervals", ", ".join(covered)),
         ("Monitor threshold", f"{in_milli(validation.threshold)} meV/Å"),
     ]

@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", default="labelled.xyz", metavar="FILE", help=".xyz or .traj (default: labelled.xyz)"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a file that `label` did not write")
+    parser.add_argument("--energy-only", action="store_true", help="ask for energies alone, with no forces")
     add_reference_options(parser)
     add_reading_options(parser)
 
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> None:
             reference,
             output=args.output,
             overwrite=args.overwrite,
+            energy_only=args.energy_only,
             progress=progress,
             **running_options(args),
         )

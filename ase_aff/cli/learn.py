@@ -7,6 +7,7 @@ example:
   ase-aff learn start.xyz --reference pyscf --functional b3lyp --basis 6-31g* --workers 4
   ase-aff learn reactant.xyz --product product.xyz --reference pyscf --labels 150
   ase-aff learn start.xyz --conformers --reference xtb
+  ase-aff learn start.xyz --reference pyscf --guide xtb --labels 40
   ase-aff learn aimd.out --reference qchem --template rem.in --threshold 0.1
 """
 
@@ -15,7 +16,7 @@ import shlex
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_guide, add_seed, positive_float, positive_int
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.cli.reference import add_reference_options, reference_from, running_options, show_pending
 
@@ -71,6 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
     )
     add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
+    add_guide(parser)
     add_seed(parser)
     add_reference_options(parser)
     add_reading_options(parser)
@@ -87,6 +89,7 @@ def run(args: argparse.Namespace) -> None:
             product=args.product,
             coordinates=args.coordinate,
             conformers=args.conformers,
+            guide=args.guide,
             directory=args.directory,
             labels=args.labels,
             temperature_K=args.temperature,

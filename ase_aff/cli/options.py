@@ -20,6 +20,14 @@ def positive_float(text: str) -> float:
     return value
 
 
+def add_guide(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--guide",
+        metavar="NAME",
+        help="learn only the difference from a cheap method: xtb, a .aff model, or MODULE:FACTORY",
+    )
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="random seed (default: 0)")
 

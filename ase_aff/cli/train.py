@@ -3,20 +3,24 @@
 example:
   ase-aff train run.traj -o aspirin.aff
   ase-aff train aimd.out more.xyz@::10 --frames 300 -o aspirin.aff
+  ase-aff train dft.traj --guide xtb -o aspirin.aff
+  ase-aff train ccsdt_energies.xyz --guide dft.aff -o better.aff
 """
 
 import argparse
 import shlex
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.info import validation_rows
-from ase_aff.cli.options import add_seed, positive_float, positive_int
+from ase_aff.cli.info import guide_rows, validation_rows
+from ase_aff.cli.options import add_guide, add_seed, positive_float, positive_int
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.files import check_writable
 from ase_aff.models.methods import MODEL_CLASSES
 
+_FEW_FRAMES = 250  # up to which a guide is worth its longer training
 METHOD_OPTIONS = (
     "walls",
     "solver",
@@ -51,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="take isomers as one surface, even with no frames between them",
     )
+    add_guide(parser)
     parser.add_argument("--warm-start", metavar="MODEL", help="start from this model's hyperparameters")
     parser.add_argument("--no-label-checks", action="store_true", help="train even on labels that look wrong")
     parser.add_argument(
@@ -109,6 +114,7 @@ def run(args: argparse.Namespace) -> None:
             seed=args.seed,
             warm_start=warm_start,
             reactive=args.reactive,
+            guide=args.guide,
             progress=progress,
             check_labels=not args.no_label_checks,
             memory_limit_gb=args.memory_limit,
@@ -119,7 +125,7 @@ def run(args: argparse.Namespace) -> None:
     used = f"{model.n_frames} of {len(frames)}" if model.n_frames < len(frames) else len(frames)
     seconds = time.perf_counter() - started
     print(f"\nWrote {output}: {model.formula}, {model.method}, from {used} frames in {seconds:.0f} s.")
-    print_table(validation_rows(model.validation))
+    print_table([*validation_rows(model.validation), *guide_rows(model)])
     print("\nNext:")
     print_table(
         [
@@ -128,3 +134,6 @@ def run(args: argparse.Namespace) -> None:
             ("Use it from ASE", f"atoms.calc = ase_aff.AFFCalculator({output!r})"),
         ]
     )
+    is_few = model.n_frames <= _FEW_FRAMES and model.conserves_energy and "xtb" not in model.theory.lower()
+    if args.guide is None and is_few and find_spec("tblite"):
+        print("\nWith so few labels, adding --guide xtb often cuts the error by a third or more.")

@@ -61,8 +61,8 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
     found, with_placeholders = real_labels(frames, origins)
     kept = [
         index
-        for index, (_, forces) in enumerate(found)
-        if forces is not None or index not in with_placeholders
+        for index, labels in enumerate(found)
+        if index not in with_placeholders or any(label is not None for label in labels)
     ]
     labels = [_training_labels(frames[index], origins[index], found[index]) for index in kept]
     frames, origins = [frames[index] for index in kept], [origins[index] for index in kept]
@@ -113,15 +113,18 @@ def _align(
 
 def _training_labels(atoms: Atoms, origin: str, labels: Labels) -> tuple[float, np.ndarray]:
     energy, forces = labels
-    if forces is None:
+    if forces is None and energy is None:
         raise AFFError(
-            f"Cannot train on {origin}: it has no forces (its keys: {', '.join(keys_of(atoms)) or 'none'}). "
-            "Name their key with --forces-key, leave such frames out with --skip-bad (forces_key= and "
-            "skip_bad= of read_frames), or calculate them with `ase-aff label`."
+            f"Cannot train on {origin}: it has no forces and no energy (its keys: "
+            f"{', '.join(keys_of(atoms)) or 'none'}). Name their keys with --forces-key and --energy-key, "
+            "leave such frames out with --skip-bad (forces_key=, energy_key= and skip_bad= of read_frames), "
+            "or calculate them with `ase-aff label`."
         )
     if defect := defect_of(atoms, energy, forces):
         raise AFFError(f"Cannot train on {origin}: {defect}. Remove that frame, or calculate it again.")
-    return np.nan if energy is None else energy, forces
+    return np.nan if energy is None else energy, np.full(
+        (len(atoms), 3), np.nan
+    ) if forces is None else forces
 
 
 def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], lacks_energy: np.ndarray) -> None:

@@ -18,7 +18,7 @@ class Dataset:
     Attributes:
         numbers: (N,) atomic numbers.
         positions: (M, N, 3) in Å.
-        forces: (M, N, 3) in eV/Å.
+        forces: (M, N, 3) in eV/Å, NaN where a frame has none.
         energies: (M,) in eV, NaN where a frame has none.
         origins: Where each frame came from, as messages name it.
         theory: The level of theory, where the files state it.
@@ -47,13 +47,19 @@ class Dataset:
     def state(self) -> ElectronicState:
         return ElectronicState(self.charge, self.spin)
 
+    @property
+    def has_forces(self) -> np.ndarray:
+        """(M,) booleans."""
+        return np.isfinite(self.forces[:, 0, 0])
+
     def frame(self, index: int) -> Atoms:
         """One frame with its labels, level of theory, charge and spin."""
         atoms = Atoms(
             self.numbers, self.positions[index], info={"theory": self.theory} if self.theory else {}
         )
         energy = None if np.isnan(self.energies[index]) else float(self.energies[index])
-        return attach_labels(set_state(atoms, self.state), energy, self.forces[index].copy())
+        forces = None if np.isnan(self.forces[index]).any() else self.forces[index].copy()
+        return attach_labels(set_state(atoms, self.state), energy, forces)
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -3,18 +3,7 @@
 import numpy as np
 from ase import Atoms, units
 
-# A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
-_LINEAR = 0.03
-
-
-def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Orthonormal translations and rotations (3N, 5 or 6), in mass-weighted coordinates."""
-    roots = np.sqrt(masses)[:, None]
-    centred = positions - masses @ positions / masses.sum()
-    shifts = np.array([(roots * axis).ravel() for axis in np.eye(3)]).T / np.sqrt(masses.sum())
-    turns = np.array([(roots * np.cross(axis, centred)).ravel() for axis in np.eye(3)]).T
-    axes, sizes, _ = np.linalg.svd(turns, full_matrices=False)
-    return np.hstack([shifts, axes[:, sizes > _LINEAR * sizes[0]]])
+from ase_aff.molecule.geometry import rigid_motions
 
 
 def vibrational_part(atoms: Atoms) -> tuple[np.ndarray, float]:

@@ -35,7 +35,9 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
         # Weakly bound clusters have forces smaller than chemical accuracy.
-        target = min(_CHEMICAL_ACCURACY, 0.1 * float(np.abs(ArrayModel(model).data.forces).mean()))
+        data = ArrayModel(model).data
+        typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
+        target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
         findings += [_accuracy("force", forces, target, unit, "/Å"), _honesty("force", forces, 0.9)]
     else:
         findings.append((GOOD, "These frames have no forces, so only energies were tested."))

@@ -42,7 +42,7 @@ def explore_driven(
     system, found = System(model, drive.start), Exploration(flag_threshold(model, settings))
     if not size:
         return found
-    frames = system.model.data.positions
+    frames = system.model.geometries
     heights = system.predict(frames).energy
     homes, restraints, targets = np.zeros((size, *frames.shape[1:])), [], []
     for coordinate, rows, aims in _stratified(drive.shares, size, rng):
@@ -158,7 +158,7 @@ def _home(
 def _conformers(system: System, rng: np.random.Generator, progress: Progress) -> np.ndarray:
     """The minima below the labelled frames that may be among the lowest, the lowest first."""
     progress("Finding conformers", 0, 1)
-    frames = system.model.data.positions
+    frames = system.model.geometries
     minima = relax(system, frames[diverse_subset(frames, _MOST_RELAXATIONS, rng)], fmax=5e-3, steps=250)
     prediction = system.predict(minima, uncertainty=True)
     assert prediction.energy_uncertainty is not None

@@ -12,9 +12,11 @@ from ase import Atoms
 
 from ase_aff.data.assembly import MIN_FRAMES, build_dataset
 from ase_aff.data.consistency import counted, listed
+from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.guides.sources import Guide
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.driven import explore_driven, stationary_points
 from ase_aff.learning.exploration import Exploration, explore, flag_threshold
@@ -32,8 +34,9 @@ from ase_aff.progress import Progress
 from ase_aff.training import frames_to_fit, train_on
 
 _SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH = 5, 8
-# The share of the budget that is kept for the model's own saddles and minima, of which conformers have many.
-_LAST_SHARE, _LAST_SHARE_FOR_CONFORMERS = 0.06, 0.2
+# The share of the budget that is kept for the model's own saddles and minima. Conformers have many, and a
+# guided run has few labels.
+_LAST_SHARE, _LARGER_LAST_SHARE = 0.06, 0.2
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,21 @@ class LearningResult:
 
 
 class Driver:
-    """Each step reads where the run stands from the folder, so a resumed run is like any other."""
+    """Each step reads where the run stands from the folder, so a resumed run is like any other.
+
+    A scout runs on a guide's labels, to find the way for a paid run. Its models are all drafts.
+    """
 
     def __init__(
-        self, folder: RunFolder, labeller: Labeller, settings: Settings, progress: Progress, workers: int
+        self,
+        folder: RunFolder,
+        labeller: Labeller,
+        settings: Settings,
+        progress: Progress,
+        *,
+        workers: int = 1,
+        guide: Guide | None = None,
+        is_scout: bool = False,
     ) -> None:
         self._folder = folder
         self._state = folder.state
@@ -73,10 +87,11 @@ class Driver:
         self._settings = settings
         self._progress = progress
         self._workers = workers
+        self._guide, self._is_scout = guide, is_scout
         self._drive = Drive(folder.state.start[0], **folder.state.drive)
         self._integrity = self._drive.integrity(folder.state.start)
         self._model: Model | None = None
-        self._noise_was_mentioned = self._size_changed = False
+        self._noise_was_mentioned = self._fit_changed = False
         if self._state.fitted:
             with suppress(AFFError):  # a lost model can be fitted again
                 self._model = load(folder.model_path)
@@ -118,7 +133,7 @@ class Driver:
 
     def _adopt_settings(self) -> None:
         old, new = self._state.settings, asdict(self._settings)
-        if old:
+        if old.get("seed") is not None:
             self._folder.log(f"Resuming with {counted(len(self._folder.labels), 'label')}.")
             for name in (name for name in new if new[name] != old.get(name)):
                 self._folder.log(f"Setting changed: {name} from {old.get(name)} to {new[name]}.")
@@ -127,7 +142,9 @@ class Driver:
             self._folder.log(f"Starting on {self._integrity.molecule.formula} with {stated}.")
         for line in self._drive.describe():
             self._folder.log(line)
-        self._size_changed = any(new[name] != old.get(name) for name in ("max_frames", "memory_limit_gb"))
+        self._fit_changed = any(
+            new[name] != old.get(name) for name in ("max_frames", "memory_limit_gb", "guide")
+        )
         self._state.settings = new
         self._folder.save()
 
@@ -151,19 +168,20 @@ class Driver:
         return model.predict(frames)
 
     def _uncrossed(self) -> list[str]:
-        labels = self._folder.labels
-        return (
-            self._drive.uncrossed(np.array([frame.positions for frame in labels]))
-            if self._drive and labels
-            else []
-        )
+        if not (self._drive and self._folder.labels):
+            return []
+        positions = [frame.positions for frame in self._folder.labels]
+        return self._drive.uncrossed(np.array([*positions, *(self._guide.positions if self._guide else ())]))
 
     def _up_to_date_model(self) -> Model:
         folder, rounds = self._folder, self._state.rounds
-        # A driven run takes many rounds. Unless it may stop early, only its last model is kept.
+        # A driven run takes many rounds, and a guided one several fits in each. Unless it may stop early,
+        # only its last model is kept.
         may_stop = self._settings.threshold or self._settings.target_error
-        wants_draft = bool(self._drive and self._remaining and not may_stop)
-        is_stale = self._size_changed or (self._state.is_draft and not wants_draft)
+        wants_draft = self._is_scout or bool(
+            (self._drive or self._guide) and self._remaining and not may_stop
+        )
+        is_stale = self._fit_changed or (self._state.is_draft and not wants_draft)
         if self._model is not None and self._state.fitted == len(folder.labels) and not is_stale:
             return self._model
         # Saved before the refit, since afterwards no model is left that has not seen the batch.
@@ -189,8 +207,9 @@ class Driver:
             effort="draft" if wants_draft else "after drafts" if self._state.is_draft else "usual",
             progress=self._progress,
             check_labels=self._settings.check_labels,
+            guide=self._guide,
         )
-        self._size_changed, self._state.is_draft = False, wants_draft
+        self._fit_changed, self._state.is_draft = False, wants_draft
         self._model.save(folder.model_path)
         rounds[-1]["validation_error"] = error = self._model.validation.force_mae
         self._state.fitted = len(folder.labels)
@@ -232,7 +251,7 @@ class Driver:
         warnings.warn(message, AFFWarning, stacklevel=6)
 
     def _batch_error(self) -> float | None:
-        batch = self._folder.labels[self._state.fitted :]
+        batch = [one for one in self._folder.labels[self._state.fitted :] if labels_of(one)[1] is not None]
         if self._model is None or not batch:
             return None
         predicted = self._predict(self._model, batch).forces
@@ -288,7 +307,7 @@ class Driver:
         """The last labels, in two rounds or more, go first to stationary points and then to the walkers."""
         drive, rng, remaining = self._drive, self._rng(), self._remaining
         kept = round(
-            self._settings.labels * (_LAST_SHARE_FOR_CONFORMERS if drive.conformers else _LAST_SHARE)
+            self._settings.labels * (_LARGER_LAST_SHARE if drive.conformers or self._guide else _LAST_SHARE)
         )
         is_last = remaining <= kept and not (self._uncrossed() or self._state.start[0].constraints)
         size = self._batch_size(
@@ -349,7 +368,7 @@ class Driver:
 
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
         uncrossed = self._uncrossed()
-        if uncrossed and not pending:
+        if uncrossed and not (pending or self._is_scout):
             advice = (
                 f"The labels do not yet reach across {listed(uncrossed, 3)}: the two fronts have not met, so "
                 "the barrier there is not known. Repeat the command with a larger --labels."

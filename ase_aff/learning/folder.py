@@ -49,8 +49,8 @@ class State:
 class RunFolder:
     """An open, locked run folder. Every change is on disk when its method returns."""
 
-    def __init__(self, path: Path, command: str) -> None:
-        self.path = path
+    def __init__(self, path: Path, command: str, prefix: str = "") -> None:
+        self.path, self._prefix = path, prefix
         self.model_path = path / "model.aff"
         self.state = _read_state(path, command)
         database = path / "labels.db"
@@ -103,12 +103,15 @@ class RunFolder:
         with (self.path / "run.log").open("a", encoding="utf-8") as log:
             warning = "Warning: " if level == logging.WARNING else ""
             log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {warning}{message}\n")
-        _logger.log(level, message)
+        _logger.log(level, self._prefix + message)
 
 
 @contextmanager
-def open_folder(directory: PathLike, command: str) -> Iterator[RunFolder]:
-    """Make or reopen the folder of `ase-aff learn` or `ase-aff label`, for this process alone."""
+def open_folder(directory: PathLike, command: str, prefix: str = "") -> Iterator[RunFolder]:
+    """Make or reopen the folder of `ase-aff learn` or `ase-aff label`, for this process alone.
+
+    Its lines reach the package's logger after `prefix`.
+    """
     path = Path(directory)
     strangers = [name for name in _OUR_FILES if (path / name).exists()]
     if strangers and not (path / "run.json").exists():
@@ -119,7 +122,7 @@ def open_folder(directory: PathLike, command: str) -> Iterator[RunFolder]:
         raise AFFError(f"Cannot make the folder {path}: {error.strerror}. Choose another.") from error
     with _lock(path):
         try:
-            folder = RunFolder(path, command)
+            folder = RunFolder(path, command, prefix)
             for scratch in path.glob("." + "[0-9a-f]" * 12 + ".*"):  # left by a kill in `atomic_write`
                 scratch.unlink()
             try:
@@ -134,11 +137,6 @@ def open_folder(directory: PathLike, command: str) -> Iterator[RunFolder]:
                 f"Cannot use {path / 'labels.db'}: {error}. Check that the disk has room, that no other "
                 "program is writing to the file, and that it is not damaged."
             ) from error
-
-
-def geometry_key(atoms: Atoms) -> bytes:
-    """Equal for frames that one reference call can answer."""
-    return atoms.numbers.tobytes() + (atoms.positions.round(6) + 0.0).tobytes()
 
 
 @contextmanager

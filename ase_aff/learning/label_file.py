@@ -11,22 +11,24 @@ from ase import Atoms
 from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import counted, defect_of, formula_of, one_state, require_one_formula
+from ase_aff.data.labels import labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike, check_writable
-from ase_aff.learning.folder import RunFolder, geometry_key, open_folder
+from ase_aff.learning.folder import RunFolder, open_folder
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.level import state_of_run
 from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
+from ase_aff.molecule.geometry import geometry_key
 from ase_aff.progress import Progress, silent
-from ase_aff.references.base import Reference, state_for
+from ase_aff.references.base import ENERGY_ONLY, Reference, state_for, wants_forces
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 from ase_aff.references.lookup import ReferenceLike, as_reference
 
 # Our own keys, and what described the frame's earlier labels or predictions.
-_NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall"}
+_NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall", ENERGY_ONLY}
 _NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty", PREDICTED_ENERGY}
 
 
@@ -51,6 +53,7 @@ def label(
     *,
     output: PathLike = "labelled.xyz",
     overwrite: bool = False,
+    energy_only: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     executor: Executor | None = None,
@@ -68,6 +71,7 @@ def label(
             reference object such as `XTBReference(...)`.
         output: The file to write, ending in .xyz, .extxyz or .traj.
         overwrite: Whether to replace an `output` that no earlier call wrote.
+        energy_only: Ask for energies alone. They train beside frames with forces, or with a guide.
         workers: The number of calls at once. By default one, or on a cluster as many as it takes.
         scheduler: The address or scheduler file of a Dask cluster on which to run the calls.
         executor: A `concurrent.futures.Executor` on which to run them instead.
@@ -85,6 +89,8 @@ def label(
     check_writable(path, overwrite=overwrite or (directory / "run.json").exists())
     chosen = as_reference(reference)
     geometries = _geometries(frames, chosen)
+    for geometry in geometries if energy_only else ():
+        geometry.info[ENERGY_ONLY] = True
     with (
         open_folder(directory, "label") as folder,
         Labeller(
@@ -109,7 +115,7 @@ def label(
         try:
             pending = labeller.answer(len(folder.outstanding()))
         finally:
-            labelled = sorted(folder.labels, key=lambda frame: frame.info["call"])
+            labelled = _best_labels(folder)
             if labelled:
                 write_frames(path, labelled)
         failures = folder.state.failures[earlier_failures:]
@@ -152,12 +158,24 @@ def _state(frames: list[Atoms], origins: list[str], reference: Reference) -> Ele
     return state_for(reference, set_state(frames[0].copy(), shared), "the frames")
 
 
+def _best_labels(folder: RunFolder) -> list[Atoms]:
+    """One for each geometry, in the order asked for. A later call has added forces to an energy."""
+    in_order = sorted(folder.labels, key=lambda frame: frame.info["call"])
+    return list({geometry_key(frame): frame for frame in in_order}.values())
+
+
 def _request_missing(folder: RunFolder, geometries: list[Atoms]) -> None:
     wanted = {geometry_key(geometry): geometry for geometry in geometries}
-    folder.state.pending = [request for request in folder.outstanding() if geometry_key(request) in wanted]
+    needs_forces = wants_forces(geometries[0])
+    folder.state.pending = [
+        request
+        for request in folder.outstanding()
+        if geometry_key(request) in wanted and wants_forces(request) >= needs_forces
+    ]
     for request in folder.state.pending:
         set_state(request, state_of(wanted[geometry_key(request)]))
-    done = wanted.keys() & set(map(geometry_key, folder.labels))
+    enough = [frame for frame in folder.labels if labels_of(frame)[1] is not None or not needs_forces]
+    done = wanted.keys() & set(map(geometry_key, enough))
     known = done | set(map(geometry_key, folder.state.pending))
     folder.request(geometry for key, geometry in wanted.items() if key not in known)
     folder.log(f"{counted(len(wanted), 'distinct frame')}, of which {len(done)} already labelled.")

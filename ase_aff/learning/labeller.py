@@ -16,8 +16,8 @@ from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.level import adopt_level
 from ase_aff.progress import Progress
-from ase_aff.references.base import Label, Reference, perform
-from ase_aff.references.executors import Workers, open_workers
+from ase_aff.references.base import ENERGY_ONLY, Label, Reference, perform
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
 from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
 from ase_aff.references.worker import Call, saved_outcome
 
@@ -33,9 +33,9 @@ class Labeller(ExitStack):
         reference: Reference,
         *,
         workers: int | None,
-        scheduler: str | None,
-        executor: Executor | None,
-        timeout_s: float,
+        scheduler: str | None = None,
+        executor: Executor | None = None,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
         progress: Progress,
     ) -> None:
         super().__init__()
@@ -100,8 +100,7 @@ class Labeller(ExitStack):
                 if "error" in outcome:
                     self._fail(request, outcome["error"])
                 else:
-                    label = Label(outcome["energy"], np.array(outcome["forces"]), outcome["theory"])
-                    gained += self._commit(request, label)
+                    gained += self._commit(request, Label.of(outcome))
             if not running and (not queued or gained == most or self._fatal):
                 self._progress("Labelling", total, total)
 
@@ -147,7 +146,8 @@ class Labeller(ExitStack):
             self._fail(request, objection, label)
             return False
         frame = attach_labels(request.copy(), label.energy, label.forces)
-        frame.info.pop("expected_energy_range", None)
+        for key in ("expected_energy_range", ENERGY_ONLY):
+            frame.info.pop(key, None)
         if label.theory:
             frame.info["theory"] = label.theory
         self._folder.add_labels([frame])
@@ -156,7 +156,7 @@ class Labeller(ExitStack):
         return True
 
     def _objection(self, request: Atoms, label: Label) -> str:
-        if label.forces.shape != request.positions.shape:
+        if label.forces is not None and label.forces.shape != request.positions.shape:
             return f"It gave forces of shape {label.forces.shape} for {counted(len(request), 'atom')}."
         if defect := defect_of(request, label.energy, label.forces):
             return f"The result is unusable: {defect}."

@@ -9,9 +9,11 @@ from ase import Atoms
 from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames
 from ase_aff.files import PathLike
+from ase_aff.guides.sources import GuideLike, as_guide
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.driver import Driver, LearningResult
 from ase_aff.learning.folder import open_folder
+from ase_aff.learning.guide import guide_of_run
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.settings import (
     DEFAULT_LABELS,
@@ -34,6 +36,7 @@ def learn(
     product: Frames | Atoms | None = None,
     coordinates: str | Iterable[str] | None = None,
     conformers: bool = False,
+    guide: GuideLike | None = None,
     directory: PathLike = "run",
     labels: int | None = None,
     temperature_K: float | None = None,
@@ -65,6 +68,8 @@ def learn(
             or "distance 2 7 from 1.0 to 2.5", with atoms counted from 0.
         conformers: Learn about every single bond that turns or puckers. With none of these three, a
             resumed run drives what it did before.
+        guide: A cheap method or a model, as for `train`. It finds the way, and the reference is paid only
+            for the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
         directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
         labels: The most labels to get from the reference, in all. By default as before, or 100.
         temperature_K: That of the walkers. By default as before, or 300.
@@ -101,6 +106,7 @@ def learn(
         memory_limit_gb=memory_limit_gb,
     )
     chosen, progress = as_reference(reference), progress or silent
+    guiding = None if guide is None else as_guide(guide)
     beginning = read_start(start, chosen)
     drive = Drive.read(beginning.geometries[0], product, coordinates, conformers)
     with (
@@ -124,4 +130,6 @@ def learn(
         beginning.check_molecule(folder)
         labeller.check(copy_geometry(beginning.geometries[0]))
         beginning.join(folder, theory_for(chosen, beginning.geometries[0]), drive)
-        return Driver(folder, labeller, settings, progress, workers or 1).run()
+        with guide_of_run(guiding, folder, settings, progress) as opened:
+            settings = replace(settings, guide=opened.name if opened else None)
+            return Driver(folder, labeller, settings, progress, workers=workers or 1, guide=opened).run()

@@ -5,10 +5,11 @@ from itertools import zip_longest
 import numpy as np
 
 from ase_aff.data.assembly import MIN_FRAMES
+from ase_aff.data.labels import labels_of
 from ase_aff.learning.drive import Drive
-from ase_aff.learning.folder import RunFolder, geometry_key
+from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.geometries import displaced
-from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.integrity import Integrity
 
 _SEEDS = 5
@@ -19,7 +20,7 @@ def seeds_wanted(
     folder: RunFolder, drive: Drive, integrity: Integrity, temperature_K: float, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Positions (N, 3) at and near the start and any new product, in turns in case the budget is small."""
-    state, have = folder.state, len(folder.labels)
+    state, have = folder.state, sum(labels_of(frame)[1] is not None for frame in folder.labels)
     wanted = MIN_FRAMES if state.requested else _SEEDS_AT_EACH_END if drive.products else _SEEDS
     starts = [state.start[index % len(state.start)] for index in range(wanted - have)]
     groups = [[displaced(start, integrity, temperature_K, rng) for start in starts]]

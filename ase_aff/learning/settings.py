@@ -1,6 +1,6 @@
 """The choices that steer the loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.training import check_size
@@ -26,6 +26,7 @@ class Settings:
     check_labels: bool
     max_frames: int | None = None
     memory_limit_gb: float | None = None
+    guide: str | None = None  # its name
 
     def __post_init__(self) -> None:
         require_positive(labels=self.labels, batch_size=self.batch_size, walkers=self.walkers, whole=True)
@@ -38,3 +39,8 @@ class Settings:
         )
         check_seed(self.seed)
         check_size(self.max_frames, self.memory_limit_gb)
+
+    def for_guide(self, labels: int) -> "Settings":
+        """Those of the guide's own run, which spends its whole budget."""
+        unhurried = replace(self, threshold=None, stable_time_ps=None, target_error=None)
+        return replace(unhurried, labels=labels, batch_size=None, max_frames=None, check_labels=False)

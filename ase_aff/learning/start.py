@@ -21,12 +21,12 @@ from ase_aff.data.placeholders import may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.drive import Drive
-from ase_aff.learning.folder import RunFolder, geometry_key
+from ase_aff.learning.folder import RunFolder
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.level import state_of_run
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
-from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.matching import Matcher
 from ase_aff.references.base import Reference, state_for
 
@@ -35,7 +35,7 @@ _GEOMETRIES_KEPT = 30  # enough to show each conformer, and both ends of a proto
 
 @dataclass(frozen=True)
 class Start:
-    """Frames in one atom order: some to start walkers from, and those that came with forces."""
+    """Frames in one atom order: some to start walkers from, and those that came with labels."""
 
     geometries: list[Atoms]
     labels: list[Atoms]
@@ -130,10 +130,9 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
         for index, (energy, forces) in enumerate(real_labels(frames, origins)[0]):
             if defect := defect_of(frames[index], energy, forces):
                 raise AFFError(f"Cannot start from {origins[index]}: {defect}. Remove that frame.")
-            if forces is not None and not may_be_prediction(frames[index]):
-                labels.append(
-                    attach_labels(copy_geometry(first, positions[index]), energy, forces[orders[index]])
-                )
+            if not (energy is None and forces is None or may_be_prediction(frames[index])):
+                ordered = None if forces is None else forces[orders[index]]
+                labels.append(attach_labels(copy_geometry(first, positions[index]), energy, ordered))
                 labels[-1].info |= {"source": "given", "theory": theory_of(frames[index])}
     first.constraints = deepcopy(frames[0].constraints)
     kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}

@@ -18,13 +18,18 @@ class ArrayModel:
 
     Attributes:
         molecule: Its bonds and symmetry, in the atom order that every array here has.
-        data: The training frames, with their level of theory, charge and spin.
+        data: The paid training frames, with their level of theory, charge and spin.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self.molecule = model._molecule
         self.data = model._data
+
+    @property
+    def geometries(self) -> np.ndarray:
+        """The positions (n, N, 3) of all the frames that it has learnt from, a guide's included."""
+        return self._model._geometries
 
     def matcher(self, *, follows_a_run: bool = False) -> Matcher:
         """What turns one `Atoms` after another into positions for `predict`, or refuses it."""
@@ -40,12 +45,18 @@ class ArrayModel:
 
     def hessian(self, positions: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3), with the order (N,) of a match undone."""
-        back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
-        return self._model._hessian(positions)[np.ix_(back, back)]
+        return self._model._hessian_in_order(positions, order)
+
+    def without_walls(self) -> "ArrayModel":
+        return ArrayModel(self._model._without_walls())
 
     def describe(self) -> dict[str, str]:
         """The method's own rows of `ase-aff info`."""
         return self._model._describe()
+
+    def describe_guide(self) -> dict[str, str]:
+        """Those about its guide, if it has one."""
+        return self._model._describe_guide()
 
     def training_options(self) -> dict[str, Any]:
         """The keywords with which `train` makes another model of this kind."""

@@ -48,7 +48,7 @@ class Model(ABC):
 
     @property
     def n_frames(self) -> int:
-        """How many frames it was trained on."""
+        """How many frames it was trained on, not counting a guide's."""
         return len(self._data)
 
     @property
@@ -78,16 +78,23 @@ class Model(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a `.aff` file. If that fails, a file already at `path` is left as it was."""
-        state = {
+        write_state(path, self._whole_state())
+
+    def _whole_state(self) -> State:
+        return {
             "method": self.method,
             "written_by": __version__,
-            "molecule": _fields(self._molecule),
+            "molecule": fields_of(self._molecule),
             "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
             "training": self._data.stored(),
-            "validation": _fields(self.validation),
+            "validation": fields_of(self.validation),
             "model": self._state(),
         }
-        write_state(path, state)
+
+    @property
+    def _geometries(self) -> np.ndarray:
+        """The positions (n, N, 3) of all the frames that it has learnt from, a guide's included."""
+        return self._data.positions
 
     def _matched(self, frames: Atoms | Iterable[Atoms]) -> tuple[np.ndarray, np.ndarray]:
         """Positions (n, N, 3) in the model's atom order, and the orders (n, N) that put them so."""
@@ -113,9 +120,20 @@ class Model(ABC):
         """The energy's second derivatives (3N, 3N) at positions (N, 3) in the model's own atom order."""
         raise AFFError(f"The {self.method} method has no Hessian. Train with the conservative method.")
 
+    def _hessian_in_order(self, positions: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The same, with the order (N,) of a match undone."""
+        back = (3 * order.argsort()[:, None] + np.arange(3)).ravel()
+        return self._hessian(positions)[np.ix_(back, back)]
+
+    def _without_walls(self) -> Self:
+        return self
+
     @abstractmethod
     def _describe(self) -> dict[str, str]:
         """The method's own rows of `ase-aff info`."""
+
+    def _describe_guide(self) -> dict[str, str]:
+        return {}
 
     @abstractmethod
     def _state(self) -> State:
@@ -127,5 +145,5 @@ class Model(ABC):
         """The inverse of `_state`."""
 
 
-def _fields(record: Any) -> State:
+def fields_of(record: Any) -> State:
     return {field.name: getattr(record, field.name) for field in fields(record) if field.init}

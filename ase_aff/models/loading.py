@@ -2,7 +2,7 @@
 
 import os
 
-from ase_aff.data.container import damaged, read_state
+from ase_aff.data.container import State, damaged, read_state
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
@@ -18,18 +18,27 @@ def load(path: PathLike) -> Model:
         raise AFFError(f"Expected the path of a .aff model file, but got a {type(path).__name__}.")
     state = read_state(path)
     try:
-        method = state["method"]
-        if method not in MODEL_CLASSES:
+        if state["method"] not in MODEL_CLASSES:
             raise UnreadableInputError(
-                f"{path} holds a model of the method {method!r}, from ase-aff {state['written_by']}. "
-                "Upgrade ase-aff."
+                f"{path} holds a model of the method {state['method']!r}, from ase-aff "
+                f"{state['written_by']}. Upgrade ase-aff."
             )
-        model_class = getattr(method_package(method), MODEL_CLASSES[method])
-        return model_class._from_state(
-            Molecule(**state["molecule"]),
-            Dataset.from_stored(state["training"]),
-            Validation(**state["validation"]),
-            state["model"],
-        )
+        return from_state(state)
     except (KeyError, TypeError) as error:
         raise damaged(path, f"a part is missing or out of place ({error})") from error
+
+
+def from_state(state: State) -> Model:
+    """The model whose file holds this tree."""
+    if "guide" in state["model"]:
+        from ase_aff.models.guided import GuidedModel  # which loads its guide through this function
+
+        model_class: type[Model] = GuidedModel
+    else:
+        model_class = getattr(method_package(state["method"]), MODEL_CLASSES[state["method"]])
+    return model_class._from_state(
+        Molecule(**state["molecule"]),
+        Dataset.from_stored(state["training"]),
+        Validation(**state["validation"]),
+        state["model"],
+    )

@@ -40,6 +40,16 @@ def joined(parts: Sequence[Prediction]) -> Prediction:
     return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in present})
 
 
+def summed(first: Prediction, second: Prediction, share: float) -> Prediction:
+    """The prediction of the sum of two models, with the given share of the second's variance."""
+    values = vars(first).copy()
+    for name, more in vars(second).items():
+        if more is not None:
+            is_sigma = name.endswith("_uncertainty")
+            values[name] = np.sqrt(values[name] ** 2 + share * more**2) if is_sigma else values[name] + more
+    return Prediction(**values)
+
+
 def in_given_order(prediction: Prediction, orders: np.ndarray) -> Prediction:
     """Undo the orders (n, N) that brought each frame's atoms into the model's."""
     rows = np.arange(len(orders))[:, None], np.argsort(orders, axis=1)

@@ -1,6 +1,6 @@
 """How a model did on training frames that were left out of its fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -20,9 +20,9 @@ class Validation:
 
     Attributes:
         n_frames: How many frames were left out.
-        force_mae: The mean absolute error of a force component, in eV/Å.
-        force_rmse: Its root mean square error, in eV/Å.
-        force_coverage: The share of force components inside their 95% interval.
+        force_mae: The mean absolute error of a force component in eV/Å, or NaN if no frame had forces.
+        force_rmse: Its root mean square error in eV/Å, or NaN likewise.
+        force_coverage: The share of force components inside their 95% interval, or NaN likewise.
         energy_mae: The mean absolute error of a frame's energy in eV, or NaN if no frame had one.
         energy_coverage: The share of energies inside their 95% interval, or NaN likewise.
         threshold: A force uncertainty in eV/Å that frames like the training data rarely exceed.
@@ -44,20 +44,26 @@ class Validation:
         energy_errors: np.ndarray,
         energy_sigmas: np.ndarray,
     ) -> Self:
-        """Summarise (n, N, 3) and (n,) arrays; an energy error is NaN where there is no label."""
-        known = np.isfinite(energy_errors)
-        energy_misses = np.abs(energy_errors[known])
+        """Summarise (n, N, 3) and (n,) arrays; an error is NaN where there is no label."""
+        force_mae, force_rmse, force_coverage = _summary(force_errors, force_sigmas)
+        energy_mae, _, energy_coverage = _summary(energy_errors, energy_sigmas)
+        threshold = _threshold(force_sigmas.max(axis=(1, 2)))
         return cls(
-            n_frames=len(force_errors),
-            force_mae=float(np.abs(force_errors).mean()),
-            force_rmse=float(np.sqrt(np.square(force_errors).mean())),
-            force_coverage=float((np.abs(force_errors) <= Z_95 * force_sigmas).mean()),
-            energy_mae=float(energy_misses.mean()) if known.any() else np.nan,
-            energy_coverage=float((energy_misses <= Z_95 * energy_sigmas[known]).mean())
-            if known.any()
-            else np.nan,
-            threshold=_threshold(force_sigmas.max(axis=(1, 2))),
+            len(force_errors), force_mae, force_rmse, force_coverage, energy_mae, energy_coverage, threshold
         )
+
+    def widened(self, threshold: float) -> Self:
+        """With room in the threshold for a second, independent uncertainty that has this one."""
+        return replace(self, threshold=min(float(np.hypot(self.threshold, threshold)), _HIGHEST_THRESHOLD))
+
+
+def _summary(errors: np.ndarray, sigmas: np.ndarray) -> tuple[float, float, float]:
+    """The MAE, RMSE and coverage of the errors that are known."""
+    known = np.isfinite(errors)
+    if not known.any():
+        return np.nan, np.nan, np.nan
+    misses, is_covered = np.abs(errors[known]), (np.abs(errors) <= Z_95 * sigmas)[known]
+    return float(misses.mean()), float(np.sqrt(np.square(misses).mean())), float(is_covered.mean())
 
 
 def _threshold(largest_sigmas: np.ndarray) -> float:

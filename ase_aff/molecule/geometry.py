@@ -1,4 +1,4 @@
-"""Copying a geometry: all that says which molecule it is, and nothing that was calculated for it."""
+"""Copying a geometry, telling it from another, and moving it rigidly."""
 
 from copy import deepcopy
 
@@ -6,6 +6,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.molecule.electrons import STATE_ARRAYS, ElectronicState, set_state, state_of
+
+# A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
+_LINEAR = 0.03
 
 
 def copy_geometry(
@@ -33,3 +36,18 @@ def copy_geometry(
         copy.constraints = deepcopy(atoms.constraints)
     known = state or ElectronicState()
     return set_state(copy, state_of(atoms, likely_charge=known.charge).over(known))
+
+
+def geometry_key(atoms: Atoms) -> bytes:
+    """Equal for frames that one reference call can answer."""
+    return atoms.numbers.tobytes() + (atoms.positions.round(6) + 0.0).tobytes()
+
+
+def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Orthonormal translations and rotations (3N, 5 or 6), in mass-weighted coordinates."""
+    roots = np.sqrt(masses)[:, None]
+    centred = positions - masses @ positions / masses.sum()
+    shifts = np.array([(roots * axis).ravel() for axis in np.eye(3)]).T / np.sqrt(masses.sum())
+    turns = np.array([(roots * np.cross(axis, centred)).ravel() for axis in np.eye(3)]).T
+    axes, sizes, _ = np.linalg.svd(turns, full_matrices=False)
+    return np.hstack([shifts, axes[:, sizes > _LINEAR * sizes[0]]])

@@ -81,6 +81,20 @@ class Molecule:
         frames = np.array([state.positions for state in distinct])
         return cls(numbers, bonds, generators, reference, fraction, centres, state_bonds, frames, is_closed)
 
+    def renumbered(self, order: np.ndarray) -> Self:
+        """The same molecule with its atoms taken in this order (N,)."""
+        new = order.argsort()
+        return replace(
+            self,
+            numbers=self.numbers[order],
+            bonds=np.sort(new[self.bonds], axis=1),
+            generators=new[self.generators[:, order]],
+            reference=self.reference[order],
+            bonded_fraction=self.bonded_fraction[np.ix_(order, order)],
+            centres=np.sort(new[self.centres]),
+            state_frames=self.state_frames[:, order] if self.is_reactive else self.state_frames,
+        )
+
     @property
     def is_reactive(self) -> bool:
         """Whether any bond changes."""

@@ -169,7 +169,7 @@ class UncertaintyMonitor:
 
     @cached_property
     def _integrity(self) -> Integrity:
-        return Integrity(self._model.molecule, self._model.data.positions)
+        return Integrity(self._model.molecule, self._model.geometries)
 
     def _beats_flagged(self, atoms: Atoms, uncertainty: float) -> bool:
         # The starting frame is the user's own geometry, so a flag on it stays.

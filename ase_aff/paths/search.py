@@ -212,7 +212,7 @@ def _training_guesses(
 ) -> np.ndarray:
     """Training frames near this reaction's top, relaxed across it: conformers that a scan may miss."""
     molecule, back = system.model.molecule, system.order.argsort()
-    frames = system.model.data.positions
+    frames = system.model.geometries
     frames = frames[_are_half_way(system, frames[:, back], None)]
     # Of a frame's equivalent numberings, the one in which it is most like this reaction's ends.
     middle = (_closeness(start) + _closeness(end)) / 2

@@ -17,6 +17,7 @@ from ase_aff.molecule.electrons import ElectronicState, state_of
 Outcome = dict[str, Any]
 
 NEUTRAL_SINGLET = ElectronicState(0, 0)
+ENERGY_ONLY = "energy_only"  # in the `info` of a geometry that is sent for its energy alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +25,17 @@ class Label:
     """What one reference call gives, in eV and Å."""
 
     energy: float
-    forces: np.ndarray
+    forces: np.ndarray | None  # None only where the energy alone was asked for
     theory: str = ""
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Label":
+        forces = outcome["forces"]
+        return cls(outcome["energy"], None if forces is None else np.array(forces), outcome["theory"])
+
+
+def wants_forces(atoms: Atoms) -> bool:
+    return not atoms.info.get(ENERGY_ONLY)
 
 
 class Reference(ABC):
@@ -72,7 +82,8 @@ def perform(reference: Reference, atoms: Atoms, folder: Path | None) -> Outcome:
         return reference._checked(atoms)
     assert isinstance(reference, RunnableReference)
     label = reference._calculate(atoms, folder)
-    return {"energy": float(label.energy), "forces": label.forces.tolist(), "theory": label.theory}
+    forces = label.forces.tolist() if label.forces is not None and wants_forces(atoms) else None
+    return {"energy": float(label.energy), "forces": forces, "theory": label.theory}
 
 
 def agreed_state(
@@ -111,12 +122,12 @@ def completed(state: ElectronicState, atoms: Atoms) -> ElectronicState:
 
 def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Label:
     atoms.calc = calculator
-    forces = atoms.get_forces(apply_constraint=False)  # first, or some calculators would solve twice
+    # First, or some calculators would solve twice.
+    forces = atoms.get_forces(apply_constraint=False) if wants_forces(atoms) else None
+    energy = atoms.get_potential_energy(apply_constraint=False)
     # With smeared occupations it is the free energy that goes with the forces.
-    energy = getattr(calculator, "results", {}).get("free_energy")
-    if energy is None:
-        energy = atoms.get_potential_energy(apply_constraint=False)
-    return Label(float(energy), forces, theory)
+    free_energy = getattr(calculator, "results", {}).get("free_energy")
+    return Label(float(energy if free_energy is None else free_energy), forces, theory)
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

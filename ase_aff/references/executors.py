@@ -131,10 +131,10 @@ def open_workers(
     reference: Reference,
     *,
     workers: int | None,
-    scheduler: str | None,
-    executor: Executor | None,
-    timeout_s: float,
-    log: Callable[[str, int], None],
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+    log: Callable[[str, int], None] = lambda message, level: None,
 ) -> Iterator[Workers]:
     """Workers for `reference`, whose calls end with the block. `log` is told of long waits."""
     if scheduler is not None and executor is not None:

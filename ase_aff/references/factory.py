@@ -9,7 +9,7 @@ from typing import Any
 from ase import Atoms
 
 from ase_aff.errors import ReferenceFailedError
-from ase_aff.references.base import Label, Outcome, RunnableReference, completed, label_with
+from ase_aff.references.base import Label, Outcome, RunnableReference, completed, label_with, wants_forces
 from ase_aff.references.calculator_state import ignores_info, own_state, state_with, stating
 from ase_aff.references.description import describe, former_description
 from ase_aff.references.workplace import working_in
@@ -29,11 +29,12 @@ class FactoryReference(RunnableReference):
         function = getattr(self.factory, "func", self.factory)  # the function inside a partial
         name = f"{function.__module__}:{getattr(function, '__qualname__', type(function).__name__)}"
         with self._calculator() as calculator:
-            properties = getattr(calculator, "implemented_properties", None) or ["forces"]
-            if not hasattr(calculator, "get_forces") or "forces" not in properties:
+            wanted = "forces" if wants_forces(atoms) else "energy"
+            properties = getattr(calculator, "implemented_properties", None) or [wanted]
+            if not hasattr(calculator, "get_forces") or wanted not in properties:
                 raise ReferenceFailedError(
                     f"{name} returned a {type(calculator).__name__}. "
-                    "It must return an ASE calculator of forces."
+                    f"It must return an ASE calculator of {wanted}."
                 )
             state = state_with(calculator, atoms)
             ending = f", {completed(state, atoms)}" if state.charge or state.spin else ""

@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.molecule.electrons import ElectronicState
-from ase_aff.references.base import Label, RunnableReference, agreed_state, require_extra
+from ase_aff.references.base import Label, RunnableReference, agreed_state, require_extra, wants_forces
 
 _MAX_CYCLES = 100
 # libxc's functionals that are defined with a dispersion term, of which it has only the rest.
@@ -89,6 +89,8 @@ class PySCFReference(RunnableReference):
             raise ReferenceFailedError(
                 f"The SCF did not converge in {solver.max_cycle} cycles, nor with the second-order solver."
             )
+        if not wants_forces(atoms):
+            return Label(solver.e_tot * units.Hartree, None, self._theory(atoms))
         gradients = solver.nuc_grad_method()
         # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
         gradients.grid_response = solver._numint.libxc.xc_type(self.functional) != "HF"

@@ -20,7 +20,7 @@ from ase_aff.data.text import open_text
 from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.molecule.electrons import ElectronicState, state_of
-from ase_aff.references.base import Label, RunnableReference, agreed_state
+from ase_aff.references.base import Label, RunnableReference, agreed_state, wants_forces
 from ase_aff.resources import thread_count
 
 SAME_GEOMETRY = 1e-3  # Å
@@ -78,7 +78,7 @@ class Template:
         for name, lines in self._sections:
             if name == "rem":
                 kept = [line for line in lines if _SET_BY_US.isdisjoint(_words(line)[:1])]
-                sections.append((name, ["JOBTYPE force", *kept]))
+                sections.append((name, [f"JOBTYPE {'force' if wants_forces(atoms) else 'sp'}", *kept]))
             elif name != "molecule":
                 sections.append((name, lines))
         return "\n".join("\n".join([f"${name}", *lines, "$end\n"]) for name, lines in sections)
@@ -160,18 +160,21 @@ class QChemReference(RunnableReference):
 def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
     """The label of the frame that is `sent` moved rigidly and in its state, with its forces turned back."""
     wanted = state_of(sent)
-    fault = AFFError("The output has no energy and forces for the geometry that was sent.")
+    needed = "energy and forces" if wants_forces(sent) else "energy"
+    fault = AFFError(f"The output has no {needed} for the geometry that was sent.")
     target = sent.positions - sent.positions.mean(axis=0)
     for frame in frames:
         energy, forces = labels_of(frame)
-        if energy is None or forces is None or not np.array_equal(frame.numbers, sent.numbers):
+        is_enough = energy is not None and (forces is not None or not wants_forces(sent))
+        if not is_enough or not np.array_equal(frame.numbers, sent.numbers):
             continue
         printed = frame.positions - frame.positions.mean(axis=0)
         turn = orthogonal_procrustes(printed, target)[0]  # a mirror is allowed: forces mirror too
         if np.abs(printed @ turn - target).max() < SAME_GEOMETRY:
             stated = state_of(frame, "the output", likely_charge=wanted.charge)
             if not stated.contradicts(wanted):
-                return Label(energy, forces @ turn, theory_of(frame))
+                assert energy is not None
+                return Label(energy, None if forces is None else forces @ turn, theory_of(frame))
             fault = WrongMoleculeError(f"The output is for {stated}, but the input was for {wanted}.")
     raise fault
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from ase import units
 
-from ase_aff.dynamics.thermal import rigid_motions
+from ase_aff.molecule.geometry import rigid_motions
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.system import System
 

@@ -30,6 +30,11 @@ class System:
         self._is_renumbered = bool((self.order != np.arange(len(atoms))).any())
 
     @classmethod
+    def of(cls, model: Model) -> "System":
+        """In the model's own numbering."""
+        return cls(model, copy_geometry(ArrayModel(model).data.frame(0)))
+
+    @classmethod
     def matched(cls, model: Model | PathLike, start: Atoms | PathLike) -> "System":
         """From a model or its file, and atoms or a file whose last frame they are."""
         model = model if isinstance(model, Model) else load(model)

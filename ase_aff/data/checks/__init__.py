@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
 from ase_aff.data.checks.balance import check_balance
-from ase_aff.data.checks.energies import EnergyFit, check_energies
-from ase_aff.data.checks.finding import Finding
+from ase_aff.data.checks.energies import EnergyFit, check_energies, check_lone_energies
+from ase_aff.data.checks.finding import GROUP, Finding
 from ase_aff.data.checks.forces import check_force_outliers, check_force_scale, check_sources
 from ase_aff.data.checks.lengths import check_lengths
 from ase_aff.data.checks.sketch import sketch
@@ -28,6 +30,10 @@ def check_labels(data: Dataset) -> None:
 def _findings(data: Dataset) -> Iterator[Finding]:
     """In an order in which each check can trust what the earlier ones let pass."""
     yield from check_lengths([data.numbers] * len(data), data.positions, data.origins)
+    yield from check_lone_energies(data)
+    if data.has_forces.sum() < GROUP:
+        return
+    data = data.take(np.flatnonzero(data.has_forces))
     if not data.forces.any():
         yield Finding(True, "Every force is zero. Check that forces were calculated, and --forces-key.")
         return

@@ -53,6 +53,9 @@ _ONE_LEVEL, _TOO_MANY = 0.8, 0.2
 # A jump is certain at this many tolerances, if this share of the pairs of similar shape straddles it.
 _CERTAIN_JUMP, _INTERLEAVED = 2, 0.1
 
+# In eV. A scan that breaks a triple bond spans less.
+_WIDEST_SPAN, _SPAN_PER_ATOM = 12.0, 0.5
+
 # Where bonds form and break.
 _REACTIVE_FACTOR = 3.2  # between the 2.4 that a clean mixture of isomers has given, and the closest units
 _WELL_FITTED = 0.25  # the misfit, as a share of the forces, of a sketch that does not understate energies
@@ -137,6 +140,24 @@ def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Fin
         yield mismatch
     else:
         yield from _jumps_and_outliers(data, rough, fit)
+
+
+def check_lone_energies(data: Dataset) -> Iterator[Finding]:
+    """Frames without forces, of which only a gross offset from the others can be told."""
+    known = np.isfinite(data.energies)
+    anchors = known & data.has_forces if (known & data.has_forces).any() else known
+    if not anchors.any():
+        return
+    gaps = np.abs(data.energies - np.quantile(data.energies[anchors], 0.5, method="lower"))
+    astray = np.flatnonzero(~data.has_forces & (gaps > max(_WIDEST_SPAN, _SPAN_PER_ATOM * len(data.numbers))))
+    if len(astray):
+        yield Finding(
+            True,
+            f"The energies of {counted(len(astray), 'frame')} without forces are up to "
+            f"{gaps[astray].max():.3g} eV from the others': {name_frames(data.origins, astray)}. They seem "
+            "to be of another level of theory or in another unit. To join two levels, train on the higher "
+            "with the lower as --guide.",
+        )
 
 
 def _innocent_factor(rough: Sketch, fit: EnergyFit) -> float:

@@ -33,6 +33,10 @@ _HARMLESS = 0.25
 _REACTIVE_MISS = 2.2
 _OPPOSED, _OVERSIZED = 1.2, 5  # the misfit over the larger of the two, and over the sketch's
 _READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
+_DIFFERENCES = (
+    " If they are differences between two levels of theory, give the higher level's own labels, and the "
+    "lower level as --guide (guide= of train)."
+)
 
 
 def check_force_scale(data: Dataset, stiffness: Stiffness, fit: EnergyFit | None) -> Iterator[Finding]:
@@ -117,5 +121,6 @@ def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> It
     elif doubtful:
         yield Finding(
             factor > allowance * _CERTAIN,
-            f"{subject} are about {size} for how far the bonds stretch, as if in the wrong unit. {advice}",
+            f"{subject} are about {size} for how far the bonds stretch, as if in the wrong unit. {advice}"
+            + (_DIFFERENCES if abs(stiffness.ratio) < 1 else ""),
         )

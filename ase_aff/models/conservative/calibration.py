@@ -12,7 +12,7 @@ from ase_aff.models.validation import Z_95
 _POWER = 1.5
 _MOST_GROWTH = 16.0  # of the energy's variance against the forces': the way from the data has an end
 _USUAL_FLOOR = 0.15  # as a share of the mean variance
-# Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
+# Å: an energy error over the root sum of the atoms' force errors, for data that lacks either.
 _USUAL_ENERGY_LENGTH = 0.08
 
 
@@ -57,13 +57,17 @@ class Calibration:
 
         Args:
             raw: (n, N, families) the raw variances of the held-out frames.
-            force_errors: (n, N, 3)
-            energy_errors: (n,) NaN where there is no label.
+            force_errors: (n, N, 3) NaN where there is no label.
+            energy_errors: (n,) likewise.
             pe_sets: The atoms that share a scale.
         """
         from scipy.optimize import minimize  # slow to import, and not needed to use a model
 
         squares = np.square(force_errors).mean(axis=2) + 1e-16
+        if np.isnan(squares).all():  # the energies must stand in for the forces
+            squares[:] = (energy_errors[:, None] / _USUAL_ENERGY_LENGTH) ** 2 / squares.shape[1] + 1e-16
+        known = np.isfinite(squares[:, 0])
+        squares = squares[known]
         set_of = np.empty(squares.shape[1], int)
         for label, atoms in enumerate(pe_sets):
             set_of[list(atoms)] = label
@@ -78,7 +82,7 @@ class Calibration:
             return cls(float(_USUAL_FLOOR * floor), units * family_scales, _POWER, atom_scales, 1.0)
 
         def loss(logs: np.ndarray) -> float:
-            variances = candidate(logs).variances(raw)[1]
+            variances = candidate(logs).variances(raw[known])[1]
             return (np.log(variances) + squares / variances).sum() + precisions @ logs**2 / 2
 
         bounds = [(-20, 20)] * len(precisions)

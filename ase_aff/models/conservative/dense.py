@@ -65,17 +65,16 @@ def _left_out_residuals(
     They come last because the trailing corner of K⁻¹, which is all that leaving out needs, follows from the
     same corner of the factor.
     """
-    size = int(last.independent.sum())
-    inverse_root = np.triu(lapack.dtrtri(factor[-size:, -size:])[0])
+    first = len(factor) - int(last.independent.sum())
+    inverse_root = np.triu(lapack.dtrtri(factor[first:, first:])[0])
     bounds = np.cumsum(last.independent.sum(axis=1))[np.cumsum(held_out) - 1][:-1]
     by_block = [
         np.linalg.solve(rows @ rows.T, part)
-        for rows, part in zip(np.split(inverse_root, bounds), np.split(duals[-size:], bounds), strict=True)
+        for rows, part in zip(np.split(inverse_root, bounds), np.split(duals[first:], bounds), strict=True)
     ]
     residuals = last.expand(np.concatenate(by_block))
     # The components that K leaves out follow from the rest, since a residual has no rigid part.
-    for residual, rigid, independent in zip(
-        residuals[:, :-1], last.rigid, last.independent[:, :-1], strict=True
-    ):
-        residual[~independent] = -np.linalg.solve(rigid[~independent].T, rigid.T @ residual)
+    for frame in np.flatnonzero(last.has_forces):
+        residual, rigid, left_out = residuals[frame, :-1], last.rigid[frame], ~last.independent[frame, :-1]
+        residual[left_out] = -np.linalg.solve(rigid[left_out].T, rigid.T @ residual)
     return residuals

@@ -8,7 +8,7 @@ from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.covariance import Plan, make_plan
-from ase_aff.models.conservative.holdout import calibrate, held_out_last, optimism
+from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.inducing import choose_inducing_points
 from ase_aff.models.conservative.kernel import Kernel
@@ -40,6 +40,7 @@ def fit(
     walls: bool = True,
     solver: str = "auto",
     effort: Effort = "usual",
+    hold_out: np.ndarray | None = None,
 ) -> ConservativeModel:
     """Tune the hyperparameters (eq. 10), solve for the duals (eq. 5), and calibrate (eq. 17).
 
@@ -53,11 +54,14 @@ def fit(
         walls: Whether to add eq. 14.
         solver: A name in `sizing.SOLVERS`, or "auto".
         effort: How long to tune. A draft also takes its held-out errors as they come.
+        hold_out: (M,) booleans: the frames to hold out before any others.
     """
-    chosen = choose_solver(solver, len(molecule.numbers), len(data), memory_limit)
+    chosen = choose_solver(solver, len(molecule.numbers), data.has_forces, memory_limit)
     numberings, learnt = Numberings.of(molecule), molecule.one_way
     structure = build_structure(learnt)
-    order, held_out = held_out_last(data.positions, chosen, rng)
+    if hold_out is None:  # frames with forces calibrate best, but only one solver can spare them all
+        hold_out = data.has_forces & chosen.tunes_on_held_out
+    order, held_out = held_out_last(data.positions, chosen, hold_out, rng)
     frames = Observations.of(data.renumbered(numberings.best(data.positions)).take(order), structure.features)
     hyperparameters = Hyperparameters(learnt, structure, frames.values)
     job = _Job(learnt, frames, hyperparameters, make_plan(structure), chosen, rng, progress)
@@ -71,7 +75,8 @@ def fit(
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
         honest = check.solve(check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
-    calibration, validation = calibrate(kernel, frames, learnt, held_out, residuals, progress)
+    errors = HeldOut.of(kernel, frames, order, held_out, residuals, progress)
+    calibration, validation = errors.calibrated(learnt.pe_sets)
 
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
     known = frames.has_energy
@@ -83,12 +88,12 @@ def fit(
         duals[restore],
         float(offsets[known].mean()) if known.any() else 0.0,
         Walls.around(molecule, data.positions) if walls else Walls.none(),
-        choose_inducing_points(kernel, frames.values[restore]),
+        choose_inducing_points(kernel, frames.values[restore], data.has_forces),
         calibration,
         chosen.name,
         numberings,
     )
-    return ConservativeModel(molecule, data, validation, solution)
+    return ConservativeModel(molecule, data, validation, solution, errors)
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,8 @@ class _Job:
     def tune(self, n_unseen: int, start: np.ndarray | None, effort: Effort = "usual") -> np.ndarray:
         """Corrections fitted to all but the last `n_unseen` frames."""
         frames = self.frames.take(slice(len(self.frames) - n_unseen))
-        stages = schedule(len(frames), len(self.molecule.numbers), warm=start is not None, effort=effort)
+        n_of_a_kind = int(frames.has_forces.sum()) or len(frames)
+        stages = schedule(n_of_a_kind, len(self.molecule.numbers), warm=start is not None, effort=effort)
         corrections = np.zeros(len(self.hyperparameters.rates)) if start is None else start
         return tune(self.hyperparameters, self.plan, frames, corrections, stages, self.rng, self.progress)
 

@@ -1,6 +1,9 @@
 """Honest errors from the training frames alone, and the calibration that rests on them."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -11,21 +14,25 @@ from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
 from ase_aff.progress import Progress
 
 _INDUCING_FOLDS = 10
 
 
 def held_out_last(
-    positions: np.ndarray, solver: Solver, rng: np.random.Generator
+    positions: np.ndarray, solver: Solver, wanted: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[int]]:
-    """A random order (M,) of frames (M, N, 3), and the sizes of the blocks at its end to hold out."""
+    """A random order (M,) of frames (M, N, 3), and the sizes of the blocks at its end to hold out.
+
+    Blocks with a `wanted` frame (M,) are the first to be held out.
+    """
     blocks = validation_blocks(positions)
     blocks = [blocks[index] for index in rng.permutation(len(blocks))]
-    count = solver.blocks_to_hold_out([len(block) for block in blocks])
-    fitted = rng.permutation(np.concatenate([np.zeros(0, int), *blocks[count:]]))
-    return np.concatenate([fitted, *blocks[:count]]), [len(block) for block in blocks[:count]]
+    ranked = np.argsort([not wanted[block].any() for block in blocks], kind="stable")
+    count = solver.blocks_to_hold_out([len(blocks[index]) for index in ranked])
+    held, others = ([blocks[index] for index in np.sort(part)] for part in np.split(ranked, [count]))
+    fitted = rng.permutation(np.concatenate([np.zeros(0, int), *others]))
+    return np.concatenate([fitted, *held]), [len(block) for block in held]
 
 
 def optimism(flattered: np.ndarray, honest: np.ndarray) -> np.ndarray:
@@ -37,35 +44,72 @@ def optimism(flattered: np.ndarray, honest: np.ndarray) -> np.ndarray:
         np.abs(honest[:, part]).sum() / (np.abs(flattered[:, part]).sum() + 1e-30) for part in (slice(-1), -1)
     )
     # A few frames say little about energies, so those lean on the forces.
-    of_forces = max(of_forces, 1.0)
+    of_forces = max(of_forces or of_energies, 1.0)
     return np.r_[np.full(honest.shape[1] - 1, of_forces), np.clip(of_energies, of_forces, 2 * of_forces)]
 
 
-def calibrate(
-    kernel: Kernel,
-    frames: Observations,
-    molecule: Molecule,
-    held_out: list[int],
-    residuals: np.ndarray,
-    progress: Progress,
-) -> tuple[Calibration, Validation]:
-    """Fit eq. 17 to the residuals (n, C) of the last frames, which form blocks of the given sizes."""
-    first = len(frames) - len(residuals)
-    # An inducing point has no raw variance, so a frame is judged by points chosen without it: in folds
-    # small enough that those are much like the final ones.
-    n_folds = min(len(held_out), -(-_INDUCING_FOLDS * len(residuals) // len(frames)))
-    bounds = first + np.cumsum([0, *(fold.sum() for fold in np.array_split(held_out, n_folds))])
-    by_fold = []
-    for done, (start, end) in enumerate(pairwise(bounds)):
-        progress("Calibrating", done, n_folds)
-        others = np.delete(frames.values, slice(start, end), axis=0)
-        variance = RawVariance(kernel, others, choose_inducing_points(kernel, others))
-        by_fold.append(variance.evaluate(frames.values[start:end], frames.jacobian[start:end]))
-    raw = np.concatenate(by_fold)
-    force_errors = residuals[:, :-1].reshape(len(residuals), -1, 3)
-    energy_errors = np.where(frames.has_energy[first:], residuals[:, -1], np.nan)
-    calibration = Calibration.fit(raw, force_errors, energy_errors, molecule.pe_sets)
-    of_energy, of_atoms = calibration.variances(raw)
-    progress("Calibrating", n_folds, n_folds)
-    sigmas = np.sqrt(of_atoms)[:, :, None]
-    return calibration, Validation.from_residuals(force_errors, sigmas, energy_errors, np.sqrt(of_energy))
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """What a fit shows on n frames that it left out. An error is NaN where there is no label.
+
+    Attributes:
+        frames: (n,) their indices in the training data.
+        raw: (n, N, families) their raw variances.
+        force_errors: (n, N, 3)
+        energy_errors: (n,)
+    """
+
+    frames: np.ndarray
+    raw: np.ndarray
+    force_errors: np.ndarray
+    energy_errors: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        frames: Observations,
+        order: np.ndarray,
+        sizes: list[int],
+        residuals: np.ndarray,
+        progress: Progress,
+    ) -> Self:
+        """From the residuals (n, C) of the last frames, in the order and blocks of `held_out_last`."""
+        first = len(frames) - len(residuals)
+        # An inducing point has no raw variance, so a frame is judged by points chosen without it: in folds
+        # small enough that those are much like the final ones.
+        n_folds = min(len(sizes), -(-_INDUCING_FOLDS * len(residuals) // len(frames)))
+        bounds = first + np.cumsum([0, *(fold.sum() for fold in np.array_split(sizes, n_folds))])
+        by_fold = []
+        for done, (start, end) in enumerate(pairwise(bounds)):
+            progress("Calibrating", done, n_folds)
+            others, has_forces = (
+                np.delete(array, slice(start, end), axis=0) for array in (frames.values, frames.has_forces)
+            )
+            variance = RawVariance(kernel, others, choose_inducing_points(kernel, others, has_forces))
+            by_fold.append(variance.evaluate(frames.values[start:end], frames.jacobian[start:end]))
+        progress("Calibrating", n_folds, n_folds)
+        of_forces = np.where(frames.has_forces[first:, None], residuals[:, :-1], np.nan)
+        of_energies = np.where(frames.has_energy[first:], residuals[:, -1], np.nan)
+        return cls(
+            order[first:], np.concatenate(by_fold), of_forces.reshape(len(residuals), -1, 3), of_energies
+        )
+
+    def plus(self, other: Self) -> Self:
+        """With the errors of the sum of the two models, on the frames that both left out."""
+        frames, ours, theirs = np.intersect1d(self.frames, other.frames, return_indices=True)
+        return replace(
+            self,
+            frames=frames,
+            raw=self.raw[ours],
+            force_errors=self.force_errors[ours] + other.force_errors[theirs],
+            energy_errors=self.energy_errors[ours] + other.energy_errors[theirs],
+        )
+
+    def calibrated(self, pe_sets: Sequence[Sequence[int]]) -> tuple[Calibration, Validation]:
+        """Eq. 17 fitted to these errors, and their summary."""
+        calibration = Calibration.fit(self.raw, self.force_errors, self.energy_errors, pe_sets)
+        of_energy, of_atoms = calibration.variances(self.raw)
+        return calibration, Validation.from_residuals(
+            self.force_errors, np.sqrt(of_atoms)[:, :, None], self.energy_errors, np.sqrt(of_energy)
+        )

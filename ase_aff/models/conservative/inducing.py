@@ -17,13 +17,17 @@ _MOST_POINTS = 128  # of a term
 _LEAST_GAIN = 1e-10
 
 
-def choose_inducing_points(kernel: Kernel, values: np.ndarray) -> list[np.ndarray]:
-    """For each term, rows (points, 2) of a frame of `values` (M, F) and a copy, by pivoted Cholesky."""
-    chosen = []
+def choose_inducing_points(kernel: Kernel, values: np.ndarray, has_forces: np.ndarray) -> list[np.ndarray]:
+    """For each term, rows (points, 2) of a frame of `values` (M, F) and a copy, by pivoted Cholesky.
+
+    An energy alone says little of the forces there, so only frames with forces (M,) count, if there are any.
+    """
+    chosen, frames = [], np.flatnonzero(has_forces | ~has_forces.any())
     for term, relevances in zip(kernel.structure.terms, kernel.term_relevances, strict=True):
-        points = (values[:, term.copies] * np.sqrt(relevances)).reshape(-1, term.size)
+        points = (values[frames][:, term.copies] * np.sqrt(relevances)).reshape(-1, term.size)
         pivots = _pivots(np.ascontiguousarray(points.T), _MOST_POINTS)
-        chosen.append(np.column_stack(np.divmod(pivots, len(term.copies))))
+        rows, copies = np.divmod(pivots, len(term.copies))
+        chosen.append(np.column_stack([frames[rows], copies]))
     return chosen
 
 

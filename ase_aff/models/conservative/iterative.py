@@ -67,21 +67,22 @@ def _solve_twice(
     """Solve without the held-out frames, which gives their residuals, then go on from there with them."""
     n_fitted = len(frames) - n_held_out
     duals, residuals = np.zeros(frames.labels.shape), frames.labels
-    energy_error = np.inf  # until the held-out frames have shown it
     for n_used, tolerance, stage in (
         (n_fitted, _HELD_OUT_TOLERANCE, "Solving without held-out frames"),
         (len(frames), TOLERANCE, "Solving"),
     ):
         best, start = np.inf, None
+        is_used = np.arange(len(frames)) < n_used
+        with_forces, with_energy = is_used & frames.has_forces, is_used & frames.has_energy
+        # Where every frame has forces, the energies follow from them closely enough for the first solve.
+        judges_energies = with_energy.any() and (is_used.all() or not frames.has_forces.all())
         iterates = _iterate(kernel, frames, preconditioner, n_used, duals, residuals)
         for count, (new_duals, new_residuals) in enumerate(iterates, 1):
             if n_used == n_fitted:
-                error = max(_force_rms(new_residuals[n_fitted:]), kernel.force_noise)
-            ratio = _force_rms(new_residuals[:n_used]) / (tolerance * error)
-            if np.isfinite(energy_error):
-                ratio = max(
-                    ratio, new_residuals[frames.has_energy, -1].std() / (_ENERGY_TOLERANCE * energy_error)
-                )
+                error, energy_error = _errors(kernel, frames, _held_out(frames, new_residuals, n_fitted))
+            ratio = _rms(new_residuals[with_forces, :-1]) / (tolerance * error)
+            if judges_energies:
+                ratio = max(ratio, new_residuals[with_energy, -1].std() / (_ENERGY_TOLERANCE * energy_error))
             if ratio < best:  # the residual does not fall monotonically
                 best, duals, residuals = ratio, new_duals, new_residuals
             start = start or ratio
@@ -90,28 +91,40 @@ def _solve_twice(
             progress(stage, int(99 * (1 - np.log(best) / np.log(start))), 100)
         progress(stage, 100, 100)
         if n_used == n_fitted:
-            held_out = residuals[n_fitted:].copy()
-            error = max(_force_rms(held_out), kernel.force_noise)
-            # The energy's constant converges last, so it is refitted, here as in the final model.
-            if (known := frames.has_energy[:n_fitted]).any():
-                held_out[:, -1] -= residuals[:n_fitted, -1][known].mean()
-                if len(misses := held_out[frames.has_energy[n_fitted:], -1]):
-                    energy_error = max(
-                        float(np.sqrt(np.square(misses).mean())), kernel.energy_noise, _ENERGY_LENGTH * error
-                    )
+            held_out = _held_out(frames, residuals, n_fitted)
+            error, energy_error = _errors(kernel, frames, held_out)
     if best > 1:
         warnings.warn(
             f"The solver stopped after {MAX_ITERATIONS} iterations with a force residual of "
-            f"{1000 * _force_rms(residuals):.2g} meV/Å, beside a model error of {1000 * error:.2g} meV/Å. "
-            "The model works, but could be more accurate: allow more memory, or use fewer frames.",
+            f"{1000 * _rms(residuals[with_forces, :-1]):.2g} meV/Å, beside a model error of "
+            f"{1000 * error:.2g} meV/Å. The model works, but could be more accurate: allow more memory, or "
+            "use fewer frames.",
             AFFWarning,
             stacklevel=2,
         )
     return duals, held_out
 
 
-def _force_rms(residuals: np.ndarray) -> float:
-    return float(np.sqrt(np.square(residuals[:, :-1]).mean()))
+def _held_out(frames: Observations, residuals: np.ndarray, n_fitted: int) -> np.ndarray:
+    """The last frames' residuals. The energy's constant converges last, so it is refitted."""
+    held_out = residuals[n_fitted:].copy()
+    if (known := frames.has_energy[:n_fitted]).any():
+        held_out[:, -1] -= residuals[:n_fitted, -1][known].mean()
+    return held_out
+
+
+def _errors(kernel: Kernel, frames: Observations, held_out: np.ndarray) -> tuple[float, float]:
+    """The model's error in forces and in energies, by the residuals (n, C) of the last frames."""
+    last = slice(len(frames) - len(held_out), None)
+    of_energies = _rms(held_out[frames.has_energy[last], -1])
+    of_forces = _rms(held_out[frames.has_forces[last], :-1]) or of_energies / _ENERGY_LENGTH
+    of_forces = max(of_forces, kernel.force_noise)
+    floor = _ENERGY_LENGTH * of_forces if frames.has_forces.any() else 0.0
+    return of_forces, max(of_energies, kernel.energy_noise, floor)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.square(values).mean())) if values.size else 0.0
 
 
 def _iterate(

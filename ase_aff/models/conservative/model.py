@@ -1,6 +1,7 @@
 """The trained conservative model, and its predictions."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Self
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.models.base import Model, State
+from ase_aff.models.conservative.holdout import HeldOut
 from ase_aff.models.conservative.inducing import RawVariance
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.solution import Solution
+from ase_aff.models.conservative.walls import Walls
 from ase_aff.models.prediction import Prediction, joined
 from ase_aff.models.validation import Validation
 from ase_aff.molecule import Molecule
@@ -26,9 +29,17 @@ class ConservativeModel(Model):
     method = "conservative"
     conserves_energy = True
 
-    def __init__(self, molecule: Molecule, data: Dataset, validation: Validation, solution: Solution) -> None:
+    def __init__(
+        self,
+        molecule: Molecule,
+        data: Dataset,
+        validation: Validation,
+        solution: Solution,
+        held_out: HeldOut | None = None,
+    ) -> None:
         super().__init__(molecule, data, validation)
         self._solution = solution
+        self._held_out = held_out  # known only until it is saved
         self._features = solution.kernel.structure.features
 
     @cached_property
@@ -113,6 +124,10 @@ class ConservativeModel(Model):
         return self._mean.hessian(values[0], dense_jacobian) + self._features.hessian(
             positions, feature_gradients
         )
+
+    def _without_walls(self) -> Self:
+        solution = replace(self._solution, walls=Walls.none())
+        return type(self)(self._molecule, self._data, self.validation, solution)
 
     def _describe(self) -> dict[str, str]:
         solution, kernel = self._solution, self._solution.kernel

@@ -1,6 +1,7 @@
 """Training frames in the form that the GP sees: the labels y of eq. 5, and where they were taken."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,10 +20,10 @@ class Observations:
     Attributes:
         values: (M, F) the features.
         jacobian: (M, entries, 3) their derivatives.
-        labels: (M, C) gradients without rigid motion, and energies less their mean, or 0 where missing.
+        labels: (M, C) gradients without rigid motion, and energies less their mean; 0 where missing.
         rigid: (M, 3N, 5 or 6) orthonormal translations and rotations.
         independent: (M, C) which components are rows of a dense K. Forces have no rigid part, so all but
-            5 or 6 of a frame's fix the rest. Those are left out, as are missing energies.
+            5 or 6 of a frame's fix the rest. Those are left out, as are missing labels.
     """
 
     values: np.ndarray
@@ -35,11 +36,11 @@ class Observations:
     def of(cls, data: Dataset, features: Features) -> Self:
         rigid = _rigid_motions(data.positions)
         known = np.isfinite(data.energies)
-        independent = np.column_stack([np.ones(rigid.shape[:2], bool), known])
+        independent = np.column_stack([np.repeat(data.has_forces[:, None], rigid.shape[1], axis=1), known])
         for frame, modes in zip(independent, rigid, strict=True):
             frame[_redundant_components(modes)] = False
         energies = data.energies - (data.energies[known].mean() if known.any() else 0)
-        labels = np.column_stack([-data.forces.reshape(len(data), -1), np.nan_to_num(energies)])
+        labels = np.nan_to_num(np.column_stack([-data.forces.reshape(len(data), -1), energies]))
         observations = cls(*features.evaluate(data.positions), labels, rigid, independent)
         labels[:] = observations.project(labels)
         return observations
@@ -51,14 +52,20 @@ class Observations:
     def has_energy(self) -> np.ndarray:
         return self.independent[:, -1]
 
+    @cached_property
+    def has_forces(self) -> np.ndarray:
+        return self.independent[:, :-1].sum(axis=1) > 0
+
     def take(self, frames: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[frames] for field in fields(self)))
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
-        """Remove rigid motion and missing energies from (M, C)."""
+        """Remove rigid motion and missing labels from (M, C)."""
         gradients = vectors[:, :-1]
         rigid_part = np.einsum("fck,fk->fc", self.rigid, np.einsum("fck,fc->fk", self.rigid, gradients))
-        return np.column_stack([gradients - rigid_part, vectors[:, -1] * self.has_energy])
+        return np.column_stack(
+            [(gradients - rigid_part) * self.has_forces[:, None], vectors[:, -1] * self.has_energy]
+        )
 
     def expand(self, vector: np.ndarray) -> np.ndarray:
         """A vector over the independent components as (M, C), zero elsewhere."""

@@ -48,8 +48,7 @@ class Preconditioner:
         n_frames, n_components = frames.labels.shape
         groups = _atom_groups(pe_sets, n_frames)
         group_of = np.repeat(groups, 3)[:n_components]
-        present = np.ones(frames.labels.shape, bool)
-        present[:, -1] = frames.has_energy
+        present = np.column_stack([*[frames.has_forces] * (n_components - 1), frames.has_energy])
         spans = np.array_split(np.arange(n_frames), -(-3 * n_frames // BLOCK_ROWS))
         index = np.arange(present.size).reshape(present.shape)
         # Within a block rows go by frame, so held-out frames trail and the factor's leading part is
@@ -146,8 +145,10 @@ def _atom_groups(pe_sets: Sequence[Sequence[int]], n_frames: int) -> np.ndarray:
 
 def _nystroem(kernel: Kernel, plan: Plan, frames: Observations, order: np.ndarray, rank: int) -> np.ndarray:
     """Q, with its rows in the given order of components. The frames are shuffled, so any will do."""
-    n_inducing = int(np.clip(rank // frames.independent[0].sum(), 1, len(frames)))
-    inducing = frames.take(np.linspace(0, len(frames), n_inducing, endpoint=False).astype(int))
+    n_inducing = int(np.clip(rank * len(frames) // frames.independent.sum(), 1, len(frames)))
+    # Evenly through a list with the frames that have forces first, so that each kind has its share.
+    listed = np.argsort(~frames.has_forces, kind="stable")
+    inducing = frames.take(listed[np.linspace(0, len(frames), n_inducing, endpoint=False).astype(int)])
     width = int(inducing.independent.sum())
     starts, widths = np.zeros((2, *frames.labels.shape), int)
     starts.ravel()[order], widths.ravel()[order] = np.arange(len(order)) * width, width

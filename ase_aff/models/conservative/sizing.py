@@ -1,5 +1,7 @@
 """Which solver a job gets, and the memory that it will take."""
 
+import numpy as np
+
 from ase_aff.errors import AFFError, TooLargeError
 from ase_aff.models.conservative.dense import DenseSolver
 from ase_aff.models.conservative.iterative import IterativeSolver
@@ -19,8 +21,12 @@ def memory_needed(molecule: Molecule, n_frames: int) -> int:
     return min(_memory(len(molecule.numbers), n_frames, solver) for solver in SOLVERS.values())
 
 
-def choose_solver(wanted: str, n_atoms: int, n_frames: int, memory_limit: int) -> Solver:
-    """The solver of that name, or for "auto" the quickest that fits in `memory_limit` bytes."""
+def choose_solver(wanted: str, n_atoms: int, has_forces: np.ndarray, memory_limit: int) -> Solver:
+    """The solver of that name, or for "auto" the quickest that fits in `memory_limit` bytes.
+
+    Of the frames (M,), those without forces count only as the one row of K that each has.
+    """
+    n_frames = int(np.ceil(np.where(has_forces, 1, 1 / independent_components(n_atoms)).sum()))
     if wanted not in (names := ("auto", *SOLVERS)):
         raise AFFError(f"There is no solver {wanted!r}. Choose one of {', '.join(names)}.")
     if wanted == "auto":
@@ -29,7 +35,7 @@ def choose_solver(wanted: str, n_atoms: int, n_frames: int, memory_limit: int) -
         return _DENSE if (quick and dense <= memory_limit) or dense <= iterative else _ITERATIVE
     if (needed := _memory(n_atoms, n_frames, SOLVERS[wanted])) > memory_limit:
         raise TooLargeError(
-            f"The {wanted} solver needs about {needed / 1e9:.3g} GB for {n_frames} frames, and "
+            f"The {wanted} solver needs about {needed / 1e9:.3g} GB for {len(has_forces)} frames, and "
             f"{memory_limit / 1e9:.3g} GB is available. The other would fit: leave the choice automatic."
         )
     return SOLVERS[wanted]

@@ -23,7 +23,7 @@ Effort = Literal["usual", "draft", "after drafts"]
 
 
 class Stage(NamedTuple):
-    """A run of Adam steps, with the frames in each batch and the learning rate."""
+    """A run of Adam steps, with the frames of a kind in each batch and the learning rate."""
 
     steps: int
     batch_frames: int
@@ -72,7 +72,7 @@ def tune(
         for step in range(1, steps + 1):
             progress("Fitting hyperparameters", done, total)
             done += 1
-            batch = frames.take(rng.choice(len(frames), batch_frames, replace=False))
+            batch = frames.take(_batch(frames, batch_frames, rng))
             probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
             try:
                 with serial_blas(len(probes) < _THREADED_ROWS):
@@ -92,3 +92,11 @@ def tune(
             )
     progress("Fitting hyperparameters", total, total)
     return corrections
+
+
+def _batch(frames: Observations, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `size` frames with forces, and as many without, so that neither kind crowds out the other."""
+    kinds = np.flatnonzero(frames.has_forces), np.flatnonzero(frames.has_energy & ~frames.has_forces)
+    return np.concatenate(
+        [rng.choice(kind, min(size, len(kind)), replace=False) for kind in kinds if len(kind)]
+    )

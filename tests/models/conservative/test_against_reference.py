@@ -137,7 +137,7 @@ def test_likelihood_gradient_against_finite_differences(case, threads):
 def test_raw_variances(case):
     # Short length scales keep the plain solve well conditioned.
     kernel, values = replace(case.kernel, relevances=1e3 * case.kernel.relevances), case.frames.values
-    inducing_points = choose_inducing_points(kernel, values)
+    inducing_points = choose_inducing_points(kernel, values, np.ones(len(values), bool))
     raw = RawVariance(kernel, values, inducing_points)
     queries = case.queries
     query_values, jacobians = reference.describe(kernel.structure.features, queries)

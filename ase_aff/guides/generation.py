@@ -1,0 +1,56 @@
+"""Geometries like the paid ones, for the guide to label."""
+
+import math
+
+import numpy as np
+from ase import units
+
+from ase_aff.models.base import Model
+from ase_aff.molecule.integrity import Integrity
+from ase_aff.progress import Progress
+from ase_aff.sampling.coordinates import Coordinate, Restraint
+from ase_aff.sampling.replicas import Replicas
+from ase_aff.sampling.system import System
+
+_FEWEST_REPLICAS = 25
+_STEPS_PER_FRAME = 100  # of 1 fs
+# Scans and relaxations have no temperature, and rattled frames one that would tear the molecule.
+_TEMPERATURES_K = (200.0, 1000.0)
+_TETHER_PLAY = 0.1  # Å
+_PROBE = 1e-3  # Å
+
+
+def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Progress) -> np.ndarray:
+    """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its paid frames."""
+    system = System.of(model)
+    paid, molecule = system.model.data.positions, system.model.molecule
+    integrity = Integrity(molecule, system.model.geometries)
+    homes = paid[np.resize(rng.permutation(len(paid)), min(count, max(len(paid), _FEWEST_REPLICAS)))]
+    # Left alone, a replica would roll off the barrier that its frame was paid to show.
+    bonds = [
+        Coordinate("distance", (tuple(pair),)) for pair in np.argwhere(np.triu(molecule.changing)).tolist()
+    ]
+    tethers = [
+        Restraint.at(bond, bond.values(homes) + rng.normal(0, _TETHER_PLAY, len(homes)), 0.5)
+        for bond in bonds
+    ]
+    temperature_K = np.clip(configurational_temperature(system, paid, rng), *_TEMPERATURES_K)
+    replicas = Replicas(system, homes, temperature_K=temperature_K, rng=rng, restraints=tethers)
+    found, n_rounds = [], math.ceil(count / len(homes))
+    for done in range(n_rounds):
+        progress("Generating frames for the guide", done, n_rounds)
+        replicas.run(_STEPS_PER_FRAME, uncertainty=False)
+        is_whole = np.array([np.isfinite(one).all() and integrity.holds(one) for one in replicas.positions])
+        found.append(replicas.positions[is_whole])
+        if not is_whole.all():
+            replicas.restart(np.flatnonzero(~is_whole), homes[~is_whole])
+    progress("Generating frames for the guide", n_rounds, n_rounds)
+    return np.concatenate(found)[:count]
+
+
+def configurational_temperature(system: System, positions: np.ndarray, rng: np.random.Generator) -> float:
+    """⟨|F|²⟩ / k⟨∇²E⟩ in K over frames (n, N, 3), with the Laplacian from one random direction in each."""
+    directions = rng.choice([-1.0, 1.0], positions.shape)
+    forces, moved = (system.predict(positions + step * directions).forces for step in (0, _PROBE))
+    laplacian = ((forces - moved) * directions).sum() / _PROBE
+    return float(np.square(forces).sum() / (units.kB * laplacian))

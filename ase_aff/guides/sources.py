@@ -1,0 +1,212 @@
+"""The two kinds of guide: a model that exists, and a cheap reference of which one is made."""
+
+import os
+import tempfile
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.consistency import counted, defect_of
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.labels import attach_labels, labels_of
+from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
+from ase_aff.files import PathLike
+from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.base import Model
+from ase_aff.models.loading import load
+from ase_aff.molecule.geometry import copy_geometry, geometry_key
+from ase_aff.molecule.states import State
+from ase_aff.progress import Progress
+from ase_aff.references.base import RunnableReference, state_for
+from ase_aff.references.executors import Workers, open_workers
+from ase_aff.references.lookup import ReferenceLike, as_reference
+from ase_aff.resources import thread_count
+
+GuideLike = ReferenceLike | Model | PathLike
+# Gives each geometry with its labels, or else why its call failed.
+Calculate = Callable[[list[Atoms]], Sequence[Atoms | str]]
+
+
+class ModelGuide:
+    """A user's model, for a molecule numbered like `atoms` and in the given states.
+
+    Attributes:
+        order: (N,) the index in `atoms` of each of the model's atoms.
+        molecule: The model's, numbered like `atoms`.
+    """
+
+    def __init__(self, model: Model, atoms: Atoms, states: Sequence[State] = ()) -> None:
+        self.model, self._arrays = model, ArrayModel(model)
+        self.name = f"a model of {model.theory}" if model.theory else "a model"
+        with refusing_guide():
+            self.order = self._arrays.matcher().positions(atoms)[1]
+        self.molecule = self._arrays.molecule.renumbered(self.order.argsort())
+        lasting = self.molecule.firm
+        if any(
+            (state.adjacency & self.molecule.forbidden | lasting & ~state.adjacency).any() for state in states
+        ):
+            raise WrongMoleculeError(
+                "Cannot use the guide: its model never saw the bonds change that change here. Learn the "
+                "reaction at the guide's level first, or give a method such as xtb as the guide."
+            )
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(n, N, 3) of the frames that it has learnt from."""
+        return self._arrays.geometries[:, self.order.argsort()]
+
+    def matched(self, data: Dataset) -> Dataset:
+        """The frames, with like atoms exchanged in any that the model would number otherwise."""
+        frames = [data.frame(index)[self.order] for index in range(len(data))]
+        for frame, origin in zip(frames, data.origins, strict=True):
+            frame.info["origin"] = origin
+        with refusing_guide():
+            orders = self._arrays.match(frames)[1]
+        return data.renumbered(self.order[orders][:, self.order.argsort()])
+
+    def labels_at(self, data: Dataset) -> Dataset:
+        """The frames with the model's predictions for labels."""
+        prediction = self._arrays.without_walls().predict(data.positions[:, self.order], uncertainty=False)
+        return replace(data, forces=prediction.forces[:, self.order.argsort()], energies=prediction.energy)
+
+
+class ReferenceGuide:
+    """A cheap reference, with the labels that it has given for geometries numbered like `atoms`."""
+
+    def __init__(self, name: str, atoms: Atoms, calculate: Calculate, known: Sequence[Atoms] = ()) -> None:
+        self.name, self._atoms, self._calculate = name, atoms, calculate
+        self._frames = {geometry_key(frame): frame for frame in known}
+        self._failures: dict[bytes, str] = {}
+        self._n_reported = 0
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(n, N, 3) of the frames labelled so far."""
+        return np.array([frame.positions for frame in self._frames.values()]).reshape(-1, len(self._atoms), 3)
+
+    def label(self, positions: np.ndarray) -> list[bytes]:
+        """Get the labels that are missing at positions (n, N, 3), and return a key for each frame."""
+        frames = [copy_geometry(self._atoms, one) for one in positions]
+        keys = [geometry_key(frame) for frame in frames]
+        tried = self._frames.keys() | self._failures.keys()
+        missing = {key: frame for key, frame in zip(keys, frames, strict=True) if key not in tried}
+        for key, answer in zip(missing, self._calculate(list(missing.values())), strict=True):
+            if isinstance(answer, str):
+                self._failures[key] = answer
+            else:
+                self._frames[key] = answer
+        return keys
+
+    def labels_at(self, data: Dataset) -> Dataset:
+        """The frames with the guide's labels, which are NaN where its call failed."""
+        keys = self.label(data.positions)
+        if 2 * len(failed := [key for key in keys if key in self._failures]) >= len(keys):
+            raise ReferenceFailedError(
+                f"The guide failed on {len(failed)} of the {len(keys)} frames. The last failure: "
+                f"{self._failures[failed[-1]]} Choose another guide, or leave it out."
+            )
+        return self._dataset(keys, data)
+
+    def everything(self, paid: Dataset) -> Dataset:
+        """All its labels, beginning with those at the paid frames."""
+        first = self.label(paid.positions)
+        return self._dataset([*first, *(key for key in self._frames if key not in set(first))], paid)
+
+    def report_failures(self) -> None:
+        if len(self._failures) > self._n_reported:
+            self._n_reported = len(self._failures)
+            warnings.warn(
+                f"{counted(len(self._failures), 'call')} of the guide failed, of "
+                f"{len(self._frames) + len(self._failures)}. Those frames are skipped, even if paid for. "
+                "The last failure: " + [*self._failures.values()][-1],
+                AFFWarning,
+                stacklevel=5,
+            )
+
+    def _dataset(self, keys: list[bytes], paid: Dataset) -> Dataset:
+        positions = np.resize(paid.positions, (len(keys), *paid.positions.shape[1:]))
+        energies, forces = np.full(len(keys), np.nan), np.full(positions.shape, np.nan)
+        for index, key in enumerate(keys):
+            if frame := self._frames.get(key):
+                positions[index], (energies[index], forces[index]) = frame.positions, labels_of(frame)
+        origins = tuple(f"frame {index} of the guide" for index in range(len(keys)))
+        return replace(
+            paid, positions=positions, forces=forces, energies=energies, origins=origins, theory=self.name
+        )
+
+
+Guide = ModelGuide | ReferenceGuide
+
+
+def as_guide(guide: GuideLike) -> Model | RunnableReference:
+    """The model or the reference that a user's guide stands for."""
+    with refusing_guide():
+        if (
+            isinstance(guide, os.PathLike)
+            or isinstance(guide, str)
+            and (guide.endswith(".aff") or Path(guide).is_file())
+        ):
+            guide = load(guide)
+        if isinstance(guide, Model):
+            if not guide.conserves_energy:
+                raise AFFError(
+                    f"The {guide.method} method does not conserve energy. Give a conservative model."
+                )
+            return guide
+        if guide in ("qchem", "queue") or not isinstance(reference := as_reference(guide), RunnableReference):
+            raise AFFError("It must run by itself: give xtb, a .aff model, or MODULE:FACTORY.")
+        return reference
+
+
+@contextmanager
+def open_guide(guide: Model | RunnableReference, atoms: Atoms, progress: Progress) -> Iterator[Guide]:
+    """The guide for frames like `atoms`. A reference runs in local processes, and keeps no files."""
+    if isinstance(guide, Model):
+        yield ModelGuide(guide, atoms)
+        return
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        open_workers(guide, workers=thread_count()) as workers,
+    ):
+        with refusing_guide():
+            state_for(guide, atoms, "the frames")
+            if "error" in (checked := workers.check(atoms.copy())):
+                raise ReferenceFailedError(checked["error"])
+        yield ReferenceGuide(
+            checked["description"], atoms, partial(_calculate, workers, Path(folder), progress)
+        )
+
+
+def _calculate(workers: Workers, folder: Path, progress: Progress, frames: list[Atoms]) -> list[Atoms | str]:
+    stems, queued = Path(tempfile.mkdtemp(dir=folder)), deque(range(len(frames)))
+    running: dict[object, int] = {}
+    answers: dict[int, Atoms | str] = {}
+    while queued or running:
+        while queued and len(running) < workers.capacity:
+            index = queued.popleft()
+            running[workers.submit(frames[index], stems / str(index))] = index
+        for call, outcome in workers.finished():
+            index = running.pop(call)
+            energy, forces = outcome.get("energy"), np.array(outcome.get("forces", ()))
+            fault = outcome.get("error", "").partition(f" (see {folder}")[0] or defect_of(
+                frames[index], energy, forces
+            )
+            answers[index] = fault or attach_labels(frames[index], energy, forces)
+        progress("Labelling with the guide", len(answers), len(frames))
+    return [answers[index] for index in range(len(frames))]
+
+
+@contextmanager
+def refusing_guide() -> Iterator[None]:
+    """Say of any refusal inside the block that it is about the guide."""
+    try:
+        yield
+    except AFFError as error:
+        raise type(error)(f"Cannot use the guide. {error}") from None
