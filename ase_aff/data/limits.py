@@ -10,6 +10,7 @@ from ase_aff.errors import TooLargeError
 
 MAX_ATOMS = 1000
 MAX_FRAMES = 1_000_000
+_FRAME_CHARACTERS = 10_000_000
 # Real data shrink by a factor of 3 to 20. Any file may unpack to the first size, and none past the second.
 _MAX_RATIO = 100
 _UNPACKED_BYTES = (100_000_000, 2_000_000_000)
@@ -20,6 +21,15 @@ def check_atoms(count: int, origin: str) -> None:
         raise TooLargeError(
             f"There are {count} atoms in {origin}, and the limit is {MAX_ATOMS}. A model is for one molecule "
             "or small cluster, of up to about 300 atoms: cut out the part that matters."
+        )
+
+
+def check_text(characters: int, origin: str) -> None:
+    """Parsing takes many times the memory of the text."""
+    if characters > _FRAME_CHARACTERS:
+        raise TooLargeError(
+            f"The text of {origin} is longer than {_FRAME_CHARACTERS / 1e6:.0f} MB, the limit for one frame, "
+            f"which may have {MAX_ATOMS} atoms. Check the file, and take out what is not the molecule."
         )
 
 

@@ -1,7 +1,7 @@
 """Units of energy, length and force, and the ways people spell them."""
 
 import re
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 from ase import units
@@ -70,7 +70,7 @@ class Units:
         return Units(self.energy or other.energy, self.length or other.length, self.forces or other.forces)
 
     def contradicts(self, other: "Units") -> bool:
-        return any(a and b and a != b for a, b in zip(astuple(self), astuple(other), strict=True))
+        return self.over(other) != other.over(self)
 
     def factors(self) -> tuple[float, float, float]:
         """What takes energies, lengths and forces to eV and Å."""
@@ -101,6 +101,17 @@ def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
                 raise AFFError(f"Cannot use the key {key} of {origin}: {error}") from None
             stated = units.over(stated) if found.lastgroup else stated.over(units)
     return stated
+
+
+def unit_keys_in(metadata: dict[str, Any]) -> dict[str, str]:
+    """The units in the metadata of a SchNetPack database, as the keys in which a frame would state them."""
+    keys = {"length_unit": str(metadata.get("_distance_unit") or "")}
+    by_property = metadata.get("_property_unit_dict") or {}
+    for key, word in (("energy_unit", "energy"), ("forces_unit", "force")):
+        # Two units make no known one, and so are refused.
+        named = {str(unit) for name, unit in by_property.items() if word in name.lower()}
+        keys[key] = " and ".join(sorted(named))
+    return {key: unit for key, unit in keys.items() if unit}
 
 
 def in_milli(value: float) -> str:

@@ -1,0 +1,73 @@
+"""The second line of an xyz frame: extxyz's keys and values, free text, or some of each."""
+
+import re
+from copy import deepcopy
+from functools import lru_cache
+from typing import Any
+
+from ase.io.extxyz import key_val_str_to_dict
+
+from ase_aff.data.units import Units
+from ase_aff.molecule.electrons import STATE_KEYS
+
+_KEYS = {key.lower(): key for key in ("Properties", "Lattice", "pbc", "theory", *STATE_KEYS)}
+_QUOTED = r""""(?:\\.|[^"\\])*"|'[^']*'(?!\w)"""
+# A word or a quotation, and its value if it has one. A comma ends a value only if another key follows.
+_ITEM = re.compile(
+    rf"({_QUOTED}|[^\s=,;(]+)(?:\s*=\s*({_QUOTED}|\{{[^}}]*\}}|\[[^=]*\]|[^\s=](?:[^\s,;]+|[,;](?!\w+=))*))?"
+)
+_FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
+_STATE_IN_WORDS = re.compile(r"(?i)(?<![\w-])(charge|mult)(?:iplicity)?\s*[:=]\s*([-+]?\d+)(?!\.?\w)")
+# i-PI names what the columns hold, and its unit.
+_IPI_QUANTITY = re.compile(r"(?i)CELL[({].*?\s(\w+)\{(\w*)\}")
+_TYPOGRAPHY = str.maketrans("−“”", '-""')
+
+
+def parse_title(line: str) -> dict[str, Any]:
+    """The frame's `info`. Nothing inside quotes is a key or a unit."""
+    items = _ITEM.findall(line if line.isascii() else line.translate(_TYPOGRAPHY))
+    info: dict[str, Any] = {}
+    words = []
+    for place, (key, value) in enumerate(items):
+        before = items[place - 1] if place else ("", "")
+        if key == "energy" and value and key in info:
+            raise ValueError("its comment line gives energy twice")
+        if value:
+            info.update(deepcopy(_pair(key, value)))
+        elif before[1] and before[0].lower().endswith("energy") and Units.parse_any(key).energy:
+            info.setdefault("energy_unit", key)  # as in "energy=-76.4 hartree"
+        else:
+            words.append(key)
+    if "Properties" in info:  # there, a word on its own is a flag
+        return {word.strip("\"'"): True for word in words} | info
+    if words:
+        info = _free_text(line, info)
+    return info | _state_in(line)
+
+
+@lru_cache(maxsize=256)  # most pairs come again in every frame
+def _pair(key: str, value: str) -> dict[str, Any]:
+    value = _FORTRAN_NUMBER.sub(lambda found: found[0].lower().replace("d", "e"), value)
+    value = re.sub(r"^([-+.\deE]*\d)[.;)]+,?$", r"\1", value)  # a number that ends a phrase
+    pair = key_val_str_to_dict(f"{_KEYS.get(key.lower(), key)}={value}")
+    if isinstance(pair.get("pbc"), str):
+        pair["pbc"] = [word.lower().startswith("t") for word in pair["pbc"].split()]
+    return pair
+
+
+def _free_text(line: str, info: dict[str, Any]) -> dict[str, Any]:
+    for key, value in list(info.items()):  # in a sentence, "force = MMFF" is no label
+        if key.lower() in ("energy", "force", "forces") and isinstance(value, str) and value[:1].isalpha():
+            del info[key]
+    if found := _IPI_QUANTITY.search(re.sub(_QUOTED, "", line)):
+        quantity, unit = found[1].lower(), found[2].lower()
+        if quantity not in ("positions", "x_centroid"):
+            raise ValueError(f"its title says that the columns hold {quantity}, and not positions")
+        info["length_unit"] = {"ase": "angstrom", "": "bohr", "automatic": "bohr"}.get(unit, unit)
+    return {"comment": line} | info
+
+
+def _state_in(line: str) -> dict[str, int]:
+    """Such as "Charge: -1" or "mult=3"."""
+    found = _STATE_IN_WORDS.findall(re.sub(_QUOTED, "", line))
+    return {"charge" if key.lower() == "charge" else "multiplicity": int(value) for key, value in found}
