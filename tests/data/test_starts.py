@@ -212,7 +212,7 @@ def test_what_is_no_whole_molecule_is_refused(text, message, read):
 
 
 def test_real_molecules_are_not_taken_for_drawings_or_skeletons(read):
-    for name in ("C6H6", "H2O", "CO2", "CCl4", "C2F4", "C60", "NCCN", "O3", "N2O", "CF3CN", "HCOOH"):
+    for name in ("C6H6", "H2O", "CO2", "CCl4", "C2F4", "C60", "NCCN", "O3", "N2O", "CF3CN", "NF3"):
         atoms = molecule(name)
         assert read(pdb(atoms))[0].symbols.formula == atoms.symbols.formula
     assert len(read(rows(molecule("CO")))[0]) == 2

@@ -56,9 +56,9 @@ def _check_hydrogens(atoms: Atoms, is_xyz: bool) -> None:
         return
     # Docking programs keep the hydrogens of nitrogen and oxygen, and only those.
     judged = carbons if hydrogens.any() else np.isin(numbers, list(_VALENCES))
-    orders = bonded * np.exp((1 - np.minimum(stretch, 2)) * radius_sums(numbers) / _PAULING_LENGTH)
+    orders = bonded * np.exp(np.maximum(1 - stretch, 0) * radius_sums(numbers) / _PAULING_LENGTH)
     short = np.array([_VALENCES.get(number, 0) for number in numbers]) - orders.sum(axis=1)
-    lacking = np.flatnonzero(judged & (short > _ONE_BOND) & (bonded.sum(axis=1) < 4))
+    lacking = np.flatnonzero(judged & (short > _ONE_BOND))
     if short[lacking].sum() > (_CARBENE if is_xyz else 0):
         raise NotAMolecule(lacks_hydrogens(atoms, lacking[0]), is_xyz=is_xyz)
 
