@@ -282,7 +282,7 @@ def test_a_folder_or_pattern_of_jobs_survives_a_crashed_one(saved, tmp_path):
             assert_same(read_frames(paths), FRAMES)
     with pytest.raises(AFFError, match="SCF failed to converge.*--skip-bad"):
         read_frames([tmp_path / "jobs" / "job1.out", crashed])
-    with pytest.raises(AFFError, match="is a Q-Chem input"):
+    with pytest.raises(AFFError, match="job1.in: it has no atoms"):
         read_frames(tmp_path / "jobs" / "job1.in")
 
 
