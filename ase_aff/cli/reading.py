@@ -22,7 +22,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": int,
         "action": "append",
         "metavar": "N",
-        "help": "keep only this job of a Q-Chem output, counted from 1; may be repeated",
+        "help": "keep only this job of a program's output, counted from 1; may be repeated",
     },
     "theory": {"metavar": "TEXT", "help": "keep only the frames whose level of theory is, or contains, TEXT"},
     "same_theory": {"action": "store_true", "help": "merge levels of theory that differ only in name"},

@@ -46,7 +46,7 @@ def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
         raise AFFError(
             "The frames are at different levels of theory, and so on different energy surfaces:\n"
             f"{census(frames, origins, theory_of)}\n"
-            "Choose a level with --theory, or a Q-Chem file's jobs with --job (theory= and job= of "
+            "Choose a level with --theory, or an output's jobs with --job (theory= and job= of "
             "read_frames). If the levels differ only in name, merge them with --same-theory."
         )
 

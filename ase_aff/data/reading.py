@@ -66,7 +66,7 @@ def read_frames(
         energy_key, forces_key: The names of the labels, if they are not the usual ones.
         gradients: Whether what the files call forces are gradients, and so must be negated.
         formula: Keep only the frames of this molecule.
-        job: Keep only these jobs of each Q-Chem output, counted from 1.
+        job: Keep only these jobs of each program's output, counted from 1.
         theory: Keep only the frames whose level of theory is, or else contains, this text.
         same_theory: Merge frames whose levels of theory differ in name.
         skip_bad: Leave out unreadable files and damaged or non-finite frames, and warn with their count.
@@ -86,7 +86,7 @@ def read_files(
     **options: Any,
 ) -> list[FileRead]:
     """What `read_frames` reads, file by file. It takes every one of the same options."""
-    reader = _Reader(**options)
+    reader = _Reader(**options, choosing=theory is not None)
     sources = find_sources(paths)
     files = [file for source in sources if (file := reader.read(source, alone=len(sources) == 1))]
     if not _frames(files):
@@ -130,6 +130,7 @@ class _Reader:
         gradients: bool,
         job: int | Iterable[int] | None,
         skip_bad: bool,
+        choosing: bool,
     ) -> None:
         self.units = Units.parse(energy_unit, length_unit, forces_unit)
         self.keys = {"energy_key": energy_key, "forces_key": forces_key}
@@ -138,18 +139,19 @@ class _Reader:
         if not all(isinstance(number, int | np.integer) and number > 0 for number in self.jobs):
             raise AFFError(f"A job is chosen by its number, counted from 1, not by {job!r}.")
         self.skip_bad = skip_bad
+        self.choosing = choosing
         self.notes: dict[str, None] = {}
         self.skipped: list[str] = []
         self.lost_files: list[str] = []
 
     def read(self, source: Source, alone: bool) -> FileRead | None:
         try:
-            contents = source.read(**self.keys, jobs=self.jobs)
+            contents = source.read(**self.keys, jobs=self.jobs, choosing=self.choosing)
         except AFFError as error:
             if alone:
                 raise
             # Among many jobs, one that crashed is a broken run with no complete frame.
-            if not (self.skip_bad or source.found and source.is_qchem):
+            if not (self.skip_bad or source.found and source.program):
                 raise UnreadableInputError(
                     f"{error} To read the other files without it, use {_SKIP}."
                 ) from error
@@ -179,7 +181,7 @@ class _Reader:
 
     def _add(self, file: FileRead, contents: Contents, index: int, atoms: Atoms) -> str:
         """Convert a frame and add it to the file's. Returns the units that it was in."""
-        job = atoms.info.get("job", 1) if contents.format == "Q-Chem" else 1
+        job = atoms.info.get("job", 1) if contents.has_jobs else 1
         origin = f"frame {index} of {file.name}" + (f" (job {job})" if job > 1 else "")
         keys = {} if contents.keys_applied else self.keys
         try:

@@ -16,11 +16,11 @@ from ase_aff.data.formats.npz import read_npz
 from ase_aff.data.formats.through_ase import BINARY_FORMATS, read_through_ase
 from ase_aff.data.formats.xyz import looks_like_xyz, read_xyz
 from ase_aff.data.limits import check_unpacked_size, within_limits
-from ase_aff.data.qchem.output import SIGNATURE, parse_output
+from ase_aff.data.outputs.programs import Program, program_in, read_output
+from ase_aff.data.outputs.xyz_pairs import half_in, read_pair
 from ase_aff.data.qchem.scratch import is_scratch, read_scratch
 from ase_aff.data.starts.files import looks_like_start, read_start
 from ase_aff.data.text import encoding_of, head_of
-from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 
@@ -34,10 +34,13 @@ class Source:
     index: slice | str  # text is a database query
     found: bool = False  # in a folder or by a pattern, not named by the user
 
-    def read(self, energy_key: str | None, forces_key: str | None, jobs: Collection[int]) -> Contents:
+    def read(
+        self, energy_key: str | None, forces_key: str | None, jobs: Collection[int], choosing: bool
+    ) -> Contents:
+        """`choosing` says that a level of theory will be picked from all that an output holds."""
         try:
             check_unpacked_size(self.path)
-            return within_limits(self._read(energy_key, forces_key, jobs), self.path)
+            return within_limits(self._read(energy_key, forces_key, jobs, choosing), self.path)
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__
         except Exception as error:  # ASE's readers fail on damaged files in every possible way
@@ -48,7 +51,9 @@ class Source:
                 "off; copy or write it again."
             ) from error
 
-    def _read(self, energy_key: str | None, forces_key: str | None, jobs: Collection[int]) -> Contents:
+    def _read(
+        self, energy_key: str | None, forces_key: str | None, jobs: Collection[int], choosing: bool
+    ) -> Contents:
         kind = _kind(self.path)
         if kind == "other":
             return read_through_ase(self.path, b"" if self.path.is_dir() else head_of(self.path), self.index)
@@ -60,16 +65,20 @@ class Source:
             return read_model_frames(self.path, self.index)
         if kind == "start":
             return read_start(self.path, self.index)
-        if kind == "qchem":
-            return _read_qchem(self.path, self.index, jobs)
+        if isinstance(kind, Program):
+            return read_output(self.path, kind, self.index, jobs, choosing)
+        if kind == "xyz" and (half := half_in(self.path)):
+            return read_pair(half, self.index)
         return (read_scratch if kind == "scratch" else read_xyz)(self.path, self.index)
 
     @property
-    def is_qchem(self) -> bool:
+    def program(self) -> Program | None:
+        """The one that wrote this file, if it is an output."""
         try:
-            return _kind(self.path) == "qchem"
+            kind = _kind(self.path)
         except Exception:  # reading it says why
-            return False
+            return None
+        return kind if isinstance(kind, Program) else None
 
 
 def find_sources(paths: PathLike | Iterable[PathLike]) -> list[Source]:
@@ -79,7 +88,22 @@ def find_sources(paths: PathLike | Iterable[PathLike]) -> list[Source]:
     for path in given:
         if not isinstance(path, str | os.PathLike):
             raise AFFError(f"Frames are read from paths, not from {type(path).__name__}.")
-    return [source for path in given for source in _expand(os.path.expanduser(path))]  # type: ignore  # noqa: PTH111
+    sources = [source for path in given for source in _expand(os.path.expanduser(path))]  # type: ignore  # noqa: PTH111
+    return _each_run_once(sources) if len(sources) > 1 else sources
+
+
+def _each_run_once(sources: list[Source]) -> list[Source]:
+    """A file of positions brings its forces with it, and a folder's files of velocities are of no use."""
+    paths = {source.path for source in sources}
+
+    def is_spare(source: Source) -> bool:
+        half = half_in(source.path) if _suffix(source.path) == ".xyz" else None
+        if half is None or half.holds == "position":
+            return False
+        partner = half.partner()
+        return partner.path in paths if partner else source.found and half.holds != "force"
+
+    return [source for source in sources if not is_spare(source)]
 
 
 def _expand(text: str) -> list[Source]:
@@ -93,12 +117,16 @@ def _expand(text: str) -> list[Source]:
     if not matches:
         problem = "No file matches" if re.search(r"[*?[]", name) else "There is no file"
         raise UnreadableInputError(f"{problem} {name}. Check the name and the working folder.")
-    files = [Source(match, index, found=True) for match in matches if not match.is_dir()]
-    # A pattern such as jobs/* also matches the inputs and logs that lie beside the outputs.
-    if outputs := {source.path for source in files if source.is_qchem}:
-        files = [
-            source for source in files if source.path in outputs or _suffix(source.path) in _DATA_SUFFIXES
-        ]
+    paths = [match for match in matches if not match.is_dir()]
+    # A pattern such as jobs/* also matches the inputs, geometries and scratch files beside the outputs.
+    if outputs := set(_outputs_among(paths)):
+        stems = {path.parent / _stem(path) for path in outputs}
+        data = (path for path in paths if _suffix(path) in _DATA_SUFFIXES)
+        outputs |= {
+            path for path in data if _suffix(path) != ".xyz" or path.parent / _stem(path) not in stems
+        }
+        paths = [path for path in paths if path in outputs]
+    files = [Source(path, index, found=True) for path in paths]
     folders = [] if "**" in name else [match for match in matches if match.is_dir()]
     return files + [
         Source(source.path, index, found=True) for folder in folders for source in _expand(str(folder))
@@ -117,7 +145,7 @@ def _split_index(text: str) -> tuple[str, slice | str]:
 
 
 def _folder_members(folder: Path) -> list[Path]:
-    """Its Q-Chem outputs, at any depth; failing those its AIMD scratch folders, and then its data files."""
+    """Its outputs, at any depth; failing those its AIMD scratch folders, and then its data files."""
     visible = (
         path
         for path in folder.rglob("*")
@@ -125,16 +153,31 @@ def _folder_members(folder: Path) -> list[Path]:
     )
     files = _in_natural_order(path for path in visible if path.is_file())
     members = (
-        [path for path in files if Source(path, slice(None)).is_qchem]
+        _outputs_among(files)
         or [path.parent for path in files if path.name == "NucCarts"]
         or [path for path in files if path.parent == folder and _suffix(path) in _DATA_SUFFIXES]
+        or [path for path in files if get_compression(path.name)[0] == "OUTCAR"]
+        # Reading one of these names the program, and says what to do.
+        or [path for path in files if Source(path, slice(None)).program][:1]
     )
     if not members:
         raise UnreadableInputError(
-            f"The folder {folder} holds no Q-Chem output and no {', '.join(_DATA_SUFFIXES)} file. "
+            f"The folder {folder} holds no program's output and no {', '.join(_DATA_SUFFIXES)} file. "
             "Name the files to read."
         )
     return members
+
+
+def _outputs_among(paths: list[Path]) -> list[Path]:
+    """The logs that can be read; failing those, files such as .engrad, which repeat a log's last step."""
+    programs = {path: Source(path, slice(None)).program for path in paths}
+    readable = {path: program for path, program in programs.items() if program and program.parser}
+    return [path for path, program in readable.items() if program.is_log] or list(readable)
+
+
+def _stem(path: Path) -> str:
+    """What a job's files have in common."""
+    return Path(get_compression(path.name)[0]).stem.removesuffix("_trj").removesuffix(".xyz")
 
 
 def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -146,7 +189,7 @@ def _suffix(path: Path) -> str:
     return Path(get_compression(path.name.lower())[0]).suffix
 
 
-def _kind(path: Path) -> str:
+def _kind(path: Path) -> str | Program:
     """The reader for a path, by its content where that shows it."""
     if path.is_dir():
         return "scratch" if is_scratch(path) else "other"
@@ -162,22 +205,10 @@ def _kind(path: Path) -> str:
         return "other"
     if looks_like_xyz(text):
         return "xyz"
-    if SIGNATURE.search(text):
-        return "qchem"
+    if program := program_in(text):
+        return program
     if looks_like_start(text):  # after the outputs, which echo their inputs
         return "start"
     if re.search(r"(?im)^\s*\$molecule\s*$", text):
         raise AFFError(f"{path} is a Q-Chem input. Give the output of that job.")
     return "xyz" if _suffix(path) in _XYZ_SUFFIXES else "other"
-
-
-def _read_qchem(path: Path, index: slice, jobs: Collection[int]) -> Contents:
-    frames, notes = parse_output(path)
-    chosen = [(frame, atoms) for frame, atoms in enumerate(frames) if not jobs or atoms.info["job"] in jobs]
-    present = {atoms.info["job"]: atoms.info["theory"] for atoms in frames}
-    if missing := sorted(set(jobs) - set(present)):
-        choices = "".join(f"\n  job {job}: {theory}" for job, theory in present.items())
-        raise AFFError(f"{path} has no frames in job {missing[0]}. Choose among:{choices}")
-    return Contents(
-        "Q-Chem", dict(chosen[index]), CONVERTED, keys_applied=True, holds_forces=True, notes=notes
-    )

@@ -6,6 +6,7 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
+from ase_aff.data.outputs.programs import has_ended
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
@@ -13,8 +14,7 @@ from ase_aff.molecule.electrons import ElectronicState, set_state
 from ase_aff.references.base import Label, Reference, agreed_state
 from ase_aff.references.qchem import Template, label_in_our_axes
 
-_OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log")
-_QCHEM_LAST_WORDS = (b"Q-Chem fatal error", b"Thank you very much for using Q-Chem")
+_OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log", ".engrad", ".fchk")
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class QueueReference(Reference):
             try:
                 frames = read_frames(output)
             except AFFError as error:
-                if output.is_file() and any(words in output.read_bytes() for words in _QCHEM_LAST_WORDS):
+                if output.is_file() and has_ended(output):
                     raise
                 trouble = trouble or str(error)
                 continue

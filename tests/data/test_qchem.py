@@ -290,6 +290,7 @@ def test_ase_reads_qchem_output_by_its_content(saved):
     path = saved(solvent_job(FRAMES), "anything.log")
     assert_same(ase.io.read(path, ":"), FRAMES)
     assert_same([ase.io.read(path)], FRAMES[-1:])
+    assert_same(ase.io.read(saved(job_text([FIRST], **LEVEL) + solvent_job(FRAMES)), ":", job=2), FRAMES)
 
 
 def write_scratch(folder, force_factor=1.0, n_energies=8):

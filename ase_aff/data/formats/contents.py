@@ -18,5 +18,6 @@ class Contents:
     unit_is_a_guess: bool = False  # whether `usual` is too weak a custom to follow silently
     keys_applied: bool = False  # whether the labels are already the ones wanted, whatever keys are named
     holds_forces: bool = False  # whether the format rules out gradients in their place
+    has_jobs: bool = False  # whether each frame's `info` has the number of its job
     damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
     notes: list[str] = field(default_factory=list)  # what the user should be warned of

@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Self
 
-from ase_aff.data.text import number
+import numpy as np
+
+from ase_aff.data.text import is_cut_short, number
 
 
 class Lines(Iterator[str]):
@@ -13,7 +15,8 @@ class Lines(Iterator[str]):
     def __init__(self, stream: Iterable[str]) -> None:
         self._stream = iter(stream)
         self._undone = False
-        self.last = ""  # as printed
+        self.last = ""  # in its own case
+        self.raw = ""  # with its margins too
 
     def __iter__(self) -> Self:
         return self
@@ -26,7 +29,7 @@ class Lines(Iterator[str]):
             for line in self._stream:
                 # A line without its end may have lost the last digits of a number.
                 if line[-1] == "\n" and (stripped := line.strip()):
-                    self.last = stripped
+                    self.last, self.raw = stripped, line
                     return stripped.lower()
         except EOFError:  # a compressed file that was cut off
             self._stream = iter(())
@@ -36,6 +39,31 @@ class Lines(Iterator[str]):
     def undo(self) -> None:
         """Give the last line again: what ends a broken table may begin the next job."""
         self._undone = bool(self.last)
+
+
+def rows_matching(lines: Lines, row: str, heading: str = r"-+$") -> list[tuple[str, ...]]:
+    """The groups of each row of a table, which starts after any lines of its heading."""
+    rows: list[tuple[str, ...]] = []
+    for line in lines:
+        if found := re.fullmatch(row, line):
+            rows.append(found.groups())
+        elif rows or not re.match(heading, line):
+            lines.undo()
+            break
+    if not rows:
+        raise ValueError("a table has no rows")
+    return rows
+
+
+def vectors_in(texts: Iterable[str], count: int = 3) -> np.ndarray:
+    """So many numbers from each row of a table."""
+    rows = list(texts)
+    values = np.array([numbers_in(text, count) for text in rows])
+    # A restart that is appended to a cut run can complete the line of a cut number.
+    *others, last = " ".join(rows[-2:]).split()
+    if is_cut_short(last, others):
+        raise ValueError("a number is cut off")
+    return values
 
 
 def numbers_in(text: str, count: int) -> list[float]:

@@ -21,7 +21,7 @@ from ase_aff.errors import UnreadableInputError
 from ase_aff.molecule.electrons import ElectronicState, set_state
 
 # Most lines hold only numbers, which this rules out far sooner than the markers do.
-_WORD = re.compile(r"[a-z$@][a-z@]|[#|]")
+_WORD = re.compile(r"[a-z$@][a-z@(]|[#|*]")
 # An optimisation's last move, after its last gradient, is shorter than this.
 _NO_MOVE = 0.01  # Å
 
@@ -58,6 +58,7 @@ class Parser(ABC, Generic[JobType]):
     for a table or a number that it cannot read.
     """
 
+    program: ClassVar[str]
     markers: ClassVar[dict[str, str]]
     _job: JobType
 
@@ -96,7 +97,8 @@ class Parser(ABC, Generic[JobType]):
         """
         if not self.frames:
             raise UnreadableInputError(
-                f"{self.path} has no complete frame: {listed(self.notes) or self._why_no_frame()}."
+                f"The {self.program} output {self.path} has no complete frame: "
+                f"{listed(self.notes) or self._why_no_frame()}."
             )
         with_forces = [atoms for atoms in self.frames if labels_of(atoms)[1] is not None]
         if len(with_forces) in (0, len(self.frames)):
@@ -160,6 +162,11 @@ class Parser(ABC, Generic[JobType]):
             ending = f'stopped with the error "{job.fatal_error}"' if job.fatal_error else "was cut off"
             loss = ", and its last geometry, which has no gradient, was dropped" if unfinished else ""
             self.notes.append(f"{where} {ending}{loss}")
+
+
+def basis_name(text: str) -> str:
+    """One spelling for 6-31G(d) and 6-31g*."""
+    return text.lower().replace("(d,p)", "**").replace("(d)", "*")
 
 
 def check_labels(energy: float | None, gradient: np.ndarray | None = None, n_atoms: int = 0) -> float:

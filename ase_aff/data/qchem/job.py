@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.outputs.lines import Lines
-from ase_aff.data.outputs.parser import BaseJob
+from ase_aff.data.outputs.parser import BaseJob, basis_name
 from ase_aff.data.text import number
 
 _OFF = ("", "false", "0", "none")
@@ -137,7 +137,7 @@ class Job(BaseJob):
         """The level of theory, worded alike for all jobs on one energy surface."""
         if not self.rem:
             return f"state {state}" if state else ""
-        basis = self.setting("basis").replace("(d,p)", "**").replace("(d)", "*")
+        basis = basis_name(self.setting("basis"))
         parts = [f"{self.method.upper()}/{basis}".rstrip("/")]
         if state:
             kinds = {"cis_singlets": "triplet ", "cis_triplets": "singlet "}

@@ -18,8 +18,6 @@ from ase_aff.data.qchem.step import CORRELATED, MP2, SCF, Kind, Step, method_key
 from ase_aff.data.text import number
 from ase_aff.files import PathLike
 
-SIGNATURE = re.compile(r"welcome\s+to\s+q-chem|standard\s+nuclear\s+orientation\s+\(", re.IGNORECASE)
-
 # Ordinary jobs apply about 1e-10 a.u. to orient degenerate orbitals; Raman jobs apply about 1e-3.
 _NEGLIGIBLE_FIELD = 1e-7
 
@@ -50,14 +48,11 @@ _MARKERS = {
 
 def read_output(path: PathLike) -> list[Atoms]:
     """The complete frames of one output, in eV and Å and in Q-Chem's axes."""
-    return parse_output(Path(path))[0]
-
-
-def parse_output(path: Path) -> tuple[list[Atoms], list[str]]:
-    return QChemParser(path).result()
+    return QChemParser(Path(path)).result()[0]
 
 
 class QChemParser(Parser[Job]):
+    program = "Q-Chem"
     markers = _MARKERS
 
     def _begin(self) -> None:
@@ -213,7 +208,9 @@ class QChemParser(Parser[Job]):
             self._set_scf_energy(SCF, energy)
 
     def _on_correlated_energy(self, method: str, energy: str) -> None:
-        self._step.energies[method_key(method)] = number(energy)
+        # The correlation energy alone goes by much the same words.
+        if not number(energy) > (self._step.scf_energy or 0) / 2:
+            self._step.energies[method_key(method)] = number(energy)
 
     _on_perturbation_energy = _on_correlated_energy
 

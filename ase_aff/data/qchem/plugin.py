@@ -1,6 +1,7 @@
 """Q-Chem output as a format of `ase.io.read`. ASE imports this while it loads, so it must stay light."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from ase import Atoms
 from ase.utils.plugins import ExternalIOFormat
@@ -10,8 +11,9 @@ FORMAT = ExternalIOFormat(
 )
 
 
-def read_qchem_aff(filename: str, index: slice = slice(None)) -> Iterator[Atoms]:
+def read_qchem_aff(filename: str, index: slice = slice(None), **options: Any) -> Iterator[Atoms]:
+    """It takes the options of `read_frames`, since the errors advise them."""
     from ase_aff.data.reading import read_frames
 
     bounds = ("" if bound is None else str(bound) for bound in (index.start, index.stop, index.step))
-    yield from read_frames(f"{filename}@{':'.join(bounds)}")
+    yield from read_frames(f"{filename}@{':'.join(bounds)}", **options)

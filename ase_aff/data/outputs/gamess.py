@@ -1,0 +1,107 @@
+"""The optimisations and gradients of GAMESS (US)."""
+
+import re
+from dataclasses import dataclass, field
+
+from ase import Atoms
+from ase.units import Bohr
+
+from ase_aff.data.outputs.lines import rows_matching, vectors_in
+from ase_aff.data.outputs.steps import FINITE_DIFFERENCES, IN_A_FIELD, UNCONVERGED, Job, Step, StepParser
+from ase_aff.data.text import number
+
+_OFF = ("", "none", "0", "f")
+_BEYOND_SCF = ("mplevl", "cityp", "cctyp", "vbtyp", "tddft")
+_BASIS_KEYS = ("igauss", "ndfunc", "nffunc", "npfunc", "diffsp", "diffs")
+
+
+@dataclass
+class _Run(Job):
+    options: dict[str, str] = field(default_factory=dict)  # those that are on
+    extras: set[str] = field(default_factory=set)
+
+    def level(self) -> list[str]:
+        options = self.options
+        method = options.get("dfttyp") or options.get("scftyp", "")
+        keys = (*_BASIS_KEYS, *_BEYOND_SCF, "pp", "relwfn")
+        details = [f"{key} {options[key]}" for key in keys if key in options]
+        return [f"{method.upper()}/{options.get('gbasis', 'gen')}", *details, *sorted(self.extras)]
+
+
+class GamessParser(StepParser[_Run]):
+    program = "GAMESS"
+    no_frame = (
+        "only optimisations and gradients are read. Run it with RUNTYP=GRADIENT, or write the geometries "
+        "and energies as extxyz"
+    )
+    markers = {
+        "banner": r"\* gamess version =",
+        "options": r"(?:basis|\$contrl) options$",
+        "extra": r".*input for (pcm) solvation|grimme.s (dispersion)",
+        "embedded": r"input card>\s*\$(?:efrag|efield|fmo|quanpo)",
+        "geometry": r"coordinates of all atoms are \((angs)\)|atom atomic coordinates \(bohr\)",
+        "unconverged": r"scf is unconverged|scf did not converge",
+        "scf_energy": r"final \S+ energy is (\S+) after",
+        "search_energy": r"nserch=\s*\d+ energy=\s*(\S+)",
+        "gradient": r"gradient \(hartree/bohr\)|units are hartree/bohr e'x",
+        "fatal_error": r"execution of gamess terminated -abnormally",
+        "farewell": r"execution of gamess terminated normally",
+    }
+
+    def _begin(self) -> None:
+        self._start_job(_Run(0))
+
+    def _energy(self, step: Step) -> float | None:
+        """An optimisation repeats the energy of its gradient, whatever the method, with fewer digits."""
+        scf, repeated, options = step.energies.get("SCF"), step.energies.get("search"), self._job.options
+        if repeated is not None:
+            return scf if scf is not None and abs(scf - repeated) < 1e-7 else repeated
+        plain = not (options.keys() & _BEYOND_SCF or re.search("2.*plyp|x-2", options.get("dfttyp", "")))
+        return scf if plain and not self._job.extras and options.get("runtyp") == "gradient" else None
+
+    def _on_banner(self) -> None:
+        self._end_job()
+        self._start_job(_Run(self._job.number + 1))
+
+    def _on_options(self) -> None:
+        job = self._job
+        for (row,) in rows_matching(self._lines, r"(\w+\s*=.*)"):
+            pairs = re.findall(r"(\w+)\s*=\s*([^\s=]+)(?!\S|\s*=)", row)
+            job.options.update({key: value for key, value in pairs if value not in _OFF})
+        job.charge_and_spin = int(job.options.get("icharg", 0)), int(job.options.get("mult", 1))
+        if "numgrd" in job.options:
+            job.obstacle = FINITE_DIFFERENCES
+
+    def _on_extra(self, solvent: str | None, dispersion: str | None) -> None:
+        self._job.extras.add(solvent.upper() if solvent else str(dispersion))
+
+    def _on_embedded(self) -> None:
+        self._job.obstacle = IN_A_FIELD
+
+    def _on_geometry(self, angstrom: str | None) -> None:
+        self._start_step()
+        rows = rows_matching(self._lines, r"\S+\s+(-?\d+)\.\d\s+(.*\d)", r"-+$|atom\s|charge\s")
+        positions = vectors_in(row for _, row in rows) * (1 if angstrom else Bohr)
+        self._step.geometry = Atoms([max(int(charge), 0) for charge, _ in rows], positions)
+        # With core potentials, later tables give the charge that is left, not the element.
+        if "pp" in self._job.options:
+            self._job.obstacle = "its core potentials hide the elements. Write the frames as extxyz"
+
+    def _on_unconverged(self) -> None:
+        self._spoil(UNCONVERGED)
+
+    def _on_scf_energy(self, energy: str) -> None:
+        if self._step.gradient is not None:
+            self._start_step()
+        self._step.energies["SCF"] = number(energy)
+
+    def _on_search_energy(self, energy: str) -> None:
+        self._step.energies["search"] = number(energy)
+
+    def _on_gradient(self) -> None:
+        row = r"\d+\s+\S+\s+(?:\d+\.\d\s+)?(.*\d)"
+        rows = rows_matching(self._lines, row, r"-+$|atom\s")
+        self._step.gradient = vectors_in(row for (row,) in rows)
+
+    def _on_fatal_error(self) -> None:
+        self._job.fatal_error = "terminated abnormally"

@@ -1,0 +1,102 @@
+"""What a Gaussian job was asked to do, from its route and from what it prints about itself."""
+
+import re
+from dataclasses import dataclass, field
+
+from ase_aff.data.outputs.parser import basis_name
+from ase_aff.data.outputs.steps import EMBEDDED, IN_A_FIELD, Job
+
+_OPTIONS = r"\((?:[^()]|\([^()]*\))*\)"
+_KEYWORD = re.compile(rf"([^\s,/=()]+)(?:\s*=\s*({_OPTIONS}|(?:[^\s,/()]|{_OPTIONS})+)|({_OPTIONS}))?")
+_CORRELATED = re.compile(r"(?:ro|r|u)?(mp[2-5]|ccs?d|qcisd|cis?d|bd)(?:-t|-?fc|-?fu\w*|(sdtq|sdq|dq))?")
+_DOUBLE_HYBRID = re.compile(r"2(GP)?PLYP|DSD|DH$|PBE02")
+_EXCITED = re.compile(r"(?:ro|r|u)?(td|tda|cis|eom|eomccsd|eom-ccsd)")
+_SEMIEMPIRICAL = re.compile(r"[ru]?(am1|pm\d\w*|pddg|mndo|mindo3?|[ci]ndo|dftba?|uff|amber|dreiding)")
+_WITH_GRADIENTS = ("opt", "fopt", "popt", "force", "freq", "irc", "bomd", "admp")
+_OBSTACLES = {
+    "oniom": EMBEDDED,
+    "field|charge": IN_A_FIELD,
+    "external": "its energy comes from another program",
+    r"[ru]?(cas(scf|mp2)?|gvb|sac-?ci|zindo)": "the energy of {} is not read. Write the frames as extxyz",
+}
+NO_ANALYTIC_GRADIENT = ("CCSD(T)", "QCISD(T)", "BD(T)", "MP4(SDTQ)", "MP5")
+
+
+@dataclass
+class GaussianJob(Job):
+    route: dict[str, list[str]] = field(default_factory=dict)  # each keyword's options
+    correlation: str = ""  # the method beyond the SCF, such as CCSD(T)
+    excitation: str = ""
+    extras: list[str] = field(default_factory=list)
+    scf: str = ""  # as printed, such as RB3LYP
+    basis: str = ""
+    solvent_model: str = ""
+    solvent: str = ""
+
+    def read_route(self, text: str, before: "GaussianJob | None" = None) -> None:
+        text = re.sub(r"#[pnt]\s|#", " ", text.lower())
+        text = re.sub(r"\S+//", "opt ", text)  # the single point of "high//low" gets a route of its own
+        for name, value, bracket in _KEYWORD.findall(text):
+            listed = re.sub(r"\s*=\s*", "=", value or bracket)
+            self.route.setdefault(name, []).extend(re.findall(r"[^\s,()]+", listed))
+        self.energies_only = not any(name.startswith(_WITH_GRADIENTS) for name in self.route)
+        for name, options in self.route.items():
+            self._read_keyword(name, options)
+        # The second half of "opt freq" repeats only the method and the basis.
+        if before is not None and "genchk" in self.route:
+            self.correlation, self.excitation = self.correlation or before.correlation, before.excitation
+            self.extras, self.obstacle, self.basis = before.extras, before.obstacle, before.basis
+            self.route["scrf"] = before.route.get("scrf", ["check"])
+
+    def _read_keyword(self, name: str, options: list[str]) -> None:
+        for pattern, why in _OBSTACLES.items():
+            if re.fullmatch(pattern, name):
+                self.obstacle = why.format(name.upper())
+        if found := _CORRELATED.fullmatch(name):
+            order = found[2] or next((one for one in options if one in ("t", "sdq", "dq")), "")
+            order = order or ("t" if name.endswith("-t") else "sdtq" if found[1] == "mp4" else "")
+            self.correlation = (found[1] + (f"({order})" if order else "")).upper()
+        elif found := _EXCITED.fullmatch(name):
+            root = next((one.partition("=")[2] for one in options if one.startswith("root=")), "1")
+            spin = next((one for one in options if one.startswith(("triplet", "50-50"))), "")
+            kind = "EOM-CCSD" if "eom" in name else found[1].upper() + "(D)" * ("d" in options)
+            self.excitation = f"{kind} {spin.rstrip('s')} state {root}".replace("  ", " ")
+        elif found := _SEMIEMPIRICAL.fullmatch(name):
+            self.scf = f"R{found[1].upper()}"
+        elif re.match(r"em(p\w*)?$", name):
+            self.extras.append(f"dispersion {' '.join(options)}")
+        elif name.startswith("counter") or name in ("5d", "6d", "7f", "10f", "pseudo"):
+            self.extras.append("counterpoise" if name.startswith("counter") else name)
+        # Overlay 3 holds the functional's parameters.
+        self.extras += [f"iop {one}" for one in options if name == "iop" and one.startswith("3/")]
+        self.extras += [one for one in options if re.match(r"dkh|douglas|resc|freeze|fc1|window", one)]
+        if "full" in [name, *options] and not name.startswith("pop") or re.search(r"(mp\d|sd)-?fu", name):
+            self.extras.append("no frozen core")
+        if name == "guess" and "mix" in options:
+            self.extras.append("broken symmetry")
+
+    @property
+    def functional(self) -> str:
+        name = re.sub(r"^RO|^[RU]" if self.open_shell else "^[RU]", "", self.scf)
+        return re.sub(r"^B\+HF-", "B3", name).replace("-", "")  # as Gaussian 03 has B3LYP
+
+    @property
+    def energy_name(self) -> str:
+        """Which of a step's energies is the one asked for."""
+        if "counterpoise" in self.extras:
+            return "counterpoise"
+        if self.excitation:
+            return "excited state"
+        return self.correlation or ("double hybrid" if _DOUBLE_HYBRID.search(self.functional) else "SCF")
+
+    def level(self) -> list[str]:
+        parts = [f"{self.correlation or self.functional}/{basis_name(self.basis)}".rstrip("/")]
+        parts += [self.excitation] if self.excitation else []
+        if self.open_shell and self.scf.startswith("RO"):
+            parts.append("restricted open-shell")
+        asked = self.route.get("scrf", ["check"])
+        if self.solvent:
+            parts.append(f"{self.solvent_model or 'PCM'} ({self.solvent})")
+        elif not any(option.startswith("check") for option in asked):
+            parts.append(f"SCRF ({' '.join(sorted(asked)) or 'water'})")
+        return parts + sorted(set(self.extras))

@@ -1,0 +1,99 @@
+"""The parser of programs that print one geometry, one energy and one gradient for each step.
+
+Nothing carries over from one geometry to the next, so whatever is missing costs one frame and cannot shift
+the others.
+"""
+
+from dataclasses import dataclass, field
+from typing import ClassVar, TypeVar
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.outputs.parser import BaseJob, Parser, Unusable, check_labels
+
+UNCONVERGED = "the SCF did not converge"
+FINITE_DIFFERENCES = "the gradient comes from finite differences, whose energies are of other geometries"
+EMBEDDED = "it is a QM/MM or ONIOM job, whose parts are treated at different levels"
+IN_A_FIELD = "an external field or external charges act on the molecule"
+
+
+@dataclass
+class Job(BaseJob):
+    energies_only: bool = False  # whether the input asks for no gradient
+    obstacle: str = ""  # why no frame of this job can be trained on, if so
+
+    def level(self) -> list[str]:
+        """The method and basis, and then whatever else shapes the energy surface."""
+        return []
+
+
+@dataclass
+class Step:
+    """What was printed for one geometry, with labels in atomic units."""
+
+    geometry: Atoms | None = None
+    energies: dict[str, float] = field(default_factory=dict)  # by method
+    gradient: np.ndarray | None = None
+    fault: str = ""
+
+
+JobType = TypeVar("JobType", bound=Job)
+
+
+class StepParser(Parser[JobType]):
+    no_frame: ClassVar[str] = "no energy with a nuclear gradient is printed"
+    _step: Step
+
+    def _start_job(self, job: JobType) -> None:
+        self._job, self._step = job, Step()
+        self._had_gradient = False
+
+    def _start_step(self, geometry: Atoms | None = None) -> None:
+        self._end_step(complete=True)
+        self._job.finished = False
+        self._step.geometry = geometry
+
+    def _end_step(self, complete: bool) -> None:
+        """A step with no gradient counts only if none was asked for, and the program went on."""
+        step, self._step, job = self._step, Step(), self._job
+        self._had_gradient |= step.gradient is not None
+        alone = job.energies_only and not self._had_gradient and complete and bool(step.energies)
+        if step.gradient is None and not alone:
+            if step.fault and complete:
+                self._dropped[job.obstacle or step.fault] += 1
+            return
+        try:
+            if cause := job.obstacle or step.fault:
+                raise Unusable(cause)
+            if step.geometry is None:
+                raise Unusable("no geometry is printed for it")
+            energy = check_labels(self._energy(step), step.gradient, len(step.geometry))
+            self._keep(step.geometry, self._theory(), energy, step.gradient)
+        except Unusable as cause:
+            self._dropped[str(cause)] += 1
+
+    def _end_job(self) -> None:
+        unfinished = self._step.geometry is not None and self._step.gradient is None
+        self._end_step(complete=self._job.finished)
+        self._report_job(unfinished and not self._job.energies_only)
+
+    def _energy(self, step: Step) -> float | None:
+        """The one that the job asks for."""
+        return next(reversed(step.energies.values()), None)
+
+    def _theory(self) -> str:
+        """It names the program, since the same words mean other functionals and defaults in another."""
+        if not (level := self._job.level()):
+            return ""
+        return ", ".join([f"{self.program} {level[0]}", *self._job.state_in_words, *level[1:]])
+
+    def _spoil(self, cause: str) -> None:
+        if self._step.gradient is None:
+            self._step.fault = cause
+
+    def _why_no_frame(self) -> str:
+        return self._job.obstacle or (self.no_frame if self.has_ended else "it was cut off")
+
+    def _on_farewell(self) -> None:
+        self._job.finished = not self._job.fatal_error
