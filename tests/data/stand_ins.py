@@ -69,7 +69,8 @@ def orca_energy(atoms):
 
 
 def orca_step(atoms):
-    return f"{orca_energy(atoms)}CARTESIAN GRADIENT\n{RULE}{rows('{n:4}   {s}   :{v}', atoms, gradient(atoms))}\n"
+    table = rows("{n:4}   {s}   :{v}", atoms, gradient(atoms))
+    return f"{orca_energy(atoms)}CARTESIAN GRADIENT\n{RULE}{table}\n"
 
 
 def orca(frames, text="! B3LYP def2-SVP Opt\n* xyz 0 1"):

@@ -81,7 +81,7 @@ def assert_cuts_give_prefixes(data, saved, n_cuts, restart=b""):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_is_read_whole_and_gives_a_prefix_when_cut(layout, saved):
     text, frames = getattr(text_of, layout)(LAYOUTS[layout]), LAYOUTS[layout]
-    for form in ("CRLF", "UTF-16", "tabs", "gzip"):
+    for form in ("CRLF", "UTF-16", "tabs", "no last line end"):
         assert_same(read_frames(saved(SAVED_FORMS[form](text))), frames)
     assert assert_cuts_give_prefixes(text.encode(), saved, 20) >= set(range(len(frames)))
 

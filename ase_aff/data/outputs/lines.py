@@ -27,14 +27,20 @@ class Lines(Iterator[str]):
             return self.last.lower()
         try:
             for line in self._stream:
-                # A line without its end may have lost the last digits of a number.
-                if line[-1] == "\n" and (stripped := line.strip()):
+                if (stripped := line.strip()) and (line[-1] == "\n" or self._looks_whole(stripped)):
                     self.last, self.raw = stripped, line
                     return stripped.lower()
         except EOFError:  # a compressed file that was cut off
             self._stream = iter(())
         self.last = ""
         raise StopIteration
+
+    def _looks_whole(self, line: str) -> bool:
+        """A line without its end may have lost the last digits of a number."""
+        if re.fullmatch(r"(?i)\D*|[a-z].*(s|\s\d\d+\.)", line):  # last words, ending in seconds or the year
+            return True
+        shapes = [[len(word.partition(".")[2]) for word in row.split()] for row in (line, self.last)]
+        return shapes[0] == shapes[1] and shapes[0][-1] > 0
 
     def undo(self) -> None:
         """Give the last line again: what ends a broken table may begin the next job."""

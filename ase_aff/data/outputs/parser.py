@@ -93,7 +93,7 @@ class Parser(ABC, Generic[JobType]):
         """The complete frames, and what was dropped.
 
         Single points that merely follow up a job with forces are left out, unless the user is `choosing`
-        among jobs or levels.
+        among levels.
         """
         if not self.frames:
             raise UnreadableInputError(

@@ -89,7 +89,10 @@ def read_output(
 ) -> Contents:
     if program.parser is None:
         raise AFFError(f"{path} is an output of {program.name}, which is not read. {program.advice}.")
-    frames, notes = program.parser(path).result(choosing or bool(jobs))
+    parser = program.parser(path)
+    frames, notes = parser.result(choosing)
+    if jobs:
+        frames, notes = parser.frames, parser.notes
     chosen = [(frame, atoms) for frame, atoms in enumerate(frames) if not jobs or atoms.info["job"] in jobs]
     present = {atoms.info["job"]: atoms.info["theory"] for atoms in frames}
     if missing := sorted(set(jobs) - set(present)):
