@@ -23,6 +23,7 @@ _CONTAINERS = ("traj", "db", "json", "bundletrajectory")
 # ASE goes by the name's ending for these. The real ones are known by their content, and never get here.
 _GUESSED_OUTPUTS = ("gaussian-out", "orca-output", "nwchem-out", "gamess-us-out")
 _LAMMPS_ENERGIES = {"metal": "eV", "real": "kcal/mol"}
+_TEXT_FORMATS = {b"ITEM: ": "lammps-dump-text", b" vasp.": "vasp-out"}
 BINARY_FORMATS = {
     b"- of UlmASE-Trajectory": "traj",
     b"AFFormatASE-Trajectory": "traj",
@@ -36,8 +37,8 @@ def read_through_ase(path: Path, head: bytes, index: slice | str) -> Contents:
         # An absolute path, or ASE takes a name that starts with "postgres" or "mysql" for a server.
         name = str(plain.absolute())
         try:
-            format = next((kind for magic, kind in BINARY_FORMATS.items() if head.startswith(magic)), None)
-            format = format or ("lammps-dump-text" if head.startswith(b"ITEM: ") else filetype(name))
+            known = (BINARY_FORMATS | _TEXT_FORMATS).items()
+            format = next((kind for magic, kind in known if head.startswith(magic)), None) or filetype(name)
         except ase.io.formats.UnknownFileTypeError:
             format = ""
         if format not in ioformats or format in _GUESSED_OUTPUTS:

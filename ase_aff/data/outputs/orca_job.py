@@ -9,6 +9,7 @@ from ase_aff.data.outputs.parser import basis_name
 from ase_aff.data.outputs.steps import EMBEDDED, IN_A_FIELD, Job
 
 UNKNOWN_LEVEL = "its own input is not printed, so its level of theory is unknown. Give its .engrad file"
+_PUNCTUATION = str.maketrans('=";', "   ")
 _WITH_GRADIENTS = re.compile(
     r"\w*opt(ts|h)?|l-opth?|(en|num)grad|(energy)?grad(ient)?|md|irc|scan(ts)?|.*neb.*|goat.*"
 )
@@ -47,7 +48,7 @@ class OrcaJob(Job):
         keywords: list[str] = []
         blocks: dict[str, str] = {}
         block = ""
-        for row in (" ".join(row.partition("#")[0].replace("=", " ").split()) for row in rows):
+        for row in (" ".join(row.partition("#")[0].translate(_PUNCTUATION).split()) for row in rows):
             if row.startswith("!"):
                 keywords += row[1:].split()
             elif found := re.match(r"% ?(\w+)(.*)", row):
