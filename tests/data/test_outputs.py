@@ -162,6 +162,7 @@ def test_gaussian_gives_the_energy_asked_for_and_never_the_scf_one(route, lines,
 
 def test_gaussian_s_triples_give_an_energy_but_no_forces_from_differences(saved):
     step = gaussian_geometry(FIRST) + gaussian_scf(SECOND, "RHF") + f" CCSD(T)= {hartree(FIRST)}\n"
+    step += " CCSD(T)=-75.0177603\\RMSD=1.0e-09\n"  # a line of the archive
     assert_energies_alone(
         read_frames(saved(gaussian_head("# CCSD(T)/6-31G(d)") + step + GAUSSIAN_END)), [FIRST]
     )

@@ -43,7 +43,7 @@ class GaussianParser(StepParser[GaussianJob]):
         "double_hybrid_energy": r"e2\(\S+\)\s*=\s*\S+ e\(\S+\)\s*=\s*(\S+)",
         "iterated_energy": r"(?:de\((?:corr|ci)\)\s*=\s*\S+|wavefunction amplitudes converged\.) "
         r"e\((?:corr|ci)\)\s*=\s*(\S+)",
-        "triples_energy": r"((?:ccsd|qcisd|bd)\(t\))\s*=\s*(\S+)$",
+        "triples_energy": r"((?:ccsd|qcisd|bd)\(t\))\s*= (\S+)$",
         "state_energy": r"total energy, e\(\S+\)\s*=\s*(\S+)",
         "counterpoise_energy": r"counterpoise:? corrected energy\s*=\s*(\S+)",
         "turned_forces": r"forces in standard orientation",
