@@ -1,5 +1,6 @@
 """Finding the energy and the forces that an `Atoms` carries."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -60,10 +61,12 @@ def _stored(atoms: Atoms, origin: str) -> list[tuple[str, str, Any]]:
 
 
 def _same_geometry(atoms: Atoms, other: Atoms) -> bool:
-    if not np.array_equal(atoms.numbers, other.numbers):
+    if atoms.numbers.tolist() != other.numbers.tolist():
         return False
+    if atoms.positions.tobytes() == other.positions.tobytes():
+        return True
     shifts = atoms.positions - other.positions
-    if not shifts.any() or not np.isfinite(shifts).all():
+    if not np.isfinite(shifts).all():
         return True
     # Centring a molecule, or wrapping it into its cell, leaves its labels true.
     return bool(find_mic(shifts - shifts[0], atoms.cell, atoms.pbc)[1].max() < 1e-8)
@@ -96,7 +99,7 @@ def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise MalformedLabel(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
-    flat = array.size == np.prod(shape) and (array.ndim == 1 or not shape)
+    flat = array.size == math.prod(shape) and (array.ndim == 1 or not shape)
     if np.asarray(value).dtype == bool or not (array.shape == shape or flat):
         held = "no number" if np.asarray(value).dtype == bool else f"shape {array.shape}"
         raise MalformedLabel(f"{what} has {held}, but should be {wanted}. Correct it, or name another key.")

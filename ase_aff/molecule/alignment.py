@@ -15,6 +15,8 @@ from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.states import State, linked_groups
 from ase_aff.molecule.structure import Molecule, formula_of
 
+_POLLED_FRAMES = 6000  # at most, to find a typical one
+
 
 def align_frames(
     frames: Sequence[Atoms], origins: Sequence[str], *, reactive: bool = False
@@ -153,9 +155,9 @@ def _whole_molecule(first: Atoms, first_origin: str, atoms: Atoms, origin: str) 
 
 def _typical_frame(frames: Sequence[Atoms], unwrapped: np.ndarray) -> int:
     """The first frame with the commonest pattern of valences: unlikely to have a stretched bond."""
-    patterns = []
-    for frame, positions in zip(frames, unwrapped, strict=True):
+    patterns, stride = [], 1 + len(frames) // _POLLED_FRAMES
+    for frame, positions in zip(frames[::stride], unwrapped[::stride], strict=True):
         valences = (stretches(frame.numbers, positions) < BONDED_STRETCH).sum(axis=1)
         patterns.append(tuple(sorted(zip(frame.numbers.tolist(), valences.tolist(), strict=True))))
     counts = Counter(patterns)
-    return patterns.index(max(counts, key=lambda p: (counts[p], sum(valence for _, valence in p))))
+    return stride * patterns.index(max(counts, key=lambda p: (counts[p], sum(valence for _, valence in p))))

@@ -142,7 +142,7 @@ class Matcher:
 
 
 def same_formula(numbers: np.ndarray, others: np.ndarray) -> bool:
-    return np.array_equal(np.sort(numbers), np.sort(others))
+    return sorted(numbers.tolist()) == sorted(others.tolist())
 
 
 def order_by_element(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:

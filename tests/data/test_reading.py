@@ -237,7 +237,7 @@ def test_two_candidates_must_agree(saved):
     frames = under_keys("REF_energy", "REF_forces")
     assert_same(read_frames(saved([labelled(a, a.info["REF_energy"]) for a in frames])), FRAMES)
     path = saved([labelled(atoms, 0.0) for atoms in frames])
-    with pytest.raises(AFFError, match=r"calc.results\['energy'\], info\['REF_energy'\].*--energy-key"):
+    with pytest.raises(AFFError, match=r"info\['REF_energy'\], info\['energy'\].*--energy-key"):
         read_frames(path)
     assert_same(read_frames(path, energy_key="REF_energy"), FRAMES)
 

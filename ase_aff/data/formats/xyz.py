@@ -7,7 +7,7 @@ word, ignores columns that it has no name for, is strict about letter case and e
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +20,20 @@ from ase_aff.data.constraints import restore_constraints
 from ase_aff.data.elements import atoms_of, nucleus_of
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.formats.xyz_title import parse_title
-from ase_aff.data.limits import MAX_ATOMS, MAX_FRAMES, check_atoms, check_text, chosen_frames
+from ase_aff.data.limits import MAX_FRAMES, check_atoms, check_text, chosen_frames
 from ase_aff.data.starts.sanity import check_molecule
 from ase_aff.data.text import is_cut_short, number, open_text
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
-from ase_aff.molecule.electrons import STATE_KEYS
 
 _PLAIN = "species:S:1:pos:R:3"
 _COLUMNS = {key.lower(): key for key in ("species", "pos", "Z", "move_mask", "momenta", "masses")}
-_PADDING = " \t\n\ufeff\x1a\x00\xa0"
+_PADDING = " \t\ufeff\x1a\x00\xa0"
+# A count of atoms and its title, which may itself be a number.
+_HEADER = re.compile(rf"\n[{_PADDING}]*+\d++[{_PADDING}]*+(?:\n.*|\Z)")
+_STRAY = re.compile(rf"(?m)^[{_PADDING}]*+([^#\n].*)")
 _ROW = r"\s*\w\S*(\s+[-+−.\d]\S*){3}"
-_MOST_LINES = 100 * MAX_ATOMS  # from one count of atoms to the next
+_CHUNK = 1 << 20  # characters
 
 
 def looks_like_xyz(text: str) -> bool:
@@ -46,14 +48,12 @@ def read_xyz(path: Path, index: slice) -> Contents:
     count = sum(1 for _ in islice(_blocks(path), _frames_to_count(index)))
     chosen = chosen_frames(count, index, path)
     parsed: dict[int, Atoms] = {}
-    for frame, (line_number, lines) in enumerate(islice(_blocks(path), count)):
+    for frame, (line_number, text) in enumerate(islice(_blocks(path), count)):
         if frame in chosen:
-            origin = f"frame {frame} of {path}"
-            check_text(sum(map(len, lines)), origin)
             try:
-                atoms = _frame(lines, contents)
-                check_atoms(len(atoms), origin)
-                if count == 1 and _is_bare(atoms, lines[1]):
+                atoms = _frame(text, contents)
+                check_atoms(len(atoms), f"frame {frame} of {path}")
+                if count == 1 and _is_bare(atoms, text):
                     check_molecule(atoms, is_xyz=True)
                 parsed[frame] = atoms
             except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
@@ -71,44 +71,43 @@ def _frames_to_count(index: slice) -> int | None:
     return too_many if stop is None else min(stop + 1, too_many)
 
 
-def _is_bare(atoms: Atoms, title: str) -> bool:
+def _is_bare(atoms: Atoms, text: str) -> bool:
     """Whether nothing shows that a frame was calculated, or that it is meant as it is."""
-    is_stated = any(key in atoms.info for key in STATE_KEYS if "charge" not in key)
-    return atoms.calc is None and not is_stated and "properties=" not in title.lower()
+    keys = {key.lower() for key in atoms.info}
+    return not keys & {"energy", "multiplicity", "spin"} and "properties=" not in text.lower()
 
 
-def _blocks(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each frame's first line number and lines. It ends at the next count, whatever its own says."""
-    start, lines = 0, list[str]()
+def _blocks(path: Path) -> Iterator[tuple[int, str]]:
+    """Each frame's first line number and text. It ends at the next count, whatever its own says."""
+    line_number = 1
+    for text in _pieces(path):
+        if line_number > 1 or _HEADER.match(f"\n{text}"):
+            yield line_number, text
+        elif stray := _STRAY.search(text):
+            line_number += text.count("\n", 0, stray.end())
+            raise AFFError(
+                f"Line {line_number} of {path} is {stray[1][:40]!r}, but an XYZ file starts with the number "
+                "of atoms alone on a line. Correct or remove that line."
+            )
+        line_number += text.count("\n")
+
+
+def _pieces(path: Path) -> Iterator[str]:
+    """The file's text, cut before each count of atoms."""
+    rest = "\n"  # from the line end before the last count that was seen
     with open_text(path) as stream:
-        for line_number, line in enumerate(stream, start=1):
-            text = line.strip(_PADDING)
-            if len(lines) == 1:
-                lines.append(line)
-            elif text.isdecimal():
-                if lines:
-                    yield start, lines
-                start, lines = line_number, [text]
-            elif line_number - start > _MOST_LINES:
-                check_atoms(int(lines[0]) if lines else 0, f"the frame at line {start} of {path}")
-                raise AFFError(
-                    f"The frame at line {start} of {path} runs on for more than {_MOST_LINES:,} lines. Start "
-                    "each frame with its number of atoms, and remove what belongs to none."
-                )
-            elif text and not text.startswith("#"):
-                if not lines:
-                    raise AFFError(
-                        f"Line {line_number} of {path} is {text[:40]!r}, but an XYZ file starts with the "
-                        "number of atoms alone on a line. Correct or remove that line."
-                    )
-                lines.append(line)
-    if lines:
-        yield start, lines
+        while more := stream.read(_CHUNK) + stream.readline(_CHUNK):
+            rest += more
+            cuts = [0, *(header.start() for header in _HEADER.finditer(rest))]
+            yield from (rest[start + 1 : end + 1] for start, end in pairwise(cuts) if end > start)
+            rest = rest[cuts[-1] :]
+            check_text(len(rest), f"a frame of {path}")
+    yield rest[1:]
 
 
-def _frame(lines: list[str], contents: Contents) -> Atoms:
-    count, title = int(lines[0]), "".join(lines[1:2]).strip()
-    rows = [line.strip(_PADDING).split() for line in lines[2:]]
+def _frame(text: str, contents: Contents) -> Atoms:
+    first, title, *lines = [line.strip(_PADDING) for line in f"{text}\n".split("\n")]
+    count, rows = int(first), [line.split() for line in lines if line and line[0] != "#"]
     vectors: list = []
     while rows and rows[-1][0].startswith("VEC"):
         vectors.insert(0, [number(word) for word in rows.pop()[1:]])
@@ -116,7 +115,7 @@ def _frame(lines: list[str], contents: Contents) -> Atoms:
         rows, title = [title.split(), *rows], ""
     if len(rows) != count or not rows:
         raise ValueError(f"it announces {count} atoms but has {len(rows)} rows")
-    if not lines[-1].endswith("\n") and is_cut_short(rows[-1][-1], (row[-1] for row in rows[:-1])):
+    if not text.endswith("\n") and is_cut_short(rows[-1][-1], (row[-1] for row in rows[:-1])):
         raise ValueError("the file ends in the middle of a number")
     info = parse_title(title)
     if "Properties" not in info:
@@ -137,7 +136,13 @@ def _frame(lines: list[str], contents: Contents) -> Atoms:
         atoms.constraints = (
             [FixAtoms(mask=fixed)] if fixed.ndim == 1 else [FixCartesian(*each) for each in enumerate(fixed)]
         )
+    # A calculator is slow to make, and the labels get a new one once they are converted.
+    energy, forces = info.pop("energy", None), arrays.pop("forces", None)
     set_calc_and_arrays(atoms, arrays)
+    if energy is not None:
+        info["energy"] = energy
+    if forces is not None:
+        atoms.arrays["forces"] = forces
     return restore_constraints(atoms)
 
 

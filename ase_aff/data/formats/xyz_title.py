@@ -5,6 +5,7 @@ from copy import deepcopy
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from ase.io.extxyz import key_val_str_to_dict
 
 from ase_aff.data.units import Units
@@ -16,6 +17,7 @@ _QUOTED = r""""(?:\\.|[^"\\])*"|'[^']*'(?!\w)"""
 _ITEM = re.compile(
     rf"({_QUOTED}|[^\s=,;(]+)(?:\s*=\s*({_QUOTED}|\{{[^}}]*\}}|\[[^=]*\]|[^\s=](?:[^\s,;]+|[,;](?!\w+=))*))?"
 )
+_DECIMAL = re.compile(r"-?\d+\.\d+")
 _FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
 _STATE_IN_WORDS = re.compile(r"(?i)(?<![\w-])(charge|mult)(?:iplicity)?\s*[:=]\s*([-+]?\d+)(?!\.?\w)")
 # i-PI names what the columns hold, and its unit.
@@ -32,8 +34,11 @@ def parse_title(line: str) -> dict[str, Any]:
         before = items[place - 1] if place else ("", "")
         if key == "energy" and value and key in info:
             raise ValueError("its comment line gives energy twice")
-        if value:
-            info.update(deepcopy(_pair(key, value)))
+        if key == "energy" and _DECIMAL.fullmatch(value):  # new in every frame, and ASE is slow to parse it
+            info[key] = float(value)
+        elif value:
+            name, parsed = _pair(key, value)
+            info[name] = parsed if isinstance(parsed, str | tuple) else deepcopy(parsed)
         elif before[1] and before[0].lower().endswith("energy") and Units.parse_any(key).energy:
             info.setdefault("energy_unit", key)  # as in "energy=-76.4 hartree"
         else:
@@ -46,13 +51,14 @@ def parse_title(line: str) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=256)  # most pairs come again in every frame
-def _pair(key: str, value: str) -> dict[str, Any]:
+def _pair(key: str, value: str) -> tuple[str, Any]:
     value = _FORTRAN_NUMBER.sub(lambda found: found[0].lower().replace("d", "e"), value)
     value = re.sub(r"^([-+.\deE]*\d)[.;)]+,?$", r"\1", value)  # a number that ends a phrase
-    pair = key_val_str_to_dict(f"{_KEYS.get(key.lower(), key)}={value}")
-    if isinstance(pair.get("pbc"), str):
-        pair["pbc"] = [word.lower().startswith("t") for word in pair["pbc"].split()]
-    return pair
+    name, parsed = next(iter(key_val_str_to_dict(f"{_KEYS.get(key.lower(), key)}={value}").items()))
+    if name == "pbc":
+        flags = parsed.split() if isinstance(parsed, str) else np.ravel(parsed).tolist()
+        parsed = tuple(str(flag).lower().startswith(("t", "1")) for flag in flags)
+    return name, parsed
 
 
 def _free_text(line: str, info: dict[str, Any]) -> dict[str, Any]:
