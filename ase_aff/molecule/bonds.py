@@ -3,6 +3,7 @@
 The stretch of a pair of atoms is their distance over the sum of their covalent radii.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.distance import cdist
 BONDED_STRETCH = 1.25
 _SOUND_BONDS = (0.75, 1.15)  # from a triple bond to a long single one
 _LONG_BONDS = {1: 0.72, 9: 1.38}  # Å: H₂ and F₂ are a fifth longer than their radii, and would not be bonded
+_PAIRS_AT_ONCE = 30_000  # few enough to stay in the cache
 _NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
 
 
@@ -36,6 +38,16 @@ def stretches(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
     stretch = cdist(positions, positions) / radius_sums(numbers)
     stretch.flat[:: len(numbers) + 1] = np.inf
     return stretch
+
+
+def stretches_by_chunk(numbers: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+    """The same for frames (M, N, 3), some at a time, which is several times quicker for a small molecule."""
+    size = 1 + _PAIRS_AT_ONCE // len(numbers) ** 2
+    for start in range(0, len(positions), size):
+        axes = np.moveaxis(positions[start : start + size], 2, 0)
+        stretch = np.sqrt(sum(np.square(x[:, :, None] - x[:, None]) for x in axes)) / radius_sums(numbers)
+        stretch[:, *np.diag_indices(len(numbers))] = np.inf
+        yield stretch
 
 
 def pair_stretches(numbers: np.ndarray, positions: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -68,8 +80,8 @@ def is_distorted(numbers: np.ndarray, positions: np.ndarray) -> bool:
 def bonded_fraction(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The share of the frames (M, N, 3) in which each pair is within bonding distance, (N, N)."""
     counts = np.zeros((len(numbers), len(numbers)))
-    for frame in positions:
-        counts += stretches(numbers, frame) < BONDED_STRETCH
+    for stretch in stretches_by_chunk(numbers, positions):
+        counts += (stretch < BONDED_STRETCH).sum(axis=0)
     return counts / len(positions)
 
 

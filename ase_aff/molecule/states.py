@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, covalent_pairs, pair_stretches, stretches
+from ase_aff.molecule.bonds import (
+    BONDED_STRETCH,
+    covalent_pairs,
+    pair_stretches,
+    stretches,
+    stretches_by_chunk,
+)
 from ase_aff.molecule.graph import Graph
 
 # Low enough to count a bond that is often stretched, high enough to ignore collisions.
@@ -110,15 +116,16 @@ def _changing_pairs(numbers: np.ndarray, positions: np.ndarray) -> tuple[np.ndar
     """The pairs (C, 2) that are plainly bonded in one frame and not in another; and which are shared."""
     least, most = np.full((len(numbers),) * 2, np.inf), np.zeros((len(numbers),) * 2)
     least_plain, most_plain, times_astray = least.copy(), most.copy(), np.zeros(len(numbers))
-    for frame in positions:
-        stretch = stretches(numbers, frame)
-        least, most = np.minimum(least, stretch), np.maximum(most, stretch)
+    for stretch in stretches_by_chunk(numbers, positions):
+        least, most = np.minimum(least, stretch.min(axis=0)), np.maximum(most, stretch.max(axis=0))
         # A hydrogen that collides with a second atom makes no bond, and one flung off by heat no state.
         crowded = (numbers == 1) & ((stretch < BONDED_STRETCH).sum(axis=1) > 1)
         astray = (numbers == 1) & (stretch.min(axis=1) > _SHARED_REACH)
-        least_plain = np.minimum(least_plain, np.where(crowded | crowded[:, None], np.inf, stretch))
-        most_plain = np.maximum(most_plain, np.where(astray | astray[:, None], 0, stretch))
-        times_astray += astray
+        uncrowded = np.where(crowded[:, None] | crowded[:, :, None], np.inf, stretch)
+        attached = np.where(astray[:, None] | astray[:, :, None], 0, stretch)
+        least_plain = np.minimum(least_plain, uncrowded.min(axis=0))
+        most_plain = np.maximum(most_plain, attached.max(axis=0))
+        times_astray += astray.sum(axis=0)
     is_free = times_astray > BONDED_SHARE * len(positions)
     most = np.where(is_free | is_free[:, None], most, most_plain)
     covalent = covalent_pairs(numbers)
