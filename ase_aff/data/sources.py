@@ -209,6 +209,4 @@ def _kind(path: Path) -> str | Program:
         return program
     if looks_like_start(text):  # after the outputs, which echo their inputs
         return "start"
-    if re.search(r"(?im)^\s*\$molecule\s*$", text):
-        raise AFFError(f"{path} is a Q-Chem input. Give the output of that job.")
     return "xyz" if _suffix(path) in _XYZ_SUFFIXES else "other"

@@ -82,6 +82,43 @@ def test_a_database_gives_its_keys_and_takes_a_query(tmp_path):
     assert frames[0].info["theory"] == "PBE"
 
 
+def test_schnetpack_s_metadata_states_the_units(tmp_path):
+    database = ase.db.connect(tmp_path / "set.db")
+    for atoms in in_units(KCAL, units.Bohr):
+        database.write(atoms.copy(), data=atoms.calc.results)
+    by_property = {"energy": "kcal/mol", "forces": "kcal/mol/Bohr", "dipole_moment": "Debye"}
+    database.metadata = {"_distance_unit": "Bohr", "_property_unit_dict": by_property}
+    assert_same(read_frames(tmp_path / "set.db"), FRAMES)
+
+
+@pytest.mark.parametrize(
+    ("title", "unit"),
+    [('comment="energy = -1 hartree (B3LYP)" energy={}', 1), ("Energy = {} kcal/mol", KCAL)],
+)
+def test_a_word_after_the_energy_is_its_unit_unless_it_is_quoted(title, unit, tmp_path):
+    (tmp_path / "a.xyz").write_text(f"2\n{title.format(-2.5)}\nH 0 0 0 0 0 1\nH 0 0 0.7 0 0 -1\n")
+    (atoms,) = read_frames(tmp_path / "a.xyz")
+    assert (atoms.get_potential_energy(), atoms.get_forces()[0, 2]) == pytest.approx((-2.5 * unit, unit))
+
+
+def test_extxyz_is_read_as_ase_reads_it_across_the_reader_s_chunks(saved, monkeypatch):
+    monkeypatch.setattr("ase_aff.data.formats.xyz._CHUNK", 333)
+    frames = in_units(name='a "b" c=d', sizes=np.arange(3), flag=True, more={"k": [1, "x"]}, step=7)
+    for atoms in frames:
+        atoms.cell, atoms.pbc = [[20, 0, 0], [1, 21, 0], [2, 3, 22]], [True, False, True]
+        atoms.set_masses(np.arange(1.0, 10))
+        atoms.set_momenta(atoms.positions)
+        atoms.set_initial_charges(np.zeros(9))
+        atoms.set_tags(range(9))
+        atoms.set_constraint(FixAtoms([2]))
+    path = saved(frames)
+    for found, expected in zip(read_frames(path), ase.io.read(path, ":"), strict=True):
+        del found.info["origin"]
+        np.testing.assert_equal(found.info, expected.info)
+        np.testing.assert_equal(found.arrays, expected.arrays)
+        assert found == expected and list(found.constraints[0].index) == [2]
+
+
 def test_another_program_s_output_is_not_converted_twice(tmp_path):
     path = tmp_path / "run.xsf"
     ase.io.write(path, FRAMES[0])

@@ -15,7 +15,7 @@ from ase.io.formats import filetype, get_compression, ioformats
 from ase_aff.data.consistency import counted
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.text import encoding_of, head_of, open_bytes, open_text
-from ase_aff.data.units import CONVERTED, Units
+from ase_aff.data.units import CONVERTED, Units, unit_keys_in
 from ase_aff.errors import AFFError
 
 # These hold whatever numbers were put in them. ASE converts the other formats to eV and Å itself.
@@ -134,10 +134,10 @@ def _set_lammps_units(contents: Contents, path: Path) -> None:
 def _database_frames(name: str, format: str, index: slice | str) -> dict[int, Atoms]:
     database = ase.db.connect(name, type=format, use_lock_file=False)
     rows = list(enumerate(database.select(index if isinstance(index, str) else None)))
-    frames = {}
+    frames, units = {}, unit_keys_in(database.metadata)
     for frame, row in rows if isinstance(index, str) else rows[index]:
         frames[frame] = row.toatoms()
-        frames[frame].info.update({**row.data, **row.key_value_pairs})
+        frames[frame].info.update({**units, **row.data, **row.key_value_pairs})
     return frames
 
 

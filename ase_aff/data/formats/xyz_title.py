@@ -21,7 +21,7 @@ _DECIMAL = re.compile(r"-?\d+\.\d+")
 _FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
 _STATE_IN_WORDS = re.compile(r"(?i)(?<![\w-])(charge|mult)(?:iplicity)?\s*[:=]\s*([-+]?\d+)(?!\.?\w)")
 # i-PI names what the columns hold, and its unit.
-_IPI_QUANTITY = re.compile(r"(?i)CELL[({].*?\s(\w+)\{(\w*)\}")
+_IPI_QUANTITY = re.compile(r"(?i)(?:CELL[({].*?\s(?!cell)|\b(?=positions\{))(\w+)\{(\w*)\}")
 _TYPOGRAPHY = str.maketrans("−“”", '-""')
 
 
