@@ -18,6 +18,7 @@ from ase_aff.data.consistency import (
 )
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of
+from ase_aff.data.limits import check_atoms
 from ase_aff.data.placeholders import Labels, real_labels, warn_of_predictions
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError, AFFWarning
@@ -43,7 +44,10 @@ def gather_frames(source: Frames | Atoms) -> tuple[list[Atoms], list[str]]:
         frames = [
             atoms for item in items for atoms in ([item] if isinstance(item, Atoms) else read_frames(item))
         ]
-    return frames, [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
+    origins = [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
+    for atoms, origin in zip(frames, origins, strict=True):
+        check_atoms(len(atoms), origin)
+    return frames, origins
 
 
 def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = False) -> Dataset:

@@ -1,0 +1,55 @@
+import bz2
+import gzip
+import lzma
+
+import numpy as np
+import pytest
+from ase import Atoms
+
+from ase_aff import AFFError, TooLargeError, read_frames, train
+from ase_aff.data import limits
+
+FRAME = b"2\n\nH 0 0 0\nH 0 0 0.7\n"
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "a.traj", "a.pdb"])
+def test_too_many_atoms_in_a_file(name, tmp_path):
+    Atoms("Ar1001", np.indices((7, 11, 13)).reshape(3, -1).T * 4.0).write(tmp_path / name)
+    with pytest.raises(AFFError, match=f"1001 atoms in frame 0 of .*{name}, and the limit is 1000"):
+        read_frames(tmp_path / name, skip_bad=True)
+
+
+def test_too_many_atoms_in_memory():
+    with pytest.raises(TooLargeError, match="3000 atoms in frame 0"):
+        train([Atoms("H3000")] * 3)
+
+
+@pytest.mark.parametrize("packer", [gzip, bz2, lzma])
+def test_a_small_file_that_unpacks_to_a_huge_one(packer, tmp_path):
+    (tmp_path / "a.traj").write_bytes(packer.compress(b"x" * 1_000_000) * 120)
+    with pytest.raises(AFFError, match="a.traj unpacks to more than 1.. MB"):
+        read_frames(tmp_path / "a.traj")
+
+
+def test_an_archive_is_measured_only_if_it_is_compressed(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "_UNPACKED_BYTES", (1000, 2000))
+    arrays = {"z": [1, 1], "R": [[[0, 0, 0], [0, 0, 0.7]]] * 100, "e_unit": "eV"}
+    np.savez(tmp_path / "plain.npz", **arrays)
+    assert len(read_frames(tmp_path / "plain.npz")) == 100
+    np.savez_compressed(tmp_path / "packed.npz", **arrays)
+    with pytest.raises(AFFError, match="unpacks to more than"):
+        read_frames(tmp_path / "packed.npz")
+
+
+def test_too_many_frames_may_still_be_sliced(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_FRAMES", 5)
+    (tmp_path / "a.xyz").write_bytes(FRAME * 10)
+    with pytest.raises(AFFError, match="more than 5 frames.*slice"):
+        read_frames(tmp_path / "a.xyz")
+    assert len(read_frames(f"{tmp_path}/a.xyz@::2")) == 5
+
+
+def test_a_frame_with_no_end(tmp_path):
+    (tmp_path / "a.xyz").write_bytes(FRAME + b"H 0 0 0\n" * 1_400_000)
+    with pytest.raises(AFFError, match="longer than 10 MB"):
+        read_frames(tmp_path / "a.xyz")
