@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import radius_sums, stretches
+from ase_aff.molecule.bonds import radius_sums, stretches, stretches_by_chunk
 
 # Over the sum of covalent radii: a pair's bond order falls from 1 to 0 between these.
 _WHOLE, _BROKEN = 1.1, 1.6
@@ -26,9 +26,8 @@ class Bonding:
     @classmethod
     def of(cls, numbers: np.ndarray, positions: np.ndarray) -> Self:
         shortest = longest = stretches(numbers, positions[0])
-        for frame in positions:
-            stretch = stretches(numbers, frame)
-            shortest, longest = np.minimum(shortest, stretch), np.maximum(longest, stretch)
+        for stretch in stretches_by_chunk(numbers, positions):
+            shortest, longest = np.minimum(shortest, stretch.min(0)), np.maximum(longest, stretch.max(0))
         changing = _order(shortest) - _order(longest) > _REACTING
         first, second = np.nonzero(np.triu(changing | (shortest < _BONDING) & (longest > _APART)))
         lengths = np.linalg.norm(positions[:, first] - positions[:, second], axis=2)
