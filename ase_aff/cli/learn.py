@@ -5,6 +5,7 @@ Repeating the command resumes the run, whatever stopped it.
 example:
   ase-aff learn start.xyz --reference xtb --temperature 500 --labels 100 -d run
   ase-aff learn start.xyz --reference pyscf --functional b3lyp --basis 6-31g* --workers 4
+  ase-aff learn --smiles "CC(=O)O" --reference xtb
   ase-aff learn reactant.xyz --product product.xyz --reference pyscf --labels 150
   ase-aff learn start.xyz --conformers --reference xtb
   ase-aff learn start.xyz --reference pyscf --guide xtb --labels 40
@@ -23,7 +24,9 @@ from ase_aff.cli.reference import add_reference_options, reference_from, running
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", metavar="START", help="one geometry, or frames that have labels already")
+    start = parser.add_mutually_exclusive_group(required=True).add_argument
+    start("inputs", nargs="*", default=[], metavar="START", help="one geometry, or frames that have labels")
+    start("--smiles", metavar="TEXT", help="start from this molecule, built by RDKit, in place of a file")
     add(
         "--product",
         nargs="+",
@@ -80,11 +83,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff import learn
+    from ase_aff.data.starts.smiles import atoms_from_smiles
 
     reference = reference_from(args)
     with progress_bars(args.quiet, keep=False) as progress:
         result = learn(
-            read_from(args, args.inputs),
+            read_from(args, args.inputs) if args.inputs else atoms_from_smiles(args.smiles),
             reference,
             product=args.product,
             coordinates=args.coordinate,
@@ -118,7 +122,7 @@ def run(args: argparse.Namespace) -> None:
     )
     folder = Path(args.directory)
     print(f"\n{folder} holds model.aff, labels.db, run.log and progress.png. Next:")
-    given = [str(folder / "model.aff"), args.inputs[0]]
+    given = [str(folder / "model.aff"), args.inputs[0] if args.inputs else f"{folder / 'labels.db'}@0"]
     if args.product or args.coordinate:
         way = ["--product", args.product[-1]] if args.product else ["--coordinate", args.coordinate[0]]
         print(f"  ase-aff profile {shlex.join([*given, *way])} --temperature 300")
