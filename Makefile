@@ -8,8 +8,10 @@ BENCH_BIN := .venv-bench/bin
 demo: .venv/.core
 	$(BIN)/ase-aff demo
 
+# Compiled first, for the hundreds of processes that the tests start, in case they may not save bytecode.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q ase_aff tests
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -21,9 +21,9 @@ from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, open_guide
 from ase_aff.models.base import Model
 from ase_aff.models.methods import method_package
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.states import State
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
 

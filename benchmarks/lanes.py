@@ -16,7 +16,7 @@ from ase_aff.data.assembly import build_dataset
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from benchmarks.common import frames_of, write_table
 
 CASES = [(name, n_frames) for name in ("ethanol", "aspirin") for n_frames in (64, 512)]

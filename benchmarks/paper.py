@@ -24,7 +24,7 @@ from ase_aff.data.assembly import build_dataset
 from ase_aff.evaluation.plots import log_axis
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from benchmarks.common import frames_of, have, peak_memory_gb, result_file, write_table
 
 UNIT = "kcal/mol"

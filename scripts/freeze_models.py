@@ -1,6 +1,6 @@
 """Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized reactive
+    python -m scripts.freeze_models conservative atomized reactive guided
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from ase_aff import train
 from ase_aff.data.container import FORMAT_VERSION
 from tests.reactions import enol, with_xtb_labels
-from tests.support import ROOT, xtb_frames
+from tests.support import ROOT, labelled, xtb_frames
 
 FOLDER = ROOT / "tests" / "frozen"
 
@@ -25,7 +25,12 @@ def freeze(kind: str) -> None:
         queries[-1].set_dihedral(2, 1, 0, 3, 55, indices=[3, 4, 5])  # two numberings share this one
     else:
         frames = xtb_frames("ethanol", 60)
-        model = train(frames[:50:4], method=kind)
+        if kind == "guided":  # by a model in another atom order, with an energy alone among the paid frames
+            paid = with_xtb_labels([atoms[::-1] for atoms in frames[1:50:8]], method="GFN1-xTB")
+            paid[-1] = labelled(paid[-1], paid[-1].get_potential_energy())
+            model = train(paid, guide=train(frames[:50:3]))
+        else:
+            model = train(frames[:50:4], method=kind)
         queries = [atoms.copy() for atoms in frames[52::2]]
         queries[-1].set_distance(2, 3, 1.5, fix=0)  # O-H, far enough to meet its wall
     path = FOLDER / f"{kind}-v{FORMAT_VERSION}.aff"

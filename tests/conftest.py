@@ -3,8 +3,31 @@ import pytest
 
 import ase_aff
 from ase_aff.cli import main
+from ase_aff.models.conservative import fitting
 from tests.reactions import formic_acid, hcn
 from tests.support import xtb_frames
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process runs each file, and all those that use a finished run, so that no fixture is made twice."""
+    sharing = {item.path for item in items if {"hcn_run", "formic_acid_run"} & set(item.fixturenames)}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("runs" if item.path in sharing else item.path.stem))
+
+
+@pytest.fixture
+def quick_fits(monkeypatch):
+    """A quarter of the tuning, for tests that are not about accuracy."""
+    usual = fitting.schedule
+
+    def shorter(*arguments, **options):
+        return [
+            stage._replace(steps=stage.steps // 4, rate=2 * stage.rate)
+            for stage in usual(*arguments, **options)
+        ]
+
+    monkeypatch.setattr(fitting, "schedule", shorter)
 
 
 @pytest.fixture(scope="session")

@@ -55,11 +55,11 @@ def formic_acid():
     return molecule("HCOOH")
 
 
-def with_xtb_labels(geometries, rattle=0.0):
+def with_xtb_labels(geometries, rattle=0.0, **settings):
     frames = []
     for seed, atoms in enumerate(geometries):
         atoms = atoms.copy()
         atoms.rattle(rattle, seed=seed)
-        calculator = xtb_calculator()
+        calculator = xtb_calculator(**settings)
         frames.append(labelled(atoms, calculator.get_potential_energy(atoms), calculator.get_forces(atoms)))
     return frames

@@ -29,10 +29,10 @@ def data_file(name):
     return data_sets.DATA / name
 
 
-def xtb_calculator():
+def xtb_calculator(method="GFN2-xTB", **settings):
     from tblite.ase import TBLite
 
-    return TBLite(method="GFN2-xTB", verbosity=0)
+    return TBLite(method=method, verbosity=0, **settings)
 
 
 def xtb_frames(name, n, *, temperature_K=500, seed=0, interval_fs=25):

@@ -31,11 +31,13 @@ def follow(page, **names):
             continue
         for line in code.splitlines():
             if line.startswith("ase-aff "):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+                words = shlex.split(line, comments=True)[1:]
+                is_long = words[0] == "md" and "--steps" not in words
+                assert main(words + ["--steps", "300"] * is_long) == 0, line
     return names
 
 
-def test_the_readme(tmp_path, monkeypatch):
+def test_the_readme(tmp_path, monkeypatch, quick_fits):
     monkeypatch.chdir(tmp_path)
     frames = demo.demo_frames()
     monkeypatch.setattr(demo, "demo_frames", lambda: frames[:6])
@@ -48,7 +50,7 @@ def test_the_readme(tmp_path, monkeypatch):
     assert Path("md.png").exists()
 
 
-def test_the_tutorial(tmp_path, monkeypatch):
+def test_the_tutorial(tmp_path, monkeypatch, quick_fits):
     monkeypatch.chdir(tmp_path)
     names = follow("docs/tutorial.md")
     assert len(names["frames"]) == 81

@@ -15,7 +15,7 @@ from ase_aff.cli.display import print_table
 if TYPE_CHECKING:
     from ase_aff.models.base import Model
     from ase_aff.models.validation import Validation
-    from ase_aff.molecule import Molecule
+    from ase_aff.molecule.structure import Molecule
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

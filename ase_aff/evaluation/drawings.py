@@ -18,7 +18,7 @@ from ase_aff.evaluation.plots import panels
 from ase_aff.evaluation.scores import per_ev
 from ase_aff.evaluation.tables import atom_names, number
 from ase_aff.models.arrays import ArrayModel
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 _LONGEST_ARROW = 1.5  # Å
 

@@ -14,7 +14,7 @@ from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide
 from ase_aff.models.base import Model
 from ase_aff.models.conservative import ConservativeModel, fit
 from ase_aff.models.guided import GuidedModel, held_out_frames, parts_of
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 # The model of the guide must be better than the difference, and each of its frames slows every step.

@@ -13,10 +13,10 @@ from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
 from ase_aff.learning.geometries import isolated
 from ase_aff.learning.torsions import conformer_torsions
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums, stretches
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.states import State, is_between, linked_groups
+from ase_aff.molecule.structure import Molecule
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.reactions import (
     HYDROGEN_BOND,

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 import warnings
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
@@ -33,6 +34,7 @@ from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress
 from ase_aff.training import frames_to_fit, train_on
 
+_PLOT_INTERVAL_S = 30  # drawing takes longer than a small molecule's round
 _SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH = 5, 8
 # The share of the budget that is kept for the model's own saddles and minima. Conformers have many, and a
 # guided run has few labels.
@@ -92,6 +94,8 @@ class Driver:
         self._integrity = self._drive.integrity(folder.state.start)
         self._model: Model | None = None
         self._noise_was_mentioned = self._fit_changed = False
+        self._plot_path = folder.path / "progress.png"
+        self._plot_is_stale, self._plotted_at = False, time.monotonic()
         if self._state.fitted:
             with suppress(AFFError):  # a lost model can be fitted again
                 self._model = load(folder.model_path)
@@ -213,8 +217,10 @@ class Driver:
         self._model.save(folder.model_path)
         rounds[-1]["validation_error"] = error = self._model.validation.force_mae
         self._state.fitted = len(folder.labels)
-        self._plot()
         folder.save()
+        self._plot_is_stale = True
+        if time.monotonic() - self._plotted_at > _PLOT_INTERVAL_S:
+            self._plot()
         folder.log(f"Fitted {len(frames)} labels: held-out force error {in_milli(error)} meV/Å.")
         return self._model
 
@@ -363,10 +369,13 @@ class Driver:
             self._rounds(),
             self._folder.labels,
             self._drive.main_coordinates,
-            self._folder.path / "progress.png",
+            self._plot_path,
         )
+        self._plot_is_stale, self._plotted_at = False, time.monotonic()
 
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
+        if self._state.rounds and (self._plot_is_stale or not self._plot_path.exists()):
+            self._plot()
         uncrossed = self._uncrossed()
         if uncrossed and not (pending or self._is_scout):
             advice = (

@@ -15,8 +15,8 @@ from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.models.prediction import Prediction, in_given_order
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.structure import Molecule
 
 
 class Model(ABC):

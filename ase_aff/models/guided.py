@@ -15,7 +15,7 @@ from ase_aff.models.conservative.walls import Walls
 from ase_aff.models.loading import from_state
 from ase_aff.models.prediction import Prediction, in_given_order, summed
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 _SAME_FRAME = 1e-3  # between fingerprints
 

@@ -9,7 +9,7 @@ from ase_aff.files import PathLike
 from ase_aff.models.base import Model
 from ase_aff.models.methods import MODEL_CLASSES, method_package
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 
 def load(path: PathLike) -> Model:

@@ -1,5 +1,4 @@
-"""What a molecule is: its bonds and symmetry, and how a user's atoms map onto a model's."""
+"""What a molecule is: its bonds and symmetry, and how a user's atoms map onto a model's.
 
-from ase_aff.molecule.structure import Molecule
-
-__all__ = ["Molecule"]
+Nothing is imported here, so that a reference's process, which needs only `electrons`, starts without SciPy.
+"""

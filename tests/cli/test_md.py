@@ -14,13 +14,15 @@ from ase.build import molecule
 from ase.constraints import FixAtoms, FixBondLength
 
 from ase_aff.cli import main
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics import History, start_dynamics
 
 FORMATS = ["md.traj", "md.xyz"]
 
 
 @pytest.fixture(autouse=True)
-def folder(ethanol_model_file, tmp_path, monkeypatch):
+def folder(ethanol_model_file, tmp_path, monkeypatch, request):
+    if request.function is not test_every_frame_has_its_uncertainty:  # drawing takes longer than these runs
+        monkeypatch.setattr(History, "plot", lambda self, path, **_: Path(path).write_bytes(b"a picture"))
     monkeypatch.chdir(tmp_path)
     shutil.copy(ethanol_model_file, "model.aff")
     molecule("CH3CH2OH")[::-1].write("start.xyz")

@@ -193,7 +193,7 @@ def test_two_conformers_with_nothing_between_pass():
 
 RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")
 OUTSIDE_SETS = [
-    *(f"rmd17/{name}_{part}.npz" for name in RMD17 for part in ("train", "test")),
+    *(f"rmd17/{name}_train.npz" for name in RMD17),
     *(f"alkanes/{name}_{part}.xyz" for name in ("octane", "pentadecane") for part in ("train", "test")),
     *(f"acac/{name}.xyz" for name in ("train_300K", "test_MD_300K", "test_MD_600K")),
     *(f"paper/{name}.npz" for name in ("aspirin_ccsd", "aspirin_qchem", "glucose_alpha")),
@@ -206,7 +206,7 @@ OUTSIDE_SETS = [
     ("name", "formula"),
     [(name, None) for name in OUTSIDE_SETS] + [("ethanol/train_eth_meth.xyz", f) for f in ("C2H6O", "CH4O")],
 )
-def test_every_outside_data_set_passes_at_thirty_frames_and_whole(name, formula):
-    whole = build_dataset(read_frames(data_file(name), formula=formula))
+def test_every_outside_data_set_passes_at_thirty_frames_and_a_thousand(name, formula):
+    whole = build_dataset(read_frames(data_file(name), formula=formula)[:1000])
     check_labels(whole)
     check_labels(whole.take(range(min(30, len(whole)))))

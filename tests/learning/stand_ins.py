@@ -8,13 +8,13 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
-import ase.db
 import numpy as np
 import psutil
-from ase.build import molecule
 from ase.calculators.calculator import CalculationFailed, Calculator
+from ase.calculators.mixing import SumCalculator
+from tblite.ase import TBLite
 
-from tests.support import ROOT, xtb_calculator
+ROOT = Path(__file__).parents[2]  # as in tests.support, which takes a second of every worker's time to import
 
 # Like a quantum-chemistry program, it takes a moment to clear its scratch file when told to end.
 PROGRAM = """
@@ -50,7 +50,7 @@ class Scripted(Calculator):
         if action in ("tidy", "stubborn"):
             subprocess.run([sys.executable, "-S", "-c", PROGRAM, self.home / "scratch", action], check=False)
         time.sleep({"hang": 600, "slow": 0.7}.get(action, 0))
-        xtb = xtb_calculator()
+        xtb = TBLite(verbosity=0)
         self.results = {
             "energy": xtb.get_potential_energy(atoms) + (100 if action == "shift" else 0),
             "forces": xtb.get_forces(atoms) * (np.nan if action == "nan" else 1),
@@ -65,6 +65,26 @@ class Scripted(Calculator):
         except FileExistsError:
             return False
         return True
+
+
+class Springs(Calculator):
+    """A weak spring between every two atoms: a difference between levels as smooth as real ones are."""
+
+    implemented_properties = ["energy", "forces"]
+
+    def calculate(self, atoms=None, properties=None, system_changes=None):
+        super().calculate(atoms)
+        vectors = atoms.positions - atoms.positions[:, None]
+        lengths = np.linalg.norm(vectors, axis=2) + np.eye(len(atoms))
+        pulls = ((lengths - 1) / lengths)[:, :, None] * vectors
+        self.results = {
+            "energy": 0.05 * np.square(lengths - 1).sum() - 100,
+            "forces": 0.2 * pulls.sum(axis=1),
+        }
+
+
+def higher_level(**state):
+    return SumCalculator([TBLite(verbosity=0, **state), Springs()])
 
 
 def scripted(home, script=""):
@@ -86,10 +106,14 @@ def energies_paid_for(home):
 
 
 def rows_of(folder):
+    import ase.db
+
     return list(ase.db.connect(folder / "labels.db", use_lock_file=False).select())
 
 
 def rattled(count, name="H2O"):
+    from ase.build import molecule
+
     frames = [molecule(name) for _ in range(count)]
     for seed, frame in enumerate(frames):
         frame.rattle(0.03, seed=seed)

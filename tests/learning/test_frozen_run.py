@@ -12,6 +12,8 @@ from tests.learning.stand_ins import rows_of
 from tests.reactions import hcn
 from tests.support import ROOT
 
+pytestmark = pytest.mark.usefixtures("quick_fits")
+
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):

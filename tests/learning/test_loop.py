@@ -38,7 +38,7 @@ def finished(tmp_path_factory):
 
 
 @pytest.fixture
-def run(finished, tmp_path):
+def run(finished, tmp_path, quick_fits):
     return shutil.copytree(finished, tmp_path / "run")
 
 

@@ -5,7 +5,7 @@ from ase import Atoms
 from ase.build import molecule
 from ase.data import covalent_radii, s22
 
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 # The directions of an atom's four bonds; its neighbours have the opposite ones.
 TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5

@@ -5,9 +5,9 @@ from ase.build import bulk, fcc111
 from scipy.spatial.distance import pdist
 
 from ase_aff import AFFError, read_frames
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit
 from tests.molecule.shapes import BUILDERS, build, molecule_of, saturated, shaken, wrapped
 from tests.support import data_file

@@ -3,7 +3,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit, orbit_labels, pair_orbit_labels
 from tests.molecule.shapes import build, molecule_of
 

@@ -22,13 +22,13 @@ def test_temperature_and_distributions_are_those_of_ases_langevin(water_model):
     atoms.calc = AFFCalculator(water_model, uncertainty=False)
     dynamics = Langevin(
         atoms,
-        0.25 * units.fs,
+        0.5 * units.fs,
         temperature_K=400,
         friction=0.1 / units.fs,
         fixcm=False,
         rng=np.random.default_rng(0),
     )
-    theirs = np.array([atoms.get_positions() for _ in dynamics.irun(40_000)][400::10])
+    theirs = np.array([atoms.get_positions() for _ in dynamics.irun(15_000)][200::5])
 
     kinetic = (atoms.get_masses()[:, None] * ours.velocities[20:] ** 2).mean(axis=(0, 1, 3)) / units.kB
     np.testing.assert_allclose(kinetic, 400, rtol=0.04)

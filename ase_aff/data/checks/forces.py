@@ -116,7 +116,8 @@ def _judge(stiffness: Stiffness, energy_slope: float | None, subject: str) -> It
             energy_slope is None or energy_slope < 0,
             f"{subject} push stretched bonds further apart, so they have the wrong sign: they are gradients. "
             + _READ_AS_GRADIENTS
-            + (f" They are also about {size}. {advice}" if doubtful else ""),
+            + (f" They are also about {size}. {advice}" if doubtful else "")
+            + (_DIFFERENCES if doubtful and abs(stiffness.ratio) < 1 else ""),
         )
     elif doubtful:
         yield Finding(

@@ -29,7 +29,7 @@ from ase_aff.models.atomized.permutations import LARGEST_GROUP, sets_of, visited
 from ase_aff.models.atomized.search import search
 from ase_aff.models.base import Model
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 Fitted = TypeVar("Fitted")

@@ -14,7 +14,7 @@ from ase_aff.models.atomized.forces import ForceProcesses
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.base import Model, Prediction, State
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 # Entries in the largest array of one slice of a prediction: enough for BLAS to reach its speed.
 SLICE_ENTRIES = 8_000_000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit_labels, subgroup
 
 # Every covariance costs in proportion to the group's order. This holds that of an octahedron or an alkane.

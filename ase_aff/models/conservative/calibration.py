@@ -12,8 +12,9 @@ from ase_aff.models.validation import Z_95
 _POWER = 1.5
 _MOST_GROWTH = 16.0  # of the energy's variance against the forces': the way from the data has an end
 _USUAL_FLOOR = 0.15  # as a share of the mean variance
-# Å: an energy error over the root sum of the atoms' force errors, for data that lacks either.
+# Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
 _USUAL_ENERGY_LENGTH = 0.08
+_LONE_ENERGY_LENGTH = 0.025  # the same for data that has no forces, whose fit knows little of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Calibration:
 
         squares = np.square(force_errors).mean(axis=2) + 1e-16
         if np.isnan(squares).all():  # the energies must stand in for the forces
-            squares[:] = (energy_errors[:, None] / _USUAL_ENERGY_LENGTH) ** 2 / squares.shape[1] + 1e-16
+            squares[:] = (energy_errors[:, None] / _LONE_ENERGY_LENGTH) ** 2 / squares.shape[1] + 1e-16
         known = np.isfinite(squares[:, 0])
         squares = squares[known]
         set_of = np.empty(squares.shape[1], int)

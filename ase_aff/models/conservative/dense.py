@@ -66,6 +66,8 @@ def _left_out_residuals(
     same corner of the factor.
     """
     first = len(factor) - int(last.independent.sum())
+    if first == len(factor):  # frames on which a guide failed have no labels at all
+        return np.zeros(last.labels.shape)
     inverse_root = np.triu(lapack.dtrtri(factor[first:, first:])[0])
     bounds = np.cumsum(last.independent.sum(axis=1))[np.cumsum(held_out) - 1][:-1]
     by_block = [

@@ -21,7 +21,7 @@ from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.models.conservative.tuning import Effort, schedule, tune
 from ase_aff.models.conservative.walls import Walls
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 _NOISE_DOUBLINGS = 8

@@ -6,8 +6,8 @@ from scipy.sparse import csr_array, hstack
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.likelihood import Gradient
 from ase_aff.models.conservative.terms import FAMILIES
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import DISTANCE
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit_labels
 
 _KIND_FACTORS = np.array([1.0, 0.3, 0.2, 0.3, 0.3])  # on 1 / length scale at the start, by kind of primitive

@@ -16,7 +16,7 @@ from ase_aff.models.conservative.solution import Solution
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.models.prediction import Prediction, joined
 from ase_aff.models.validation import Validation
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.resources import in_parallel
 
 # Jacobian entries held at once in a batch.

@@ -11,8 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.closure import numberings_of
+from ase_aff.molecule.structure import Molecule
 
 _REACH = 0.7  # Å of misfit beyond the best, at which a numbering's share has fallen to zero
 _SOFTNESS = 0.08  # Å, of the soft minimum that stands for the best

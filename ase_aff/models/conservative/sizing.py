@@ -7,7 +7,7 @@ from ase_aff.models.conservative.dense import DenseSolver
 from ase_aff.models.conservative.iterative import IterativeSolver
 from ase_aff.models.conservative.solver import Solver, independent_components
 from ase_aff.models.conservative.tuning import schedule
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 
 _DENSE, _ITERATIVE = DenseSolver(), IterativeSolver()
 SOLVERS = {solver.name: solver for solver in (_DENSE, _ITERATIVE)}

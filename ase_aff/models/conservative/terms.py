@@ -7,8 +7,8 @@ import numpy as np
 
 from ase_aff.models.conservative.kernel import KernelStructure, Term
 from ase_aff.models.conservative.vocabulary import Vocabulary, axes, mirrored, permuted, rotors
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import Feature, Features
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit
 
 # The atoms that a term is about: none for the whole molecule, else an atom or a bond.

@@ -11,8 +11,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, TWIST, Feature, Primitive
+from ase_aff.molecule.structure import Molecule
 
 
 def axes(molecule: Molecule) -> list[tuple[int, ...]]:

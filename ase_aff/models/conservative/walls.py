@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ase_aff.molecule import Molecule
 from ase_aff.molecule.bonds import radius_sums
+from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import pair_orbit_labels
 from ase_aff.resources import compiled
 

@@ -15,7 +15,7 @@ from ase_aff.models.atomized.forces import ForceProcesses
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group
 from ase_aff.models.atomized.search import search
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import silent
 from tests.models.atomized import transcription as dense
 from tests.support import xtb_frames

@@ -73,14 +73,15 @@ class DenseGP:
     def __init__(self, kernel, data, mean):
         self.kernel, self.positions = kernel, data.positions
         bases, noises = [], []
-        for positions, energy in zip(data.positions, data.energies, strict=True):
+        for positions, energy, has_forces in zip(data.positions, data.energies, data.has_forces, strict=True):
             rigid = [np.tile(axis, len(positions)) for axis in np.eye(3)]
             rigid += [np.cross(axis, positions).ravel() for axis in np.eye(3)]
             internal, known = null_space(np.array(rigid)), int(np.isfinite(energy))
+            internal = internal if has_forces else internal[:, :0]
             bases.append(block_diag(internal, np.ones((1, known))))
             noises += [kernel.force_noise] * internal.shape[1] + [kernel.energy_noise] * known
         self.basis = block_diag(*bases)
-        labels = np.column_stack([-data.forces.reshape(len(data), -1), np.nan_to_num(data.energies - mean)])
+        labels = np.nan_to_num(np.column_stack([-data.forces.reshape(len(data), -1), data.energies - mean]))
         self.labels = self.basis.T @ labels.ravel()
         prior = covariance(kernel, data.positions, data.positions)
         self.matrix = self.basis.T @ prior @ self.basis + np.diag(np.square(noises))

@@ -16,7 +16,7 @@ from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_po
 from ase_aff.models.conservative.likelihood import likelihood_gradient
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import silent
 from tests.models.conservative import reference
 from tests.support import xtb_frames
@@ -26,10 +26,10 @@ N_FRAMES = 11
 
 @pytest.fixture(scope="module", params=["ethanol", "HCOOH"])
 def case(request):
-    """Random hyperparameters, on frames of which two lack their energy."""
+    """Random hyperparameters, on frames of which two lack their energy, and two their forces."""
     everything = build_dataset(xtb_frames(request.param, N_FRAMES + 3))
     data = everything.take(range(N_FRAMES))
-    data.energies[[2, -2]] = np.nan
+    data.energies[[2, -2]] = data.forces[[4, -1]] = np.nan
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule)
     frames = Observations.of(data, structure.features)

@@ -13,7 +13,7 @@ from ase_aff import AFFCalculator, AFFError, train
 from ase_aff.data.assembly import build_dataset
 from ase_aff.errors import TooLargeError
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.molecule import Molecule
+from ase_aff.molecule.structure import Molecule
 from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 
 
