@@ -51,7 +51,8 @@ def accuracy(case: str, seed: int, keep: Path) -> str:
     if not have(f"rmd17/{name}_train.npz", f"rmd17/{name}_test.npz"):
         return "skipped"
     guided, plain = (model_of(name, int(size), guide, seed, keep) for guide in ("xtb", None))
-    return f"{scores(guided, frames_of(f'rmd17/{name}_test.npz'))}; without the guide {force_mae(plain, name):.1f}"
+    test = frames_of(f"rmd17/{name}_test.npz")
+    return f"{scores(guided, test)}; without the guide {force_mae(plain, name):.1f}"
 
 
 def cost(case: str, seed: int, keep: Path) -> str:
@@ -85,7 +86,7 @@ def energy_alone(atoms: Atoms) -> Atoms:
 
 
 def formaldehyde(case: str, seed: int, keep: Path) -> str:
-    """200 MP2 frames as the guide, 30 CCSD(T) energies at some of those, and the last 1000 frames to test on."""
+    """200 MP2 frames as the guide, 30 CCSD(T) energies at some of those, and 1000 others to test on."""
     if not have("levels/h2co_mp2.npz", "levels/h2co_ccsdt.npz"):
         return "skipped"
     low, high = frames_of("levels/h2co_mp2.npz"), frames_of("levels/h2co_ccsdt.npz")
@@ -93,7 +94,8 @@ def formaldehyde(case: str, seed: int, keep: Path) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*energies alone")
         model = ase_aff.train(list(map(energy_alone, high[:30])), guide=guide, seed=seed)
-    return f"energy MAE {1000 * ase_aff.evaluate(model, high[-1000:]).energy.mae:.3f}; {scores(model, high[-1000:])}"
+    test = high[-1000:]
+    return f"energy MAE {1000 * ase_aff.evaluate(model, test).energy.mae:.3f}; {scores(model, test)}"
 
 
 def picture(case: str, seed: int, keep: Path) -> str:

@@ -47,11 +47,16 @@ if __name__ == "__main__":
     with chdir(folder):
         names = follow("docs/reaction-tutorial.md")
         ours = ase_aff.profile("run/model.aff", names["reactant"], product=names["product"])
+        guided = ase_aff.learn(
+            names["reactant"], "pyscf", product=names["product"], guide="xtb", labels=40, directory="guided"
+        ).model
+        with_guide = ase_aff.profile(guided, names["reactant"], product=names["product"])
     energies, unstable = zip(
         *map(stationary, (names["reactant"], SADDLE_GUESS, names["product"])), strict=True
     )
     print(f"\nPySCF's points have {unstable} unstable modes. In meV:")
     print(f"barrier: PySCF {1000 * (energies[1] - energies[0]):.1f}, the model {1000 * ours.barrier:.1f}")
+    print(f"barrier from 40 labels and xTB as the guide: {1000 * with_guide.barrier:.1f}")
     print(
         f"reaction energy: PySCF {1000 * (energies[2] - energies[0]):.1f}, the model "
         f"{1000 * ours.reaction_energy:.1f}"

@@ -25,7 +25,7 @@ from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 _NOISE_DOUBLINGS = 8
-# With fewer frames, the hyperparameters learn enough of each one to flatter its leave-out error.
+# With fewer frames of forces, the hyperparameters learn enough of each one to flatter its leave-out error.
 _FRAMES_THAT_OVERFIT = 100
 
 
@@ -69,7 +69,7 @@ def fit(
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
     corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
     kernel, duals, residuals = job.solve(corrections, held_out)
-    if chosen.tunes_on_held_out and len(data) < _FRAMES_THAT_OVERFIT and effort != "draft":
+    if chosen.tunes_on_held_out and data.has_forces.sum() < _FRAMES_THAT_OVERFIT and effort != "draft":
         # Measure the flattery by tuning afresh without a fifth of the held-out blocks.
         unseen = held_out[-max(1, len(held_out) // 5) :]
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
