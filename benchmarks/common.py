@@ -34,7 +34,8 @@ def data_file(name: str) -> Path:
 
 
 def frames_of(name: str) -> list[Atoms]:
-    return ase_aff.read_frames(data_file(name), energy_unit="kcal/mol" if ".npz" in name else None)
+    unit = "eV" if name.startswith(("levels", "reactions")) else "kcal/mol"  # no archive states its own
+    return ase_aff.read_frames(data_file(name), energy_unit=unit if ".npz" in name else None)
 
 
 def result_file(name: str) -> Path:

@@ -53,7 +53,7 @@ def guide_of_run(
             with refusing_guide():
                 state_for(guide, start[0], "the start")
                 labeller.check(copy_geometry(start[0]))
-            _explore(own, labeller, [atoms.copy() for atoms in start], drive, settings, own_progress)
+                _explore(own, labeller, [atoms.copy() for atoms in start], drive, settings, own_progress)
             yield ReferenceGuide(
                 own.state.reference, copy_geometry(start[0]), partial(_calculate, own, labeller), own.labels
             )
