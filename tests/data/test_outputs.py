@@ -383,3 +383,16 @@ def test_a_lammps_dump_is_read_in_the_units_that_it_or_the_user_states(saved):
     types = dump.replace("element", "type").replace(" O ", " 1 ").replace(" H ", " 2 ")
     with pytest.raises(AFFError, match="types but no elements"):
         read_frames(saved(types, "md.dump"))
+
+
+def test_a_single_point_of_gamess_is_left_to_ase_with_a_warning(saved):
+    text = (
+        " *  GAMESS VERSION = 30 SEP 2018  *\n ATOM      ATOMIC                      COORDINATES (BOHR)\n"
+        "           CHARGE         X                   Y                   Z\n"
+        " H  1.0  0.0  0.0  0.0\n H  1.0  0.0  0.0  1.4\n\n TOTAL ENERGY =  -1.1\n"
+        " EXECUTION OF GAMESS TERMINATED NORMALLY\n"
+    )
+    with pytest.warns(AFFWarning, match="read by ASE as gamess-us-out"):
+        (frame,) = read_frames(saved(text))
+    assert frame.get_distance(0, 1) == pytest.approx(0.7408, abs=1e-4)
+    assert frame.get_potential_energy() == pytest.approx(-29.93, abs=0.01)

@@ -31,17 +31,18 @@ BINARY_FORMATS = {
 }
 
 
-def read_through_ase(path: Path, head: bytes, index: slice | str) -> Contents:
+def read_through_ase(path: Path, head: bytes, index: slice | str, known_format: str = "") -> Contents:
     """`index` may also be a query, for a database."""
     with _plain_copy(path, head) as plain:
         # An absolute path, or ASE takes a name that starts with "postgres" or "mysql" for a server.
         name = str(plain.absolute())
         try:
             known = (BINARY_FORMATS | _TEXT_FORMATS).items()
-            format = next((kind for magic, kind in known if head.startswith(magic)), None) or filetype(name)
+            by_magic = next((kind for magic, kind in known if head.startswith(magic)), None)
+            format = known_format or by_magic or filetype(name)
         except ase.io.formats.UnknownFileTypeError:
             format = ""
-        if format not in ioformats or format in _GUESSED_OUTPUTS:
+        if format not in ioformats or format in _GUESSED_OUTPUTS and not known_format:
             raise AFFError(
                 f"{path} is not in a format that can be recognised. Give the whole output of Q-Chem, "
                 "Gaussian or ORCA; extxyz, .traj, .db or .npz; or another file that ase.io.read takes."

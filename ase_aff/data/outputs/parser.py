@@ -89,6 +89,11 @@ class Parser(ABC, Generic[JobType]):
         """Whether the program got to its last words, for better or worse."""
         return self._job.finished or bool(self._job.fatal_error)
 
+    @property
+    def found_nothing(self) -> bool:
+        """Whether the program ended well, with no frame and no fault."""
+        return self._job.finished and not (self.frames or self.notes)
+
     def result(self, choosing: bool = False) -> tuple[list[Atoms], list[str]]:
         """The complete frames, and what was dropped.
 

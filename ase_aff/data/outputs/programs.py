@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ase_aff.data.formats.contents import Contents
+from ase_aff.data.formats.through_ase import read_through_ase
 from ase_aff.data.outputs.gamess import GamessParser
 from ase_aff.data.outputs.gaussian import GaussianParser
 from ase_aff.data.outputs.gradient_files import CheckpointParser, EngradParser, TurbomoleParser
@@ -27,15 +29,16 @@ class Program:
     parser: type[Parser] | None = None
     advice: str = f"{_EXTXYZ}, with a parser such as cclib or with its ASE calculator"
     is_log: bool = True  # as against a file that a job leaves beside its log
+    ase_format: str = ""  # ASE's reader, for the single points that the parser does not take
 
 
 _PROGRAMS = [
     Program("Q-Chem", r"welcome to q-chem|standard nuclear orientation \(", QChemParser),
     Program("Gaussian", r"entering gaussian system|entering link 1 =|gaussian \d\d: \S+rev", GaussianParser),
     Program("ORCA", r"\* o r c a \*", OrcaParser),
-    Program("NWChem", r"northwest computational chemistry package", NWChemParser),
+    Program("NWChem", r"northwest computational chemistry package", NWChemParser, ase_format="nwchem-out"),
     Program("Firefly", r"firefly version|pc gamess version"),
-    Program("GAMESS", r"gamess version =", GamessParser),
+    Program("GAMESS", r"gamess version =", GamessParser, ase_format="gamess-us-out"),
     Program("Gaussian checkpoint", r"number of atoms i \d", CheckpointParser, is_log=False),
     Program(".engrad", r"# the current total energy in eh", EngradParser, is_log=False),
     Program("Turbomole gradient", r"\$grad.* cycle\s*=", TurbomoleParser, is_log=False),
@@ -90,6 +93,9 @@ def read_output(
     if program.parser is None:
         raise AFFError(f"{path} is an output of {program.name}, which is not read. {program.advice}.")
     parser = program.parser(path)
+    if program.ase_format and parser.found_nothing and not jobs:
+        with suppress(AFFError):  # then the parser says what it lacks
+            return read_through_ase(path, head_of(path), index, program.ase_format)
     frames, notes = parser.result(choosing)
     if jobs:
         frames, notes = parser.frames, parser.notes
