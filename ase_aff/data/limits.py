@@ -10,10 +10,10 @@ from ase_aff.errors import TooLargeError
 
 MAX_ATOMS = 1000
 MAX_FRAMES = 1_000_000
-_FRAME_CHARACTERS = 10_000_000
+_FRAME_CHARACTERS, _FRAME_LINES = 10_000_000, 20_000
 # Real data shrink by a factor of 3 to 20. Any file may unpack to the first size, and none past the second.
 _MAX_RATIO = 100
-_UNPACKED_BYTES = (100_000_000, 2_000_000_000)
+_UNPACKED_BYTES = (10_000_000, 2_000_000_000)
 
 
 def check_atoms(count: int, origin: str) -> None:
@@ -24,12 +24,13 @@ def check_atoms(count: int, origin: str) -> None:
         )
 
 
-def check_text(characters: int, origin: str) -> None:
-    """Parsing takes many times the memory of the text."""
-    if characters > _FRAME_CHARACTERS:
+def check_text(text: str, origin: str) -> None:
+    """Refuse a frame before it is parsed, which takes many times the memory of its text."""
+    if len(text) > _FRAME_CHARACTERS or text.count("\n") > _FRAME_LINES:
         raise TooLargeError(
-            f"The text of {origin} is longer than {_FRAME_CHARACTERS / 1e6:.0f} MB, the limit for one frame, "
-            f"which may have {MAX_ATOMS} atoms. Check the file, and take out what is not the molecule."
+            f"The text of {origin} is over the limit of {_FRAME_LINES:,} lines or "
+            f"{_FRAME_CHARACTERS / 1e6:.0f} MB, and a frame may have {MAX_ATOMS} atoms at most. Check the "
+            "file, and take out what is not the molecule."
         )
 
 

@@ -26,8 +26,8 @@ def test_too_many_atoms_in_memory():
 
 @pytest.mark.parametrize("packer", [gzip, bz2, lzma])
 def test_a_small_file_that_unpacks_to_a_huge_one(packer, tmp_path):
-    (tmp_path / "a.traj").write_bytes(packer.compress(b"x" * 1_000_000) * 120)
-    with pytest.raises(AFFError, match="a.traj unpacks to more than 1.. MB"):
+    (tmp_path / "a.traj").write_bytes(packer.compress(b"x" * 1_000_000) * 12)
+    with pytest.raises(AFFError, match="a.traj unpacks to more than 10 MB"):
         read_frames(tmp_path / "a.traj")
 
 
@@ -49,7 +49,8 @@ def test_too_many_frames_may_still_be_sliced(tmp_path, monkeypatch):
     assert len(read_frames(f"{tmp_path}/a.xyz@::2")) == 5
 
 
-def test_a_frame_with_no_end(tmp_path):
-    (tmp_path / "a.xyz").write_bytes(FRAME + b"H 0 0 0\n" * 1_400_000)
-    with pytest.raises(AFFError, match="longer than 10 MB"):
+@pytest.mark.parametrize("header", [FRAME, b""])
+def test_a_frame_with_no_end(header, tmp_path):
+    (tmp_path / "a.xyz").write_bytes(header + b"H 0 0 0\n" * 30_000)
+    with pytest.raises(AFFError, match="a.xyz is over the limit of 20,000 lines"):
         read_frames(tmp_path / "a.xyz")

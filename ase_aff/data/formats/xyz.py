@@ -101,7 +101,7 @@ def _pieces(path: Path) -> Iterator[str]:
             cuts = [0, *(header.start() for header in _HEADER.finditer(rest))]
             yield from (rest[start + 1 : end + 1] for start, end in pairwise(cuts) if end > start)
             rest = rest[cuts[-1] :]
-            check_text(len(rest), f"a frame of {path}")
+            check_text(rest, f"a frame of {path}")
     yield rest[1:]
 
 

@@ -54,7 +54,7 @@ def read_start(path: Path, index: slice) -> Contents:
     contents = Contents(format.name, stated=format.stated)
     for frame in chosen_frames(len(records), index, path):
         origin = f"frame {frame} of {path}"
-        check_text(len(records[frame]), origin)
+        check_text(records[frame], origin)
         try:
             contents.frames[frame] = format.parse(records[frame])
             check_atoms(len(contents.frames[frame]), origin)
