@@ -12,10 +12,7 @@ from ase_aff.data.text import number
 
 _ATOM = re.compile(r"(?im)^(?:ATOM  |HETATM).*")
 _CELL = re.compile(r"(?im)^CRYST1.*")
-SIGNATURE = re.compile(
-    r"(?ims)\A\s*^(HEADER|TITLE|COMPND|AUTHOR|REMARK|CRYST1|MODEL|(?=ATOM|HETATM))"
-    r".*?^(ATOM  |HETATM)[^\n]{24}([ \d-]{4}\.\d{3}){3}"
-)
+SIGNATURE = re.compile(r"(?im)^(ATOM  |HETATM).{24}([ \d-]{4}\.\d{3}){3}")
 _PLACEHOLDER_EDGE = 1.0  # Å: what the format prescribes where there is no crystal
 
 
