@@ -21,11 +21,13 @@ def find_generators(kinds: np.ndarray, adjacency: np.ndarray, quartets: np.ndarr
     for depth, level in reversed(list(enumerate(pattern.levels))):
         if level.atom is None:
             continue
+        orbits = orbit_labels(found, len(kinds))
         for image in np.flatnonzero(level.colours == level.colours[level.atom]).tolist():
-            if (image,) not in orbit((level.atom,), found):
+            if orbits[image] != orbits[level.atom]:
                 permutation = pattern.complete(graph, depth + 1, single_out(level.colours, image))
                 if permutation is not None:
                     found.append(permutation)
+                    orbits = orbit_labels(found, len(kinds))
     if len(quartets) and (flip := pattern.find_in(Graph(kinds, adjacency, mirrored(quartets)))) is not None:
         found.append(flip)
     return np.array(found, dtype=int).reshape(-1, len(kinds))
