@@ -1,5 +1,6 @@
 """Refusing frames that cannot belong to one data set."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ def defect_of(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> 
     if not len(atoms):
         return "it has no atoms"
     for name, values in (("positions", atoms.positions), ("energy", energy), ("forces", forces)):
-        if values is not None and not np.isfinite(values).all():
+        if values is not None and not math.isfinite(np.vdot(values, values)):  # quicker than np.isfinite
             return f"there is NaN or infinity in its {name}"
     return None
 

@@ -77,6 +77,8 @@ def _label(
 ) -> np.ndarray | None:
     names = STANDARD_KEYS[label] if key is None else (key.lower(),)
     found = [entry for entry in stored if entry[1].lower() in names and entry[2] is not None]
+    if len(found) == 1:
+        return _as_array(found[0][2], shape, f"{found[0][1]!r} of {origin}")
     found = [entry for entry in found if entry[1] == key] or found
     candidates = {
         f"{place}[{name!r}]": _as_array(value, shape, f"{name!r} of {origin}") for place, name, value in found

@@ -54,7 +54,7 @@ class _Aligner:
         """The orders, if every frame can be numbered as the typical one is or follows on from another."""
         # One frame shows a hopping proton on one side only, so learn the bonds from all that fit as they are.
         recogniser = self._recogniser(self._positions[[self._typical]])
-        fits = np.array([recogniser.can_keep(frame) for frame in self._positions])
+        fits = recogniser.can_keep_each(self._positions)
         if not fits.all():
             # Renumbering would hide a reaction whose product is its reactant with the atoms in other roles.
             if np.ptp(linked_groups(self._numbers, self._positions, self._is_step, renumber=False)) == 0:

@@ -19,7 +19,7 @@ def _periodic_axes(atoms: Atoms) -> np.ndarray:
 
 
 def is_periodic(atoms: Atoms) -> bool:
-    return bool(atoms.pbc.any() and _periodic_axes(atoms).any())
+    return bool(any(atoms.pbc.tolist()) and _periodic_axes(atoms).any())
 
 
 def unwrap(atoms: Atoms) -> np.ndarray:

@@ -20,6 +20,7 @@ from ase_aff.molecule.bonds import (
     pair_stretches,
     radius_sums,
     stretches,
+    stretches_by_chunk,
 )
 from ase_aff.molecule.graph import Graph, Level, Pattern
 from ase_aff.molecule.handedness import (
@@ -90,14 +91,14 @@ class Recogniser:
             bonded = pair_stretches(self.molecule.numbers, positions[None], self._changing) < BONDED_STRETCH
             if not (bonded == self._in_state).all(axis=1).any():
                 return False
-        return self._has_its_bonds(positions) and self._keeps_handedness(positions)
+        return self._has_its_bonds(positions) and bool(self._keeps_handedness(positions))
 
     def are_equivalent(self, order: np.ndarray, other: np.ndarray, positions: np.ndarray) -> bool:
         """Whether two orders of a frame differ only by one of the molecule's permutations."""
         permutation, kinds = np.argsort(order)[other], self.molecule.bond_kinds
         return np.array_equal(order, other) or (
             np.array_equal(kinds[np.ix_(permutation, permutation)], kinds)
-            and self._keeps_handedness(positions[order])
+            and bool(self._keeps_handedness(positions[order]))
         )
 
     def _misfit(self, positions: np.ndarray) -> float:
@@ -108,13 +109,26 @@ class Recogniser:
 
     def can_keep(self, positions: np.ndarray) -> bool:
         """Whether positions can stay in this order, even if another would make the bonds shorter."""
-        return self.is_plausible(positions) and self._keeps_handedness(positions)
+        return self.is_plausible(positions) and bool(self._keeps_handedness(positions))
 
-    def _keeps_handedness(self, positions: np.ndarray) -> bool:
+    def can_keep_each(self, positions: np.ndarray) -> np.ndarray:
+        """The same for frames (M, N, 3). Only those with a bond opened or formed need a closer look."""
+        strained = np.concatenate(
+            [
+                (self._firm & (stretch > _OPENED) | self._never & (stretch < _FORMED)).any(axis=(1, 2))
+                for stretch in stretches_by_chunk(self.molecule.numbers, positions)
+            ]
+        )
+        fits = self._keeps_handedness(positions)
+        fits[strained] &= np.array([self.is_plausible(frame) for frame in positions[strained]], dtype=bool)
+        return fits
+
+    def _keeps_handedness(self, positions: np.ndarray) -> np.ndarray:
+        """For positions (..., N, 3), whether all the centres are kept or all flipped."""
         quartets = self.molecule.quartets
         if len(quartets) < 2:
-            return True
-        return np.count_nonzero(signed_volumes(quartets, positions) > 0) in (0, len(quartets))
+            return np.ones(positions.shape[:-2], dtype=bool)
+        return (signed_volumes(quartets, positions) > 0).sum(axis=-1) % len(quartets) == 0
 
     def is_plausible(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order can be the molecule under strain."""

@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist
 from ase_aff import AFFError, read_frames
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit
 from tests.molecule.shapes import BUILDERS, build, molecule_of, saturated, shaken, wrapped
@@ -223,3 +224,12 @@ def test_real_data(name, n_sets, order, rng):
     for frame in positions[::10]:
         shuffle = rng.permutation(len(numbers))
         assert is_symmetry(molecule, shuffle[matcher.positions(Atoms(numbers, frame)[shuffle])[1]])
+
+
+def test_many_frames_at_once_fit_as_each_does_alone():
+    atoms, rng = build("CH3CH2OH"), np.random.default_rng(0)
+    recogniser = Recogniser(Molecule.from_frames(atoms.numbers, atoms.positions[None]))
+    frames = atoms.positions + rng.normal(size=(400, 9, 3)) * np.linspace(0, 0.6, 400)[:, None, None]
+    frames[::7, [4, 5]] = frames[::7, [5, 4]]
+    alone = [recogniser.can_keep(frame) for frame in frames]
+    assert recogniser.can_keep_each(frames).tolist() == alone and 50 < sum(alone) < 350
