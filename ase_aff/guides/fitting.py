@@ -18,7 +18,7 @@ from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 # The model of the guide must be better than the difference, and each of its frames slows every step.
-_FRAMES_PER_FREEDOM, _USUAL_FRAMES, _FRAMES_PER_PAID = 30, 400, 3
+_FRAMES_PER_FREEDOM, _USUAL_FRAMES, _FRAMES_PER_PAID = 30, 360, 3
 
 
 def frames_for_guide(n_atoms: int, n_paid: int) -> int:
@@ -118,7 +118,7 @@ def _model_of(
             start = fitted(start, effort="draft")
             rough = GuidedModel.of(job.paid, start, difference, name=guide.name)
             guide.label(frames_like(rough, count, rng, job.progress))
-    return fitted(start)
+    return fitted(start, effort="draft" if job.is_draft else "after drafts")
 
 
 def _error(model: Model) -> float:

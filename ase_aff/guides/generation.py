@@ -13,7 +13,8 @@ from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.system import System
 
 _FEWEST_REPLICAS = 25
-_STEPS_PER_FRAME = 100  # of 1 fs
+# Masses do not change what is sampled, and heavier hydrogens allow a longer step.
+_LEAST_MASS, _TIMESTEP_FS, _STEPS_PER_FRAME = 4.0, 2.5, 40
 # Scans and relaxations have no temperature, and rattled frames one that would tear the molecule.
 _TEMPERATURES_K = (200.0, 1000.0)
 _TETHER_PLAY = 0.1  # Å
@@ -23,6 +24,7 @@ _PROBE = 1e-3  # Å
 def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Progress) -> np.ndarray:
     """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its paid frames."""
     system = System.of(model)
+    system.atoms.set_masses(np.maximum(system.atoms.get_masses(), _LEAST_MASS))
     paid, molecule = system.model.data.positions, system.model.molecule
     integrity = Integrity(molecule, system.model.geometries)
     homes = paid[np.resize(rng.permutation(len(paid)), min(count, max(len(paid), _FEWEST_REPLICAS)))]
@@ -35,7 +37,9 @@ def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Pr
         for bond in bonds
     ]
     temperature_K = np.clip(configurational_temperature(system, paid, rng), *_TEMPERATURES_K)
-    replicas = Replicas(system, homes, temperature_K=temperature_K, rng=rng, restraints=tethers)
+    replicas = Replicas(
+        system, homes, temperature_K=temperature_K, timestep_fs=_TIMESTEP_FS, rng=rng, restraints=tethers
+    )
     found, n_rounds = [], math.ceil(count / len(homes))
     for done in range(n_rounds):
         progress("Generating frames for the guide", done, n_rounds)
