@@ -103,10 +103,8 @@ def picture(case: str, seed: int, keep: Path) -> str:
         return "skipped"
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     for axes, (name, published) in zip(figure.subplots(1, 2), MACE.items(), strict=True):
-        for guide, label, sizes in (
-            (None, "ase-aff", (15, 50, 250)),
-            ("xtb", "ase-aff, guided by xTB", SIZES[name]),
-        ):
+        sizes = SIZES[name]
+        for guide, label in ((None, "ase-aff"), ("xtb", "ase-aff, guided by xTB")):
             axes.plot(
                 sizes,
                 [force_mae(model_of(name, size, guide, seed, keep), name) for size in sizes],

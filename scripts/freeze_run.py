@@ -1,16 +1,18 @@
 """Make the run folders in tests/frozen that every later release must still open and resume.
 
+    python -m scripts.freeze_run run driven-run guided-run
+
 Run it once for each new format version, and never again for a version that has been released.
 Each run is interrupted in its second batch, so it has a model, labels, walkers and unanswered requests.
 """
 
 import shutil
+import sys
 import tempfile
 from contextlib import chdir, suppress
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
 from ase.build import molecule
 
 import ase_aff
@@ -20,7 +22,7 @@ from tests.reactions import hcn
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "frozen"
 
 
-def freeze(name: str, start: Atoms, **options: object) -> None:
+def freeze(name: str) -> None:
     frozen = FOLDER / f"{name}-v{FORMAT_VERSION}"
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         folder = Path("run")  # relative, since the model records where its frames came from
@@ -30,14 +32,25 @@ def freeze(name: str, start: Atoms, **options: object) -> None:
                 raise KeyboardInterrupt
 
         with suppress(KeyboardInterrupt):
-            ase_aff.learn(start, "xtb", directory=folder, progress=interrupt, **options)
-        frozen.mkdir(exist_ok=True)
-        for file in ("run.json", "labels.db", "model.aff"):
-            shutil.copyfile(folder / file, frozen / file)
+            ase_aff.learn(directory=folder, progress=interrupt, **RUNS[name])
+        for file in (file for kind in ("run.json", "labels.db", "model.aff") for file in folder.rglob(kind)):
+            (copy := frozen / file.relative_to(folder)).parent.mkdir(exist_ok=True)
+            shutil.copyfile(file, copy)
     prediction = ase_aff.load(frozen / "model.aff").predict(frozen / "labels.db")
     np.savez(f"{frozen}.npz", energy=prediction.energy, forces=prediction.forces)
 
 
+RUNS = {
+    "run": {"start": molecule("CH3OH"), "reference": "xtb", "labels": 10},
+    "driven-run": {"start": hcn(0), "reference": "xtb", "product": hcn(np.pi), "labels": 30},
+    "guided-run": {
+        "start": molecule("H2O"),
+        "reference": ase_aff.XTBReference(method="GFN1-xTB"),
+        "guide": "xtb",
+        "labels": 10,
+    },
+}
+
 if __name__ == "__main__":
-    freeze("run", molecule("CH3OH"), labels=10)
-    freeze("driven-run", hcn(0), product=hcn(np.pi), labels=30)
+    for name in sys.argv[1:]:
+        freeze(name)

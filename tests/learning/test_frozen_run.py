@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase.build import molecule
 
-from ase_aff import learn, load
+from ase_aff import XTBReference, learn, load
 from ase_aff.learning.folder import FORMAT_VERSION, open_folder
 from tests.learning.stand_ins import rows_of
 from tests.reactions import hcn
@@ -41,3 +41,16 @@ def test_a_frozen_driven_run_predicts_as_it_did_and_goes_on_driving(version, tmp
     result = learn(hcn(0), "xtb", directory=folder)
     assert [one.n_labels for one in result.rounds[:2]] == [8, 16] and result.model.n_frames == 30
     assert any(50 < row.toatoms().get_angle(0, 1, 2) < 100 for row in rows_of(folder))
+
+
+@pytest.mark.filterwarnings("ignore:The guide does not help")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_frozen_guided_run_predicts_as_it_did_and_keeps_both_kinds_of_label(version, tmp_path):
+    frozen = ROOT / "tests" / "frozen" / f"guided-run-v{version}"
+    folder = shutil.copytree(frozen, tmp_path / "run")
+    now = load(folder / "model.aff").predict(folder / "labels.db")
+    np.testing.assert_allclose(now.forces, np.load(f"{frozen}.npz")["forces"], atol=1e-5)
+    free = [row.energy for row in rows_of(folder / "guide")]
+    result = learn(molecule("H2O"), XTBReference(method="GFN1-xTB"), guide="xtb", directory=folder)
+    assert [one.n_labels for one in result.rounds] == [5, 10]
+    assert [row.energy for row in rows_of(folder / "guide") if row.source != "generated"] == free[:45]
