@@ -8,9 +8,7 @@ BENCH_BIN := .venv-bench/bin
 demo: .venv/.core
 	$(BIN)/ase-aff demo
 
-# Compiled first, for the hundreds of processes that the tests start, in case they may not save bytecode.
 test: lint
-	$(BIN)/python -m compileall -q ase_aff tests
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/.dev
@@ -28,7 +26,7 @@ data: .venv/.data
 	$(BIN)/python -m scripts.fetch_data
 
 # The wheel is built from the sdist, so a file missing from either shows in check-wheel.
-dist: .venv/.dev
+dist: .venv/.build
 	rm -rf dist
 	$(BIN)/python -m build
 
@@ -52,6 +50,10 @@ bench-quick: .venv-bench/.ready
 .venv/.data .venv/.docs: .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[$*]'
 	touch $@ .venv/.core
+
+.venv/.build: | $(BIN)/pip
+	$(BIN)/python -m pip install build
+	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[dev]'

@@ -80,7 +80,7 @@ def train(
         raise AFFError(f"The {method} method takes no guide. Leave out the guide, or the method.")
     chosen, progress = None if guide is None else as_guide(guide), progress or silent
     data = build_dataset(frames, reactive=reactive or isinstance(chosen, Model))
-    _check_forces(data, method, chosen is not None)
+    data = _usable_frames(data, method, chosen is not None)
     with (
         nullcontext()
         if chosen is None
@@ -209,10 +209,10 @@ def _subset(data: Dataset, size: int, rng: np.random.Generator) -> np.ndarray:
     return np.sort(chosen)
 
 
-def _check_forces(data: Dataset, method: str, is_guided: bool) -> None:
+def _usable_frames(data: Dataset, method: str, is_guided: bool) -> Dataset:
     """Energies alone need forces beside them or a guide, and are named, in case forces were lost."""
     if data.has_forces.all():
-        return
+        return data
     lacking = np.flatnonzero(~data.has_forces)
     found = (
         f"There is an energy but no forces in {len(lacking)} of the {len(data)} frames, starting with "
@@ -220,15 +220,17 @@ def _check_forces(data: Dataset, method: str, is_guided: bool) -> None:
     )
     key = "If the files have forces, name them with --forces-key (forces_key= of read_frames)."
     if method != "conservative":
-        raise AFFError(
-            f"{found} The {method} method needs forces in every frame; the default does not. {key}"
-        )
+        if data.has_forces.sum() < MIN_FRAMES:
+            raise AFFError(f"{found} The {method} method needs forces in {MIN_FRAMES} frames or more. {key}")
+        warnings.warn(f"{found} The {method} method leaves them out. {key}", AFFWarning, stacklevel=3)
+        return data.take(np.flatnonzero(data.has_forces))
     if not (data.has_forces.any() or is_guided):
         raise AFFError(
             f"{found} Energies alone need a guide, which gives the shape of the surface: add --guide xtb, or "
             f"--guide with a model of a cheaper level (guide= in Python). Or add frames with forces. {key}"
         )
     warnings.warn(f"{found} They teach their energies alone. {key}", AFFWarning, stacklevel=3)
+    return data
 
 
 def _affordable(molecule: Molecule) -> int:

@@ -145,6 +145,11 @@ def test_a_scan_of_energies_trains_beside_forces(solver):
     assert model.n_frames == 22 and model.validation.force_mae < 0.05
 
 
+def test_the_atomized_method_leaves_out_energies_alone(water):
+    with pytest.warns(AFFWarning, match="no forces in 2 of the 8 frames.*leaves them out"):
+        assert train(water[:6] + paid_for(water[6:8], forces=False), method="atomized").n_frames == 6
+
+
 def test_a_guide_that_does_not_help_is_left_out(water):
     with pytest.warns(AFFWarning, match="The guide does not help"):
         model = train(water[:10], guide=EMT)
@@ -191,7 +196,7 @@ def test_refusals_come_before_any_work(water, ethanol_model, ethanol_frames, tmp
         (water, {"guide": "queue"}, "must run by itself"),
         (water, {"guide": "missing.aff"}, "guide.*does not exist"),
         (energies, {}, "Energies alone need a guide"),
-        (water[:5] + energies[5:], {"method": "atomized"}, "needs forces in every frame"),
+        (water[:2] + energies[2:], {"method": "atomized"}, "needs forces in 3 frames"),
         ([Atoms("H2O", one.positions) for one in water], {}, "no forces and no energy"),
     ]:
         with pytest.raises(AFFError, match=words):

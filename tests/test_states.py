@@ -12,10 +12,11 @@ from ase.build import molecule
 from ase_aff import AFFCalculator, AFFError, AFFWarning, WrongMoleculeError, load, read_frames, train
 from ase_aff.cli import main
 from ase_aff.data.assembly import build_dataset
+from ase_aff.molecule import closure
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.states import State
-from ase_aff.molecule.structure import Molecule, closure
+from ase_aff.molecule.structure import Molecule
 from ase_aff.sampling.reactions import in_order_of, reaction_coordinate
 from tests.molecule.shapes import build
 from tests.reactions import enol, hcn, with_xtb_labels
