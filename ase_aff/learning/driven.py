@@ -26,6 +26,8 @@ _CHOOSINESS = 0.3
 _BOND_FORCE = 4.0  # eV/Å, about the most with which a bond pulls back
 _MOST_RELAXATIONS = 120
 _CONFORMER_WINDOW = 0.3  # eV above the lowest minimum, beyond which one is not worth a label
+_SAME_MINIMUM = 1e-3  # eV
+_MOST_VALLEYS, _ALONG_A_VALLEY = 16, 0.5  # minima, and radians from each
 _SAME_POINT = 0.01  # between fingerprints, for each atom's root: a label so near adds nothing
 
 
@@ -100,7 +102,9 @@ def stationary_points(
         doubts = largest_uncertainty(system.predict(scanned, uncertainty=True))
         spare += [(one, "path") for one in scanned[np.argsort(-doubts)]]
     if drive.conformers:
-        points += [(minimum, "minimum") for minimum in _conformers(system, rng, progress)]
+        minima = _conformers(system, rng, progress)
+        points += [(minimum, "minimum") for minimum in minima]
+        spare += [(one, "path") for one in _valleys(system, minima, main)]
     points += spare
 
     positions = np.array([one for one, _ in points])
@@ -168,3 +172,31 @@ def _conformers(system: System, rng: np.random.Generator, progress: Progress) ->
         < np.nanmin(prediction.energy + prediction.energy_uncertainty) + _CONFORMER_WINDOW
     )
     return minima[is_low][np.argsort(prediction.energy[is_low])]
+
+
+def _valleys(system: System, minima: np.ndarray, coordinates: list[Coordinate]) -> np.ndarray:
+    """Low, relaxed points a short turn of one torsion from the lowest minima, the least sure first.
+
+    A flat valley may hold further shallow minima, which the model has smoothed away and so cannot find.
+    """
+    torsions = [one for one in coordinates if one.kind == "dihedral"]
+    if not (torsions and len(minima)):
+        return minima[:0]
+    energies = system.predict(minima).energy
+    distinct = minima[np.diff(energies, prepend=-np.inf) > _SAME_MINIMUM]
+    starts = np.repeat(
+        distinct[: max(1, min(_MOST_VALLEYS, _MOST_RELAXATIONS // len(torsions) // 2))], 2, axis=0
+    )
+    turns = np.resize([-_ALONG_A_VALLEY, _ALONG_A_VALLEY], len(starts))
+    points = np.concatenate(
+        [
+            relax(system, starts, [Restraint.at(one, one.values(starts) + turns)], fmax=0.02, steps=80)
+            for one in torsions
+        ]
+    )
+    prediction = system.predict(points, uncertainty=True)
+    assert prediction.energy_uncertainty is not None
+    is_low = prediction.energy < energies.min() + _CONFORMER_WINDOW
+    # A label gains more where the model is unsure, and matters less the higher it is.
+    worth = prediction.energy_uncertainty * np.exp((energies.min() - prediction.energy) / _CONFORMER_WINDOW)
+    return points[is_low][np.argsort(-worth[is_low])]
