@@ -24,7 +24,7 @@ from ase_aff.models.loading import load
 from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.states import State
 from ase_aff.progress import Progress
-from ase_aff.references.base import RunnableReference, state_for
+from ase_aff.references.base import Label, RunnableReference, state_for
 from ase_aff.references.executors import Workers, open_workers
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.resources import thread_count
@@ -117,7 +117,8 @@ class ReferenceGuide:
     def everything(self, paid: Dataset) -> Dataset:
         """All its labels, beginning with those at the paid frames."""
         first = self.label(paid.positions)
-        return self._dataset([*first, *(key for key in self._frames if key not in set(first))], paid)
+        at_paid = set(first)
+        return self._dataset([*first, *(key for key in self._frames if key not in at_paid)], paid)
 
     def report_failures(self) -> None:
         if len(self._failures) > self._n_reported:
@@ -194,11 +195,12 @@ def _calculate(workers: Workers, folder: Path, progress: Progress, frames: list[
             running[workers.submit(frames[index], stems / str(index))] = index
         for call, outcome in workers.finished():
             index = running.pop(call)
-            energy, forces = outcome.get("energy"), np.array(outcome.get("forces", ()))
-            fault = outcome.get("error", "").partition(f" (see {folder}")[0] or defect_of(
-                frames[index], energy, forces
-            )
-            answers[index] = fault or attach_labels(frames[index], energy, forces)
+            if "error" in outcome:  # without its pointer to files that will be gone
+                answers[index] = outcome["error"].partition(f" (see {folder}")[0]
+            else:
+                frame, label = frames[index], Label.of(outcome)
+                defect = defect_of(frame, label.energy, label.forces)
+                answers[index] = defect or attach_labels(frame, label.energy, label.forces)
         progress("Labelling with the guide", len(answers), len(frames))
     return [answers[index] for index in range(len(frames))]
 

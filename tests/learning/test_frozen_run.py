@@ -15,13 +15,18 @@ from tests.support import ROOT
 pytestmark = pytest.mark.usefixtures("quick_fits")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):
-    frozen = ROOT / "tests" / "frozen" / f"run-v{version}"
+def copy_that_predicts_as_it_did(name, tmp_path):
+    frozen = ROOT / "tests" / "frozen" / name
     folder = shutil.copytree(frozen, tmp_path / "run")
     then, now = np.load(f"{frozen}.npz"), load(folder / "model.aff").predict(folder / "labels.db")
     np.testing.assert_allclose(now.forces, then["forces"], atol=1e-5)
     np.testing.assert_allclose(now.energy, then["energy"], atol=1e-5, rtol=0)
+    return folder
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):
+    folder = copy_that_predicts_as_it_did(f"run-v{version}", tmp_path)
     with open_folder(folder, "learn") as opened:
         planned = [frame.positions for frame in opened.labels + opened.outstanding()]
         assert (len(opened.labels), len(planned)) == (7, 10)
@@ -34,10 +39,7 @@ def test_a_frozen_run_predicts_as_it_did_and_resumes(version, tmp_path):
 
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 def test_a_frozen_driven_run_predicts_as_it_did_and_goes_on_driving(version, tmp_path):
-    frozen = ROOT / "tests" / "frozen" / f"driven-run-v{version}"
-    folder = shutil.copytree(frozen, tmp_path / "run")
-    now = load(folder / "model.aff").predict(folder / "labels.db")
-    np.testing.assert_allclose(now.forces, np.load(f"{frozen}.npz")["forces"], atol=1e-5)
+    folder = copy_that_predicts_as_it_did(f"driven-run-v{version}", tmp_path)
     result = learn(hcn(0), "xtb", directory=folder)
     assert [one.n_labels for one in result.rounds[:2]] == [8, 16] and result.model.n_frames == 30
     assert any(50 < row.toatoms().get_angle(0, 1, 2) < 100 for row in rows_of(folder))
@@ -46,10 +48,7 @@ def test_a_frozen_driven_run_predicts_as_it_did_and_goes_on_driving(version, tmp
 @pytest.mark.filterwarnings("ignore:The guide does not help")
 @pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
 def test_a_frozen_guided_run_predicts_as_it_did_and_keeps_both_kinds_of_label(version, tmp_path):
-    frozen = ROOT / "tests" / "frozen" / f"guided-run-v{version}"
-    folder = shutil.copytree(frozen, tmp_path / "run")
-    now = load(folder / "model.aff").predict(folder / "labels.db")
-    np.testing.assert_allclose(now.forces, np.load(f"{frozen}.npz")["forces"], atol=1e-5)
+    folder = copy_that_predicts_as_it_did(f"guided-run-v{version}", tmp_path)
     free = [row.energy for row in rows_of(folder / "guide")]
     result = learn(molecule("H2O"), XTBReference(method="GFN1-xTB"), guide="xtb", directory=folder)
     assert [one.n_labels for one in result.rounds] == [5, 10]
