@@ -20,6 +20,7 @@ from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, open_guide
 from ase_aff.models.base import Model
+from ase_aff.models.conservative.invariance import notice_after, notice_before
 from ase_aff.models.methods import method_package
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.states import State
@@ -86,7 +87,7 @@ def train(
         if chosen is None
         else open_guide(chosen, copy_geometry(data.frame(0)), progress) as opened
     ):
-        return train_on(
+        model = train_on(
             opened.matched(data) if isinstance(opened, ModelGuide) else data,
             method=method,
             max_frames=max_frames,
@@ -96,8 +97,12 @@ def train(
             check_labels=check_labels,
             memory_limit_gb=memory_limit_gb,
             guide=opened,
+            announce=True,
             **options,
         )
+    if method == "conservative" and (notice := notice_after(model)):
+        warnings.warn(notice, AFFWarning, stacklevel=2)
+    return model
 
 
 def train_on(
@@ -112,9 +117,13 @@ def train_on(
     memory_limit_gb: float | None,
     states: Sequence[State] = (),
     guide: Guide | None = None,
+    announce: bool = False,
     **options: Any,
 ) -> Model:
-    """What `train` does once it has read the frames and checked its arguments, with any known states."""
+    """What `train` does once it has read the frames and checked its arguments, with any known states.
+
+    announce: whether to say what to expect of a large cluster.
+    """
     memory_limit, rng = _memory_limit(memory_limit_gb), np.random.default_rng(seed)
     if check_labels:
         checks.check_labels(data)
@@ -123,14 +132,8 @@ def train_on(
     else:
         seen = data.positions if guide is None else np.concatenate([data.positions, guide.positions])
         molecule = Molecule.from_frames(data.numbers, seen, states)
-    if not molecule.is_closed:
-        warnings.warn(
-            f"The states of {molecule.formula} have too many equivalent numberings to learn them all, so "
-            "the model tells apart some like atoms that the reaction treats differently. Renumbering those "
-            "can change its energy by about its error: keep to the atom order of the training frames.",
-            AFFWarning,
-            stacklevel=3,
-        )
+    if announce and method == "conservative" and (notice := notice_before(molecule)):
+        warnings.warn(notice, AFFWarning, stacklevel=3)
     if warm_start is not None:
         _check_warm_start(warm_start, method, molecule)
     n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)

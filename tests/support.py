@@ -6,11 +6,14 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
-from ase import units
+from ase import Atoms, units
 from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import Stationary, ZeroRotation, thermalize_momenta
+from ase.optimize import LBFGS
+from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 from ase_aff.files import atomic_write
 from scripts import data_sets
@@ -36,14 +39,27 @@ def xtb_calculator(method="GFN2-xTB", **settings):
 
 
 def xtb_frames(name, n, *, temperature_K=500, seed=0, interval_fs=25):
-    """Fresh copies of n frames of GFN2-xTB dynamics, for a molecule that `ase.build.molecule` knows."""
+    """Fresh copies of n frames of GFN2-xTB dynamics, of molecules, joined by "+", that `ase.build` knows."""
     path = CACHE / f"{name}-{n}-{temperature_K}-{seed}-{interval_fs}.traj"
     if not path.exists():
-        frames = _sample(molecule(G2_NAMES.get(name, name)), n, temperature_K, seed, interval_fs)
+        frames = _sample(_start(name), n, temperature_K, seed, interval_fs)
         CACHE.mkdir(exist_ok=True)
         with atomic_write(path) as scratch:
             ase.io.write(scratch, frames)
     return ase.io.read(path, ":")
+
+
+def packed(names, rng):
+    """Each molecule turned at random, and put as near the first as it can be without touching any."""
+    atoms = Atoms()
+    for name in names:
+        new = molecule(name)
+        turned = Rotation.random(rng=rng).apply(new.positions - new.positions.mean(axis=0))
+        for shift in sorted(rng.normal(0, 3, (500, 3)), key=np.linalg.norm) if len(atoms) else [0]:
+            if not len(atoms) or cdist(turned + shift, atoms.positions).min() > 2:
+                break
+        atoms += Atoms(new.numbers, turned + shift)
+    return atoms
 
 
 def labelled(atoms, energy=None, forces=None):
@@ -57,6 +73,15 @@ def run_python(*arguments, cwd=None):
     """Run a new Python process and return it, finished, with its output as text."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", timeout=900)
+
+
+def _start(name):
+    if "+" not in name:
+        return molecule(G2_NAMES.get(name, name))
+    atoms = packed(name.split("+"), np.random.default_rng(0))
+    atoms.calc = xtb_calculator()
+    LBFGS(atoms, logfile=None).run(fmax=0.05, steps=100)
+    return atoms
 
 
 def _sample(atoms, n, temperature_K, seed, interval_fs):

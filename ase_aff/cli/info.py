@@ -45,6 +45,7 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     with_energy = sum(map(math.isfinite, data.energies))
     return [
         ("Molecule", f"{model.formula}: {len(names)} atoms, {counted(len(molecule.bonds), 'bond')}"),
+        *_cluster_rows(molecule),
         ("Charge and spin", str(data.state)),
         *_state_rows(molecule),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
@@ -57,6 +58,14 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
         ("Level of theory", model.theory or "not stated"),
         *arrays.describe().items(),
     ]
+
+
+def _cluster_rows(molecule: "Molecule") -> list[tuple[str, str]]:
+    from ase_aff.molecule.structure import formula_of
+
+    counts = Counter(formula_of(molecule.numbers[list(atoms)]) for atoms in molecule.fragments)
+    members = ", ".join(f"{count} {formula}" for formula, count in counts.items())
+    return [("A cluster of", members)] if len(molecule.fragments) > 1 else []
 
 
 def _state_rows(molecule: "Molecule") -> list[tuple[str, str]]:

@@ -17,7 +17,7 @@ import shlex
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_guide, add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_confine, add_guide, add_seed, positive_float, positive_int
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.cli.reference import add_reference_options, reference_from, running_options, show_pending
 
@@ -75,6 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
     )
     add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
+    add_confine(add, "default: as before, or chosen for several molecules")
     add_guide(parser)
     add_seed(parser)
     add_reference_options(parser)
@@ -94,6 +95,7 @@ def run(args: argparse.Namespace) -> None:
             coordinates=args.coordinate,
             conformers=args.conformers,
             guide=args.guide,
+            confine=args.confine,
             directory=args.directory,
             labels=args.labels,
             temperature_K=args.temperature,

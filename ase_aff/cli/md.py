@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_confine, add_seed, positive_float, positive_int
 from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
 
@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     setting("--steps", dest="total_steps", type=positive_int, metavar="N", help="in all (default: 10000)")
     setting("--friction", dest="friction_per_ps", type=positive_float, metavar="PER_PS", help="(default: 10)")
     setting("--interval", type=positive_int, metavar="N", help="steps between saved frames (default: 10)")
+    add_confine(setting, "default: none")
     add_seed(parser)
 
     watching = parser.add_argument_group("uncertainty").add_argument
@@ -98,6 +99,8 @@ def run(args: argparse.Namespace) -> None:
     if settings.ensemble == "nve" and len(history.steps) > 1:
         drift = 1000 * np.polyfit(history.time_ps, history.total_energy, 1)[0] / len(job.atoms)
         rows.insert(2, ("Energy drift", f"{drift:.2g} meV/atom/ps"))
+    if settings.confine:
+        rows.insert(1, ("Confining sphere", f"radius {settings.confine:g} Å"))
     print_table(rows)
     print(monitor.summary())
     if monitor.flagged:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 
 
 def positive_int(text: str) -> int:
@@ -26,6 +27,21 @@ def add_guide(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="learn only the difference from a cheap method: xtb, a .aff model, or MODULE:FACTORY",
     )
+
+
+def add_confine(add: Callable[..., object], default: str) -> None:
+    add(
+        "--confine",
+        nargs="?",
+        const=True,
+        type=_radius,
+        metavar="RADIUS",
+        help=f"hold a cluster in a soft sphere, of this radius in Å or a chosen one; 0 for none ({default})",
+    )
+
+
+def _radius(text: str) -> float:
+    return 0.0 if text == "0" else positive_float(text)
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

@@ -29,7 +29,7 @@ class History:
         self.steps.append(int(frame.info["step"]))
         self.time_ps.append(frame.info["time_ps"])
         self.potential_energy.append(energy)
-        self.total_energy.append(energy + frame.get_kinetic_energy())
+        self.total_energy.append(energy + frame.get_kinetic_energy() + frame.info.get("sphere_energy", 0))
         is_free = frame.info.get("ensemble") == "nve" and not frame.constraints
         self.temperature_K.append(vibrational_part(frame)[1] if is_free else frame.get_temperature())
         self.energy_uncertainty.append(frame.info["energy_uncertainty"])

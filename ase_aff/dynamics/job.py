@@ -16,8 +16,10 @@ from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.molecule.electrons import ElectronicState
 from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.molecule.periodic import unwrap
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress
+from ase_aff.sampling.sphere import Sphere
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Settings:
     friction_per_ps: float = 10.0
     total_steps: int = 10_000
     interval: int = 10
+    confine: float = 0.0  # the sphere's radius in Å, or 0 for none
 
 
 @dataclass
@@ -51,7 +54,13 @@ class Job:
         )
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)
-        return cls(atoms, Settings(**given), np.random.default_rng(seed), History(), keep_momenta)
+        return cls(
+            atoms,
+            Settings(**_with_radius(given, atoms)),
+            np.random.default_rng(seed),
+            History(),
+            keep_momenta,
+        )
 
     @classmethod
     def resumed(cls, model: Model, trajectory: Path, given: dict[str, Any]) -> Self | None:
@@ -67,10 +76,10 @@ class Job:
             history.add(last)
         if last is None:
             return None
-        stored = {setting.name: last.info[setting.name] for setting in fields(Settings)}
+        stored = {one.name: last.info.get(one.name, one.default) for one in fields(Settings)}
         rng = _rng_from_text(last.info["rng_state"])
         _attach(model, last)
-        return cls(last, Settings(**stored | given), rng, history, keep_momenta=True)
+        return cls(last, Settings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)
 
     @property
     def steps_done(self) -> int:
@@ -90,6 +99,8 @@ class Job:
             friction_per_ps=settings.friction_per_ps,
             keep_momenta=self.keep_momenta,
         )
+        if settings.confine:
+            self.atoms.constraints = [*self.atoms.constraints, Sphere(settings.confine)]
         dyn.nsteps = self.steps_done
         monitor = UncertaintyMonitor(dyn, threshold, flagged, stop)
         run_dynamics(
@@ -102,6 +113,14 @@ class Job:
             notes=lambda: {**asdict(settings), "rng_state": _rng_as_text(self.rng)},
         )
         return monitor
+
+
+def _with_radius(given: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
+    """The settings with a sphere's radius chosen or checked. The atoms are put in one piece for it."""
+    if not given.get("confine"):
+        return given
+    atoms.positions = unwrap(atoms)
+    return given | {"confine": Sphere.around(atoms.positions, given["confine"]).radius}
 
 
 def _attach(model: Model, atoms: Atoms) -> None:

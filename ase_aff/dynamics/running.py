@@ -20,6 +20,7 @@ from ase_aff.files import PathLike
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
+from ase_aff.sampling.sphere import Sphere
 
 
 def start_dynamics(
@@ -84,6 +85,10 @@ def _snapshot(atoms: Atoms, info: dict[str, Any]) -> Atoms:
     """A copy with the model's results, and its uncertainties in `info`."""
     calculator = atoms.calc
     frame = copy_geometry(atoms, state=ArrayModel(calculator.model).data.state, motion=True)
+    # ASE could not read a file that listed the sphere among its constraints.
+    for sphere in [one for one in frame.constraints if isinstance(one, Sphere)]:
+        frame.constraints.remove(sphere)
+        frame.info["sphere_energy"] = sphere.adjust_potential_energy(frame)
     sigmas = calculator.get_property("forces_uncertainty", atoms)
     frame.info |= {
         **info,

@@ -28,6 +28,7 @@ from ase_aff.learning.seeds import seeds_wanted
 from ase_aff.learning.settings import Settings
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
+from ase_aff.models.conservative.invariance import notice_after, notice_before
 from ase_aff.models.loading import load
 from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import copy_geometry
@@ -109,6 +110,8 @@ class Driver:
         if len(folder.labels) + self._remaining < MIN_FRAMES:
             raise AFFError(f"A model needs at least {MIN_FRAMES} labels. Raise --labels.")
         self._adopt_settings()
+        if not self._is_scout and (notice := notice_before(self._integrity.molecule)):
+            self._warn(notice)
         while True:
             if pending := self._labeller.answer(self._remaining):
                 queue = pending[0].parent
@@ -376,6 +379,8 @@ class Driver:
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
         if self._state.rounds and (self._plot_is_stale or not self._plot_path.exists()):
             self._plot()
+        if self._model and not (pending or self._is_scout) and (notice := notice_after(self._model)):
+            self._warn(notice)
         uncrossed = self._uncrossed()
         if uncrossed and not (pending or self._is_scout):
             advice = (

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 
+import numpy as np
 from ase import Atoms
 
 from ase_aff.arguments import require_positive
@@ -12,7 +13,7 @@ from ase_aff.files import PathLike
 from ase_aff.guides.sources import GuideLike, as_guide
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.driver import Driver, LearningResult
-from ase_aff.learning.folder import open_folder
+from ase_aff.learning.folder import RunFolder, open_folder
 from ase_aff.learning.guide import guide_of_run
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.settings import (
@@ -27,6 +28,7 @@ from ase_aff.progress import Progress, silent
 from ase_aff.references.base import theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 from ase_aff.references.lookup import ReferenceLike, as_reference
+from ase_aff.sampling.sphere import Sphere
 
 
 def learn(
@@ -37,6 +39,7 @@ def learn(
     coordinates: str | Iterable[str] | None = None,
     conformers: bool = False,
     guide: GuideLike | None = None,
+    confine: bool | float | None = None,
     directory: PathLike = "run",
     labels: int | None = None,
     temperature_K: float | None = None,
@@ -70,6 +73,9 @@ def learn(
             resumed run drives what it did before.
         guide: A cheap method or a model, as for `train`. It finds the way, and the reference is paid only
             for the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
+        confine: Hold the walkers in a soft sphere of this radius in Å, which enters no label. True chooses
+            the radius, and False leaves them free. By default as before; or True for several molecules,
+            unless there are `coordinates`.
         directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
         labels: The most labels to get from the reference, in all. By default as before, or 100.
         temperature_K: That of the walkers. By default as before, or 300.
@@ -130,6 +136,22 @@ def learn(
         beginning.check_molecule(folder)
         labeller.check(copy_geometry(beginning.geometries[0]))
         beginning.join(folder, theory_for(chosen, beginning.geometries[0]), drive)
+        settings = replace(settings, confine=_radius(folder, confine))
         with guide_of_run(guiding, folder, settings, progress) as opened:
             settings = replace(settings, guide=opened.name if opened else None)
             return Driver(folder, labeller, settings, progress, workers=workers or 1, guide=opened).run()
+
+
+def _radius(folder: RunFolder, confine: bool | float | None) -> float | None:
+    """That of the walkers' sphere; 0 if the user wants none, and None if none is needed."""
+    start = folder.state.start
+    drive = Drive(start[0], **folder.state.drive)
+    if confine is None:
+        if (earlier := folder.state.settings.get("confine")) is not None:
+            return earlier
+        # A driven distance may be meant to pull molecules apart.
+        if drive.coordinates or len(drive.integrity(start).molecule.fragments) == 1:
+            return None
+        confine = True
+    positions = np.array([*(one.positions for one in start), *drive.products])
+    return Sphere.around(positions, confine).radius if confine else 0.0

@@ -27,6 +27,7 @@ class Settings:
     max_frames: int | None = None
     memory_limit_gb: float | None = None
     guide: str | None = None  # its name
+    confine: float | None = None  # the sphere's radius in Å; 0 for none
 
     def __post_init__(self) -> None:
         require_positive(labels=self.labels, batch_size=self.batch_size, walkers=self.walkers, whole=True)

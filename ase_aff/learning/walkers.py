@@ -12,6 +12,7 @@ from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.sampling.coordinates import Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas
+from ase_aff.sampling.sphere import Sphere
 from ase_aff.sampling.system import System, largest_uncertainty
 
 _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain frame
@@ -77,6 +78,7 @@ class Walkers:
             friction_per_ps=_DRIVEN_FRICTION if restraints else _FRICTION,
             rng=rng,
             restraints=restraints,
+            sphere=Sphere(settings.confine) if settings.confine else None,
         )
 
     def advance(self) -> tuple[list[Candidate], np.ndarray]:

@@ -16,6 +16,7 @@ _SOUND_BONDS = (0.75, 1.15)  # from a triple bond to a long single one
 _LONG_BONDS = {1: 0.72, 9: 1.38}  # Å: H₂ and F₂ are a fifth longer than their radii, and would not be bonded
 _PAIRS_AT_ONCE = 30_000  # few enough to stay in the cache
 _NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
+_S_BLOCK = [3, 4, 11, 12, 19, 20, 37, 38, 55, 56]
 
 
 def radius_sums(numbers: np.ndarray) -> np.ndarray:
@@ -63,6 +64,22 @@ def covalent_pairs(numbers: np.ndarray) -> np.ndarray:
     """Which pairs (N, N) have no metal. A metal changes its neighbours without becoming another molecule."""
     non_metal = np.isin(numbers, _NON_METALS)
     return np.outer(non_metal, non_metal)
+
+
+def without_solvation(numbers: np.ndarray, adjacency: np.ndarray) -> np.ndarray:
+    """The bonds (N, N) less a metal ion's contacts with whole solvent molecules, which come and go.
+
+    Such a molecule has a hydrogen and an even number of protons. A metal outside the s block needs four.
+    """
+    covalent = covalent_pairs(numbers)
+    if covalent.all():
+        return adjacency
+    labels = connected_components(adjacency & covalent, directed=False)[1]
+    is_solvent = ((np.bincount(labels, numbers) % 2 == 0) & (np.bincount(labels, numbers == 1) > 0))[labels]
+    contacts = adjacency & ~covalent & is_solvent
+    counts = np.array([len(set(labels[row])) for row in contacts])
+    contacts[~np.isin(numbers, _S_BLOCK) & (counts < 4)] = False
+    return adjacency & ~(contacts | contacts.T)
 
 
 def is_distorted(numbers: np.ndarray, positions: np.ndarray) -> bool:

@@ -41,14 +41,23 @@ def copies_of(
     return queue
 
 
-def numberings_of(graph: np.ndarray, generators: Permutations) -> tuple[np.ndarray, np.ndarray]:
-    """Orders (K, N) that lay a graph (N, N) on each of its distinct copies (K, N, N), the identity first."""
-    orders, copies = [np.arange(len(graph))], {graph.tobytes(): graph}
-    for order in orders:
-        for generator in generators:
-            back = np.argsort(generator[order])
-            if copies.setdefault((copy := graph[np.ix_(back, back)]).tobytes(), copy) is copy:
-                orders.append(generator[order])
+def numberings_of(
+    graph: np.ndarray, generators: Permutations, starts: Permutations = (), limit: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Orders (K, N) that lay a graph (N, N) on each of its distinct copies (K, N, N), the identity first.
+
+    The copies are those that the permutations make of the graph, and of its copies under `starts`.
+    It stops once there are over `limit`.
+    """
+    orders, copies = list[np.ndarray](), dict[bytes, np.ndarray]()
+    waiting = [np.arange(len(graph)), *starts]
+    for order in waiting:
+        if len(orders) > limit:
+            break
+        back = np.argsort(order)
+        if copies.setdefault((copy := graph[np.ix_(back, back)]).tobytes(), copy) is copy:
+            orders.append(order)
+            waiting += [generator[order] for generator in generators]
     return np.array(orders), np.array(list(copies.values()))
 
 
@@ -94,7 +103,7 @@ def close(
     while True:  # new copies free further centres of their handedness, which allows further permutations
         before, is_closed = bond_kinds(copies), True
         candidates = own + _symmetries(numbers, states, [quartets_of(before)] * len(states))
-        for candidate in sorted(candidates, key=lambda one: np.count_nonzero(one != np.arange(len(one)))):
+        for candidate in sorted(candidates, key=lambda one: _urgency(one, states[0])):
             if all(
                 len(copies_of([state], [*taken, candidate], _MOST_COPIES)) <= _MOST_COPIES for state in states
             ):
@@ -104,6 +113,12 @@ def close(
         copies = copies_of(states, taken)
         if np.array_equal(bond_kinds(copies), before):
             return copies, is_closed
+
+
+def _urgency(permutation: np.ndarray, first: np.ndarray) -> tuple[bool, int]:
+    """The first state's own symmetries go first, so that any of its like molecules may react."""
+    is_foreign = not np.array_equal(first[np.ix_(permutation, permutation)], first)
+    return is_foreign, int(np.count_nonzero(permutation != np.arange(len(permutation))))
 
 
 def _own_quartets(state: State) -> np.ndarray:

@@ -18,6 +18,10 @@ ANGLE = 1  # the cosine of the angle at j
 TORSION = 2  # (a x b) . (b x c) = sin θ1 sin θ2 cos φ, which stays smooth at straight angles
 TWIST = 3  # a . (b x c) = sin θ1 sin θ2 sin φ, the one kind that a mirror changes
 MIRRORED_TWIST = 4  # minus that
+# Between molecules, functions of r_ij that fade as they part:
+CONTACT = 5  # exp(-(r / 5)²) / r
+NEAR_CONTACT, CLOSE_CONTACT = 6, 7  # 2ᵖ / (rᵖ + 1.6ᵖ), for p = 4 and 8
+CONTACTS = (CONTACT, NEAR_CONTACT, CLOSE_CONTACT)
 
 # A primitive is its kind followed by its atoms. A feature is the mean of one or more primitives.
 Primitive = tuple[int, ...]
@@ -125,6 +129,20 @@ def _cross(a: Any, b: Any) -> Any:
 
 
 @compiled
+def _contact(kind: int, inverse: Any) -> Any:
+    """The value at the distance 1 / inverse, and its derivative by that distance."""
+    if kind == CONTACT:
+        exponent = 0.04 / (inverse * inverse)
+        value = inverse * np.exp(-exponent)
+        return value, -value * inverse * (1.0 + 2.0 * exponent)
+    rising, core, power = 2.0 * inverse, 1.6 * inverse, 1
+    while power < (4 if kind == NEAR_CONTACT else 8):  # a complex power would spoil the Hessian's step
+        rising, core, power = rising * rising, core * core, 2 * power
+    value = rising / (1.0 + core)
+    return value, -power * inverse * value / (1.0 + core)
+
+
+@compiled
 def _torsion(a: Any, b: Any, c: Any) -> Any:
     """The value, and its derivatives by the three vectors."""
     ab, bc = _cross(a, b), _cross(b, c)
@@ -151,10 +169,10 @@ def _evaluate(
             i, j, k, m = primitives[p, 1], primitives[p, 2], primitives[p, 3], primitives[p, 4]
             at_i, at_j, at_k, at_m = targets[p, 0], targets[p, 1], targets[p, 2], targets[p, 3]
             a, over_a = _unit(frame, i, j)
-            if kind == DISTANCE:
-                value = over_a
+            if kind == DISTANCE or kind >= CONTACT:
+                value, slope = (over_a, -over_a * over_a) if kind == DISTANCE else _contact(kind, over_a)
                 for x in range(3):
-                    by_a = -share * over_a * over_a * a[x]
+                    by_a = share * slope * a[x]
                     out[at_i, x] -= by_a
                     out[at_j, x] += by_a
             elif kind == ANGLE:

@@ -8,7 +8,7 @@ from ase import Atoms
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, stretches
+from ase_aff.molecule.bonds import BONDED_STRETCH, covalent_pairs, stretches
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
 
@@ -31,7 +31,9 @@ class Integrity:
         least, most = seen_stretches.min(axis=0), seen_stretches.max(axis=0)
         longest = np.maximum(BONDED_STRETCH * np.maximum(least, 1), (1 + _MARGIN) * most)
         self._longest = np.where(molecule.adjacency & ~molecule.changing, longest, np.inf)
-        shortest = np.where(molecule.adjacency, _CRUSHED_BOND, BONDED_STRETCH)
+        shortest = np.where(
+            molecule.adjacency | ~covalent_pairs(molecule.numbers), _CRUSHED_BOND, BONDED_STRETCH
+        )
         self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
         self._widest_gap = max(reach, *map(_widest_gap, seen)) + _EVAPORATED
 

@@ -11,6 +11,7 @@ from ase_aff.molecule.bonds import (
     pair_stretches,
     stretches,
     stretches_by_chunk,
+    without_solvation,
 )
 from ase_aff.molecule.graph import Graph
 
@@ -34,13 +35,13 @@ class State:
 
     @classmethod
     def of(cls, numbers: np.ndarray, positions: np.ndarray) -> "State":
-        return cls(stretches(numbers, positions) < BONDED_STRETCH, positions)
+        return cls(without_solvation(numbers, stretches(numbers, positions) < BONDED_STRETCH), positions)
 
 
 def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) -> list[State]:
     """The states that frames (M, N, 3) show, the commonest first, given how often each pair is bonded."""
     pairs, shared = _changing_pairs(numbers, positions)
-    lasting = fraction > BONDED_SHARE
+    lasting = without_solvation(numbers, fraction > BONDED_SHARE)
     lasting[pairs[:, 0], pairs[:, 1]] = lasting[pairs[:, 1], pairs[:, 0]] = False
     stretch = pair_stretches(numbers, positions, pairs)
     bonded = stretch < BONDED_STRETCH
@@ -106,7 +107,7 @@ def is_half_made(stretch: np.ndarray) -> np.ndarray:
 def is_between(numbers: np.ndarray, positions: np.ndarray, first: State, second: State) -> bool:
     """Whether a geometry is like a saddle between two states: within reach of both, and in neither well."""
     stretch, changes = stretches(numbers, positions), first.adjacency != second.adjacency
-    same_elsewhere = ((stretch < BONDED_STRETCH) == first.adjacency)[~changes].all()
+    same_elsewhere = (State.of(numbers, positions).adjacency == first.adjacency)[~changes].all()
     return bool(
         same_elsewhere and is_half_made(stretch[changes]).any() and (stretch[changes] < _WITHIN_REACH).all()
     )

@@ -114,6 +114,12 @@ class Molecule:
         return np.array(copies_of([state.adjacency for state in self.states], self.generators))
 
     @cached_property
+    def state_generators(self) -> list[np.ndarray]:
+        """Those (G, N) of each state's own permutations, if the molecule's do not include them all."""
+        states = [] if self.is_closed else self.states
+        return [find_generators(self.numbers, state.adjacency, self.quartets) for state in states]
+
+    @cached_property
     def one_way(self) -> "Molecule":
         """The molecule with one of each set of equivalent ways to react, and the symmetry that leaves."""
         if not self.is_reactive:
@@ -191,6 +197,16 @@ class Molecule:
         """How many bonds apart each pair is, (N, N); N for atoms of different fragments."""
         steps = shortest_path(self.adjacency, directed=False, unweighted=True)
         return np.minimum(steps, len(self.numbers)).astype(int)
+
+    @cached_property
+    def are_apart(self) -> np.ndarray:
+        """The pairs (N, N) that no chain of bonds joins, in any state."""
+        return self.bond_distances == len(self.numbers)
+
+    @cached_property
+    def fragments(self) -> tuple[tuple[int, ...], ...]:
+        """The atoms of each molecule of a cluster. Those that react with each other count as one."""
+        return tuple(dict.fromkeys(tuple(np.flatnonzero(~row).tolist()) for row in self.are_apart))
 
     @cached_property
     def quartets(self) -> np.ndarray:

@@ -49,6 +49,17 @@ def orbit(item: tuple[int, ...], generators: Permutations, limit: float = np.inf
     return images
 
 
+def set_orbit(atoms: Sequence[int], generators: Sequence[Sequence[int]]) -> set[frozenset[int]]:
+    """The distinct images of a set of indices."""
+    images = [frozenset(atoms)]
+    seen = set(images)
+    for known in images:
+        new = {frozenset(generator[atom] for atom in known) for generator in generators} - seen
+        seen |= new
+        images += new
+    return seen
+
+
 def orbit_labels(generators: Permutations, size: int) -> np.ndarray:
     """The orbit of each of `size` indices, numbered from 0 in order of first appearance."""
     images = np.asarray(generators, dtype=int).ravel()

@@ -7,6 +7,7 @@ from ase import units
 
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.sampling.coordinates import Restraint
+from ase_aff.sampling.sphere import Sphere
 from ase_aff.sampling.system import System
 
 
@@ -29,10 +30,11 @@ class Replicas:
         timestep_fs: float = 1.0,
         friction_per_ps: float = 10.0,
         restraints: Sequence[Restraint] = (),
+        sphere: Sphere | None = None,
     ) -> None:
         self.positions = np.array(positions, dtype=float)
         self.restraints = restraints
-        self._system, self._rng = system, rng
+        self._system, self._rng, self._sphere = system, rng, sphere
         self._masses = system.atoms.get_masses()[:, None]
         self._half_step = timestep_fs * units.fs / 2
         self._speeds = np.sqrt(units.kB * np.reshape(temperature_K, (-1, 1, 1)) / self._masses) * np.ones(
@@ -94,6 +96,8 @@ class Replicas:
         forces = self.prediction.forces.copy()
         for restraint in self.restraints:
             forces += restraint.evaluate(self.positions)[1]
+        if self._sphere:
+            forces += self._sphere.evaluate(self.positions)[1]
         for atoms, own in zip(self._held, forces, strict=False):
             for constraint in atoms.constraints:
                 if hasattr(constraint, "adjust_potential_energy"):  # a spring, which adds a force

@@ -16,6 +16,7 @@ from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas
+from ase_aff.sampling.sphere import Sphere
 from ase_aff.sampling.system import System, largest_uncertainty
 
 
@@ -65,6 +66,7 @@ def sample(
     interval: int = 10,
     restraints: Mapping[str, float | Sequence[float]] | None = None,
     stiffness: float | None = None,
+    confine: bool | float = False,
     threshold: float | None = None,
     seed: int = 0,
     progress: Progress | None = None,
@@ -87,6 +89,7 @@ def sample(
             degrees or Å for all replicas, or one for each. A centre moves there from the starting value, by
             0.01 Å or 0.86° a femtosecond.
         stiffness: Theirs, in eV/Å² or eV/rad². By default 15, or 4 for a dihedral.
+        confine: Hold a cluster together in a soft sphere of this radius in Å; True chooses the radius.
         threshold: The force uncertainty in eV/Å above which a frame is unsure. By default the model's own.
         seed: The same seed gives the same run.
         progress: Called as `progress(stage, done, total)`.
@@ -119,6 +122,7 @@ def sample(
         timestep_fs=timestep_fs,
         friction_per_ps=friction_per_ps,
         restraints=held,
+        sphere=Sphere.around(start, confine) if confine else None,
     )
     marks, records, done = [*range(interval, steps, interval), steps], [], 0
     for mark in marks:

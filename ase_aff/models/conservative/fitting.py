@@ -27,6 +27,8 @@ from ase_aff.progress import Progress
 _NOISE_DOUBLINGS = 8
 # With fewer frames of forces, the hyperparameters learn enough of each one to flatter its leave-out error.
 _FRAMES_THAT_OVERFIT = 100
+# Unless each has this many labels, as in a cluster of like molecules.
+_LABELS_PER_CORRECTION = 20
 
 
 def fit(
@@ -69,7 +71,9 @@ def fit(
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
     corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
     kernel, duals, residuals = job.solve(corrections, held_out)
-    if chosen.tunes_on_held_out and data.has_forces.sum() < _FRAMES_THAT_OVERFIT and effort != "draft":
+    is_scarce = frames.independent.sum() < _LABELS_PER_CORRECTION * len(corrections)
+    overfits = is_scarce and data.has_forces.sum() < _FRAMES_THAT_OVERFIT
+    if chosen.tunes_on_held_out and overfits and effort != "draft":
         # Measure the flattery by tuning afresh without a fifth of the held-out blocks.
         unseen = held_out[-max(1, len(held_out) // 5) :]
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))

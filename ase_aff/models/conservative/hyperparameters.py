@@ -6,11 +6,12 @@ from scipy.sparse import csr_array, hstack
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.likelihood import Gradient
 from ase_aff.models.conservative.terms import FAMILIES
-from ase_aff.molecule.features import DISTANCE
+from ase_aff.molecule.features import CONTACT, DISTANCE
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit_labels
 
-_KIND_FACTORS = np.array([1.0, 0.3, 0.2, 0.3, 0.3])  # on 1 / length scale at the start, by kind of primitive
+# On 1 / length scale at the start, by kind of primitive.
+_KIND_FACTORS = np.array([1.0, 0.3, 0.2, 0.3, 0.3, 1.0, 0.5, 0.5])
 _LENGTH_SCALE = 15.0  # at the start, in spreads of the data
 _LEAST_SPREAD = 1e-3
 _NOISES = np.array([0.009, 0.003])  # eV/Å, eV
@@ -35,7 +36,10 @@ class Hyperparameters:
         kind, first, second = structure.features.primitives[
             np.searchsorted(structure.features.owners, np.arange(len(structure.features))), :3
         ].T
-        factors = _KIND_FACTORS[kind] ** 2
+        # A mean of contacts stands for their sum, and varies less.
+        factors = _KIND_FACTORS[kind] ** 2 * np.where(
+            kind >= CONTACT, np.bincount(structure.features.owners), 1
+        )
         self._log_relevances, self._log_amplitudes = (
             np.concatenate(parts)
             for parts in zip(*(_start(term, values, factors) for term in terms), strict=True)
@@ -45,7 +49,9 @@ class Hyperparameters:
         term_of = np.repeat(np.arange(len(terms)), [term.size for term in terms])
         feature_of = np.concatenate([term.copies[0] for term in terms])
         # Distances count as five kinds, by how many bonds apart the atoms are.
-        kind = np.where(kind == DISTANCE, 4 + np.minimum(molecule.bond_distances[first, second], 5), kind)
+        kind = np.where(
+            kind == DISTANCE, len(_KIND_FACTORS) + np.minimum(molecule.bond_distances[first, second], 5), kind
+        )
         orbit = np.arange(len(structure.features))
         for term in terms:
             np.minimum.at(orbit, term.copies, np.broadcast_to(term.copies.min(axis=0), term.copies.shape))

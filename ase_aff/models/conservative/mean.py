@@ -117,7 +117,7 @@ def _evaluate(
     gradient = np.empty((n_features, WIDE))
     for n in range(len(queries)):
         query = queries[n]
-        energy = wide_zeros()
+        energy = lost = wide_zeros()
         gradient[:] = 0.0
         for bundle in range(len(bundles)):
             first = 2 * n_features * bundle
@@ -141,7 +141,10 @@ def _evaluate(
                     continue
                 u = 1.0 / (1.0 + 0.5 * s)
                 scaled, uq = amplitudes[pairing] * u, u * q
-                energy += scaled * (uq - 0.5 * s * beta)
+                # Kahan's sum: a cluster has so many pairings that rounding would show in its symmetry.
+                addend, before = scaled * (uq - 0.5 * s * beta) - lost, energy
+                energy += addend
+                lost = (energy - before) - addend
                 of_w, of_delta = scaled * u, scaled * u * (beta + 2.0 * uq)
                 store(by_pairing, 2 * pairing, of_w)
                 store(by_pairing, 2 * pairing + 1, of_delta)

@@ -14,6 +14,7 @@ import numpy as np
 from ase_aff.molecule.closure import numberings_of
 from ase_aff.molecule.structure import Molecule
 
+_MOST_NUMBERINGS, _MOST_STEPS = 2000, 3
 _REACH = 0.7  # Å of misfit beyond the best, at which a numbering's share has fallen to zero
 _SOFTNESS = 0.08  # Å, of the soft minimum that stands for the best
 
@@ -34,7 +35,15 @@ class Numberings:
 
     @classmethod
     def of(cls, molecule: Molecule) -> Self:
-        orders, unions = numberings_of(molecule.one_way.bond_kinds, molecule.generators)
+        way = molecule.one_way
+        orders, unions = numberings_of(way.bond_kinds, molecule.generators)
+        # Where not every chain of reactions can be listed as states, the first few steps of each still can.
+        for own in way.state_generators * _MOST_STEPS:
+            steps = numberings_of(way.bond_kinds, own, orders, _MOST_NUMBERINGS)[0]
+            further = numberings_of(way.bond_kinds, molecule.generators, steps, _MOST_NUMBERINGS)
+            if len(further[0]) > _MOST_NUMBERINGS:
+                break
+            orders, unions = further
         is_bond = unions > 0
         pairs = np.argwhere(np.triu(is_bond.any(axis=0) & ~is_bond.all(axis=0)))
         return cls(orders, pairs, is_bond[:, pairs[:, 0], pairs[:, 1]])
@@ -62,7 +71,7 @@ class Numberings:
         nearness = np.exp((lowest - misfits) / _SOFTNESS)
         total = nearness.sum(axis=1, keepdims=True)
         # Scaled, so that however many numberings tie, none is out of reach.
-        reach = max(_REACH, 2 * _SOFTNESS * np.log(len(self)))
+        reach = max(_REACH, 1.1 * _SOFTNESS * np.log(len(self)))
         room = 1 - (misfits - lowest + _SOFTNESS * np.log(total)) / reach
         frames, which = np.nonzero(~(room.real <= 0))
         room = np.where(room.real <= 0, 0, room)

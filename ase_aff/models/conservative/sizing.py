@@ -3,6 +3,7 @@
 import numpy as np
 
 from ase_aff.errors import AFFError, TooLargeError
+from ase_aff.models.conservative.clusters import plan_memory
 from ase_aff.models.conservative.dense import DenseSolver
 from ase_aff.models.conservative.iterative import IterativeSolver
 from ase_aff.models.conservative.solver import Solver, independent_components
@@ -18,7 +19,8 @@ _LIBRARIES = 400_000_000  # bytes
 
 def memory_needed(molecule: Molecule, n_frames: int) -> int:
     """Bytes, with whichever solver needs fewer."""
-    return min(_memory(len(molecule.numbers), n_frames, solver) for solver in SOLVERS.values())
+    least = min(_memory(len(molecule.numbers), n_frames, solver) for solver in SOLVERS.values())
+    return least + plan_memory(molecule)
 
 
 def choose_solver(wanted: str, n_atoms: int, has_forces: np.ndarray, memory_limit: int) -> Solver:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ase_aff.models.conservative.clusters import group_pairs, groups
 from ase_aff.models.conservative.kernel import KernelStructure, Term
 from ase_aff.models.conservative.vocabulary import Vocabulary, axes, mirrored, permuted, rotors
 from ase_aff.molecule.features import Feature, Features
 from ase_aff.molecule.structure import Molecule
-from ase_aff.molecule.symmetry import orbit
+from ase_aff.molecule.symmetry import orbit, set_orbit
 
-# The atoms that a term is about: none for the whole molecule, else an atom or a bond.
+# The atoms that a term is about, such as a molecule, an atom or a bond.
 Piece = tuple[int, ...]
 
 # A term's cost grows with its copies, so one piece may have at most this many orderings.
@@ -29,6 +30,7 @@ class Family:
         local: Whether those involve only nearby atoms.
         amplitude_offset: Added to the starting log amplitude.
         relevance_offset: Added to the starting log λ. The amplitude makes up for it, as in `Hyperparameters`.
+        most_nonzeros: A term that would add more to Λ is pooled, or else left out.
     """
 
     pieces: Callable[[Molecule], Iterable[Piece]]
@@ -36,14 +38,29 @@ class Family:
     local: bool
     amplitude_offset: float
     relevance_offset: float
+    most_nonzeros: float = np.inf
 
 
-def _molecule(molecule: Molecule) -> list[Piece]:
-    return [()]
+def _most_global(molecule: Molecule) -> int:
+    return int(np.clip(_ORDERINGS_TIMES_ATOMS_SQUARED // len(molecule.numbers) ** 2, 4, _MOST_ORDERINGS))
+
+
+def _parts(molecule: Molecule) -> list[Piece]:
+    """All the atoms as one; or the molecules of a cluster, if together they have too many orderings."""
+    everything, most = tuple(range(len(molecule.numbers))), _most_global(molecule)
+    if groups(molecule):
+        features = Vocabulary(molecule).everything(everything, True)
+        if len(_FeatureTable().copies(features, molecule.generators.tolist(), most)) > most:
+            # A molecule such as water has all that it needs in its centre term.
+            centred = {
+                tuple(sorted((atom, *molecule.neighbours[atom]))) for (atom,) in _inner_atoms(molecule)
+            }
+            return [atoms for atoms in molecule.fragments if atoms not in centred]
+    return [everything]
 
 
 def _atoms(molecule: Molecule) -> list[Piece]:
-    return [(atom,) for atom in range(len(molecule.numbers))]
+    return [(atom,) for part in _parts(molecule) for atom in part]
 
 
 def _inner_atoms(molecule: Molecule) -> list[Piece]:
@@ -56,11 +73,9 @@ def _rotor_centres(molecule: Molecule) -> list[Piece]:
 
 # The likelihood makes "whole" nearly linear, so "collective" repeats it at shorter length scales.
 FAMILIES = {
-    "whole": Family(
-        _molecule, Vocabulary.everything, local=False, amplitude_offset=2.5, relevance_offset=-2.5
-    ),
+    "whole": Family(_parts, Vocabulary.everything, local=False, amplitude_offset=2.5, relevance_offset=-2.5),
     "collective": Family(
-        _molecule, Vocabulary.everything, local=False, amplitude_offset=0, relevance_offset=1.5
+        _parts, Vocabulary.everything, local=False, amplitude_offset=0, relevance_offset=1.5
     ),
     "centre": Family(
         _inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, relevance_offset=-0.3
@@ -69,6 +84,17 @@ FAMILIES = {
     "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, relevance_offset=2.5),
     "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, relevance_offset=2),
     "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, relevance_offset=2.5),
+    "pair": Family(
+        group_pairs,
+        Vocabulary.pair,
+        local=True,
+        amplitude_offset=1,
+        relevance_offset=3,
+        most_nonzeros=650_000,
+    ),
+    "environment": Family(
+        groups, Vocabulary.environment, local=True, amplitude_offset=0.7, relevance_offset=2
+    ),
 }
 
 
@@ -76,10 +102,10 @@ def build_structure(molecule: Molecule) -> KernelStructure:
     """One term per family and class of equivalent pieces.
 
     A term with too many copies first pools its rotors, which keeps it exactly invariant. If that is not
-    enough, as in a cluster of like molecules, it makes do with a subgroup of the permutations.
+    enough, as in a large cluster or a cage, it makes do with a subgroup of the permutations.
     """
-    vocabulary, n_atoms = Vocabulary(molecule), len(molecule.numbers)
-    most_global = int(np.clip(_ORDERINGS_TIMES_ATOMS_SQUARED // n_atoms**2, 4, _MOST_ORDERINGS))
+    vocabulary, n_atoms = Vocabulary(molecule, _parts(molecule)), len(molecule.numbers)
+    most_global = _most_global(molecule)
     table = _FeatureTable()
     whole_group = molecule.generators.tolist()
     subgroup = [*molecule.small_group(most_global).tolist(), *vocabulary.rotor_turns]
@@ -95,13 +121,14 @@ def build_structure(molecule: Molecule) -> KernelStructure:
             if frozenset(piece) in covered:
                 continue
             for generators, pooled, orderings in attempts:
-                equivalents = set(map(frozenset, orbit(piece, np.array(generators))))
+                equivalents = set_orbit(piece, generators)
                 limit = orderings * len(equivalents)
                 copies = table.copies(family.features(vocabulary, piece, pooled), generators, limit)
-                if len(copies) <= limit:
+                is_affordable = copies.size * len(equivalents) <= family.most_nonzeros
+                if len(copies) <= limit and (is_affordable or pooled):
                     break
             covered |= equivalents
-            if copies.size:
+            if copies.size and is_affordable:
                 terms.append(_term(name, copies, table.mirror_images(copies)))
 
     used = np.unique(np.concatenate([term.copies.ravel() for term in terms]))

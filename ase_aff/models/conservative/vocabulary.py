@@ -7,11 +7,21 @@ invariant at no cost, where listing the turns of k rotors would take 3ᵏ copies
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
-from ase_aff.molecule.features import ANGLE, DISTANCE, MIRRORED_TWIST, TORSION, TWIST, Feature, Primitive
+from ase_aff.molecule.features import (
+    ANGLE,
+    CONTACT,
+    CONTACTS,
+    DISTANCE,
+    MIRRORED_TWIST,
+    TORSION,
+    TWIST,
+    Feature,
+    Primitive,
+)
 from ase_aff.molecule.structure import Molecule
 
 
@@ -71,12 +81,15 @@ def _torsions(adjacency: np.ndarray) -> set[Primitive]:
 class Vocabulary:
     """Lists the features about a piece of the molecule, with one method for each choice of them.
 
+    A star reaches the atoms of its own part, among the `parts`.
+
     Attributes:
         rotor_turns: For each rotor, the permutation of the atoms that turns it by one place.
     """
 
-    def __init__(self, molecule: Molecule) -> None:
-        self._apart = molecule.bond_distances
+    def __init__(self, molecule: Molecule, parts: Sequence[Sequence[int]] = ()) -> None:
+        self._apart, self._is_foreign = molecule.bond_distances, molecule.are_apart
+        self._pe_sets, self._parts = molecule.pe_sets, parts
         bonded = molecule.neighbours
         angles = {
             _primitive(ANGLE, i, j, k) for j, ends in enumerate(bonded) for i, k in combinations(ends, 2)
@@ -93,7 +106,7 @@ class Vocabulary:
             self.rotor_turns.append(turn)
 
     def everything(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
-        return self._among(range(len(self._sites)), pooled)
+        return self._among(piece, pooled)
 
     def shell(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """All features among the atoms within two bonds of the piece."""
@@ -105,11 +118,7 @@ class Vocabulary:
 
     def valence(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """The same, with no distances but bond lengths."""
-        return [
-            feature
-            for feature in self.surroundings(piece, pooled)
-            if feature[0][0] != DISTANCE or self._apart[feature[0][1:]] == 1
-        ]
+        return self._valence_among(self._within(piece, 1), pooled)
 
     def rotor(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """All features within five bonds of a rotor's centre, with only the other rotors pooled."""
@@ -117,10 +126,50 @@ class Vocabulary:
 
     def star(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """The inverse distances from an atom to all others, which are always pooled."""
-        return [_distance(piece, site) for site in dict.fromkeys(self._sites) if piece[0] not in site]
+        sites = dict.fromkeys(self._sites[i] for part in self._parts if piece[0] in part for i in part)
+        return [_distance(piece, site) for site in sites if piece[0] not in site]
+
+    def pair(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """Two groups' own bond lengths and angles, and the contacts between them."""
+        first, second = ([i for i in piece if self._is_foreign[piece[0], i] == side] for side in (0, 1))
+        features = self._of_group(first, pooled) + self._of_group(second, pooled)
+        for one, other in product(self._like_atoms(first, pooled), self._like_atoms(second, pooled)):
+            # Means of several kinds give back some of what pooling takes.
+            features += [
+                _distance(one, other, kind) for kind in (CONTACTS if len(one + other) > 2 else [CONTACT])
+            ]
+        return features
+
+    def environment(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """A group's own, and its atoms' mean contacts with each PE set of the other molecules."""
+        others = ([i for i in atoms if self._is_foreign[piece[0], i]] for atoms in self._pe_sets)
+        ends = product(self._like_atoms(piece, pooled), filter(None, others), CONTACTS)
+        return self._of_group(piece, pooled) + [_distance(*end) for end in ends]
+
+    def _like_atoms(self, group: Sequence[int], pooled: bool) -> list[tuple[int, ...]]:
+        """A pooled group has all its equivalent atoms pooled, whether or not they are a rotor."""
+        sets = self._pe_sets if pooled else [(atom,) for atom in group]
+        return [alike for atoms in sets if (alike := tuple(i for i in atoms if i in group))]
+
+    def _of_group(self, group: Sequence[int], pooled: bool) -> list[Feature]:
+        first_like = {atom: atoms[0] for atoms in self._like_atoms(group, pooled) for atom in atoms}
+        means: dict[Feature, Feature] = {}
+        for feature in self._valence_among(group, False):
+            kind, *atoms = feature[0]
+            key = (_primitive(kind, *map(first_like.__getitem__, atoms)),)
+            means[key] = tuple(sorted(means.get(key, ()) + feature))
+        return list(means.values())
+
+    def _valence_among(self, atoms: Sequence[int], pooled: bool) -> list[Feature]:
+        return [
+            feature
+            for feature in self._among(atoms, pooled)
+            if feature[0][0] != TWIST and (feature[0][0] != DISTANCE or self._apart[feature[0][1:]] == 1)
+        ]
 
     def _within(self, piece: Sequence[int], n_bonds: int) -> list[int]:
-        return np.flatnonzero(self._apart[list(piece)].min(axis=0) <= n_bonds).tolist()
+        is_near = (self._apart <= n_bonds) & ~self._is_foreign
+        return np.flatnonzero(is_near[list(piece)].any(axis=0)).tolist()
 
     def _among(self, atoms: Sequence[int], pooled: bool, except_for: Sequence[int] = ()) -> list[Feature]:
         sites = list(dict.fromkeys(self._sites[i] if pooled and i not in except_for else (i,) for i in atoms))
@@ -129,5 +178,5 @@ class Vocabulary:
         return distances + [(bend,) for bend in self._bends if single.issuperset(bend[1:])]
 
 
-def _distance(first: Sequence[int], second: Sequence[int]) -> Feature:
-    return tuple(sorted(_primitive(DISTANCE, i, j) for i in first for j in second))
+def _distance(first: Sequence[int], second: Sequence[int], kind: int = DISTANCE) -> Feature:
+    return tuple(sorted(_primitive(kind, i, j) for i in first for j in second))

@@ -38,7 +38,7 @@ class Walls:
     def around(cls, molecule: Molecule, positions: np.ndarray) -> Self:
         """Limits that clear the frames (M, N, 3), the same for equivalent pairs."""
         first, second = np.triu_indices(len(molecule.numbers), 1)
-        orbits = pair_orbit_labels(molecule.generators)
+        orbits = pair_orbit_labels(np.vstack([molecule.generators, *molecule.state_generators]))
         classes = np.minimum(orbits, orbits.T)[first, second]
         distances = np.array([pdist(frame) for frame in positions])
         bonded, radii = molecule.bonded_fraction[first, second], radius_sums(molecule.numbers)[first, second]
@@ -56,7 +56,7 @@ class Walls:
                 )
             else:
                 # A bond that is to form must be free to, before any frame has shown it.
-                radius, may_form = radii[members[0]], molecule.changing[first[members[0]], second[members[0]]]
+                radius, may_form = radii[members[0]], molecule.changing[first, second][members].any()
                 limits[members] = min(0.9 * seen.min(), 0.85 * radius if may_form else radius + 0.5), np.inf
         return cls(np.column_stack([first, second]), limits)
 
