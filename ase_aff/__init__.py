@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from ase_aff.resources import set_threads as set_threads
     from ase_aff.sampling.sample import Samples as Samples
     from ase_aff.sampling.sample import sample as sample
+    from ase_aff.spectra.result import Spectrum as Spectrum
+    from ase_aff.spectra.spectrum import spectrum as spectrum
     from ase_aff.training import train as train
 
 __version__ = "0.1.0"
@@ -63,6 +65,7 @@ _PUBLIC = {
     "Round": "learning.history",
     "Samples": "sampling.sample",
     "Scores": "evaluation",
+    "Spectrum": "spectra.result",
     "TooLargeError": "errors",
     "UncertaintyMonitor": "monitor",
     "UnreadableInputError": "errors",
@@ -77,6 +80,7 @@ _PUBLIC = {
     "read_frames": "data.reading",
     "sample": "sampling.sample",
     "set_threads": "resources",
+    "spectrum": "spectra.spectrum",
     "train": "training",
 }
 __all__ = sorted(_PUBLIC)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ase.vibrations import VibrationsData
 
 _UNCERTAINTIES = [name for name in PROPERTIES if name.endswith("_uncertainty")]
-_PLAIN_RESULTS = [name for name in (*PROPERTIES, "free_energy") if name not in _UNCERTAINTIES]
+_PLAIN_RESULTS = [name for name in (*PROPERTIES, "free_energy") if name not in (*_UNCERTAINTIES, "dipole")]
 
 # In Å: nearer than this, atoms of two molecules attract or repel each other noticeably.
 _IMAGE_CLEARANCE = 5.0
@@ -43,8 +43,9 @@ class AFFCalculator(Calculator):
 
     `results` holds `energy`, `free_energy`, `forces` and `touches_wall`, and unless `uncertainty` is
     false, `energy_uncertainty` and `forces_uncertainty` (N, 3), each one standard deviation in eV or
-    eV/Å. The atoms may be in any order and wrapped in a cell, but must not state another charge or
-    spin than the model's. Many calculators can share one model.
+    eV/Å. If the model learnt dipoles, `dipole` (3,) in e·Å joins them once asked for. The atoms may be in
+    any order and wrapped in a cell, but must not state another charge or spin than the model's. Many
+    calculators can share one model.
     """
 
     default_parameters = {"uncertainty": True}
@@ -86,6 +87,7 @@ class AFFCalculator(Calculator):
         self._arrays = ArrayModel(model)
         self._matcher = self._arrays.matcher(follows_a_run=True)
         self._steps_to_image_check = 0
+        self._list_properties(getattr(self, "parameters", {}).get("uncertainty", True))
         self.reset()
 
     def set(self, **settings: Any) -> dict[str, Any]:
@@ -95,8 +97,13 @@ class AFFCalculator(Calculator):
         if "model" in settings:
             self.model = settings["model"]
         uncertainty = bool(settings.get("uncertainty", self.parameters["uncertainty"]))
-        self.implemented_properties = _PLAIN_RESULTS + (_UNCERTAINTIES if uncertainty else [])
+        self._list_properties(uncertainty)
         return super().set(uncertainty=uncertainty)
+
+    def _list_properties(self, uncertainty: bool) -> None:
+        self.implemented_properties = (
+            _PLAIN_RESULTS + _UNCERTAINTIES * uncertainty + ["dipole"] * self._arrays.has_dipoles
+        )
 
     # ASE copies the atoms at every step. Building them only when asked saves a tenth of a step's time.
     @property
@@ -128,19 +135,22 @@ class AFFCalculator(Calculator):
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         if name not in self.implemented_properties:
             raise _unavailable(name)
-        if name not in self.results or (atoms is not None and _geometry_of(atoms) != self._geometry):
-            if not allow_calculation:
-                return None
+        is_stale = not self.results or (atoms is not None and _geometry_of(atoms) != self._geometry)
+        if (is_stale or name not in self.results) and not allow_calculation:
+            return None
+        if is_stale or (name not in self.results and name != "dipole"):
             self.calculate(atoms)
         elif atoms is not None:
             self._matcher.check_state(atoms)
+        if name not in self.results:
+            self._add_dipole()
         value = self.results[name]
         return value.copy() if isinstance(value, np.ndarray) else value
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: Any = None
     ) -> None:
-        """Fill `results` with everything, whichever properties are asked for."""
+        """Fill `results` with everything but the dipole, which must be among the properties asked for."""
         for name in properties or ():
             if name not in self.implemented_properties:
                 raise _unavailable(name)
@@ -156,7 +166,12 @@ class AFFCalculator(Calculator):
         results = as_results(self._arrays.predict(positions[None], self.parameters["uncertainty"]), order)
         results["free_energy"] = results["energy"]
         results["touches_wall"] |= self._matcher.is_ambiguous
-        self._geometry, self.results = _geometry_of(atoms), results
+        self._geometry, self.results, self._positions = _geometry_of(atoms), results, positions
+        if "dipole" in (properties or ()):
+            self._add_dipole()
+
+    def _add_dipole(self) -> None:
+        self.results["dipole"] = self._arrays.dipoles(self._positions[None])[0]
 
     def export_properties(self) -> Properties:
         """The results that ASE has names for; it refuses any others."""
@@ -210,6 +225,11 @@ def _geometry_of(atoms: Atoms) -> _Geometry:
 def _unavailable(name: str) -> UnavailableProperty:
     if name in _UNCERTAINTIES:
         return UnavailableProperty(f"There is no {name}: make the AFFCalculator without uncertainty=False.")
+    if name == "dipole":
+        return UnavailableProperty(
+            "The model has no dipole, since its training frames had none. Label them again with a method "
+            "that gives dipoles (`ase-aff label`), and train on those."
+        )
     if name in ("stress", "stresses"):
         return UnavailableProperty(
             "The model is for an isolated molecule, so it has no stress. Keep the cell fixed: use NVE or "

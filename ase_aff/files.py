@@ -1,10 +1,11 @@
 """Writing files so that a failure never damages what was there."""
 
+import csv
 import os
 import shutil
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -59,6 +60,14 @@ def exclusive(path: PathLike) -> Iterator[None]:
             # The file itself cannot hold the lock, since `atomic_write` replaces it.
             stack.enter_context(_passing_lock(target.with_name(f".{target.name}.lock")))
         yield
+
+
+def write_columns(path: PathLike, columns: Mapping[str, Iterable[float]]) -> None:
+    """A CSV file of named columns of numbers."""
+    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([f"{value:.6g}" for value in row] for row in zip(*columns.values(), strict=True))
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 from ase.calculators.socketio import IPIProtocol, actualunixsocketname
+from ase.units import Bohr
 from scipy.spatial import KDTree
 
 from ase_aff.calculator import AFFCalculator
@@ -104,7 +105,12 @@ def _converse(protocol: IPIProtocol, atoms: Atoms, tally: Tally) -> None:
             status = "HAVEDATA"
         elif message == "GETFORCE":
             results = atoms.calc.results
-            extras = np.frombuffer(json.dumps(_extras(results, tally)).encode(), dtype=np.byte)
+            notes = _extras(results, tally)
+            if (
+                "dipole" in atoms.calc.implemented_properties
+            ):  # the one extra that i-PI reads, in its own units
+                notes["dipole"] = (atoms.get_dipole_moment() / Bohr).tolist()
+            extras = np.frombuffer(json.dumps(notes).encode(), dtype=np.byte)
             protocol.sendforce(results["energy"], results["forces"], np.zeros((3, 3)), extras)
             status = "READY"
         else:

@@ -19,6 +19,7 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, open_guide
+from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.invariance import notice_after, notice_before
 from ase_aff.models.methods import method_package
@@ -50,7 +51,7 @@ def train(
     guide: GuideLike | None = None,
     **options: Any,
 ) -> Model:
-    """Train a force field on frames of one molecule, labelled in eV and Å.
+    """Train a force field on frames of one molecule, labelled in eV and Å, and with any dipoles in e·Å.
 
     Args:
         frames: At least three `Atoms` with forces, energies or both; or the files that
@@ -100,6 +101,7 @@ def train(
             announce=True,
             **options,
         )
+    ArrayModel(model).learn_dipoles(seed, check_labels, progress)
     if method == "conservative" and (notice := notice_after(model)):
         warnings.warn(notice, AFFWarning, stacklevel=2)
     return model

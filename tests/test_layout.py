@@ -22,7 +22,7 @@ LAYERS = [
     ["calculator"],
     ["monitor"],
     ["dynamics", "ipi"],
-    ["paths"],
+    ["paths", "spectra"],
     ["evaluation"],
     ["learning"],
     ["demo"],

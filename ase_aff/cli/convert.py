@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff.data.consistency import counted, formula_of, theory_of
-    from ase_aff.data.labels import labels_of
+    from ase_aff.data.labels import dipole_of, labels_of
     from ase_aff.data.reading import read_files
     from ase_aff.data.writing import format_for, write_frames
     from ase_aff.files import check_writable
@@ -34,10 +34,10 @@ def run(args: argparse.Namespace) -> None:
 
     rows = []
     for file in files:
-        labels = [labels_of(atoms) for atoms in file.frames]
-        counts = [len(labels), *(sum(pair[which] is not None for pair in labels) for which in (0, 1))]
+        labels = [(*labels_of(atoms), dipole_of(atoms)) for atoms in file.frames]
+        counts = [len(labels), *(sum(own[which] is not None for own in labels) for which in range(3))]
         rows.append([file.name, file.format, *map(str, counts), file.units])
-    print_table(rows, header=["File", "Format", "Frames", "Energies", "Forces", "Read in"])
+    print_table(rows, header=["File", "Format", "Frames", "Energies", "Forces", "Dipoles", "Read in"])
     theory = next(filter(None, map(theory_of, frames)), "")
     level = f" at {theory}" if theory else ""
     what = f"{counted(len(frames), 'frame')} of {formula_of(frames[0])}{level}"

@@ -91,10 +91,12 @@ def guide_rows(model: "Model") -> list[tuple[str, str]]:
 
 def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
     """The held-out figures, as `train`, `info` and `demo` show them."""
+    from ase.units import Debye
+
     from ase_aff.data.units import in_milli
 
     forces, energies = (f"unknown: no held-out frame has {what}" for what in ("forces", "an energy"))
-    covered = []
+    covered, dipoles = [], validation.dipole_mae
     if math.isfinite(validation.force_mae):
         forces = f"MAE {in_milli(validation.force_mae)} meV/Å, RMSE {in_milli(validation.force_rmse)} meV/Å"
         covered.append(f"{validation.force_coverage:.0%} of force components")
@@ -105,6 +107,11 @@ def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
         ("Held-out frames", str(validation.n_frames)),
         ("Force error", forces),
         ("Energy error", energies),
+        *(
+            []
+            if dipoles is None
+            else [("Dipole error", f"MAE {dipoles:.2g} e·Å, or {dipoles / Debye:.2g} D")]
+        ),
         ("Coverage of 95% intervals", ", ".join(covered)),
         ("Monitor threshold", f"{in_milli(validation.threshold)} meV/Å"),
     ]

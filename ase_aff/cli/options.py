@@ -1,8 +1,12 @@
-"""Argument types that several commands share."""
+"""Arguments and checks that several commands share."""
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from ase_aff.errors import AFFError
+from ase_aff.files import check_writable
 
 
 def positive_int(text: str) -> int:
@@ -19,6 +23,17 @@ def positive_float(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"give a number above zero, not {text!r}")
     return value
+
+
+def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder for results, before any work, if these files could not be written in it."""
+    if folder.is_dir():
+        for name in names:
+            check_writable(folder / name, overwrite=overwrite)
+    elif folder.exists():
+        raise AFFError(f"{folder} is a file. Name a folder with -d.")
+    else:
+        check_writable(next(one for one in (folder, *folder.parents) if one.parent.exists()))
 
 
 def add_guide(parser: argparse.ArgumentParser) -> None:

@@ -14,9 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_seed, positive_float
-from ase_aff.errors import AFFError
-from ase_aff.files import check_writable
+from ase_aff.cli.options import add_seed, check_folder, positive_float
 
 if TYPE_CHECKING:
     from ase_aff.paths.result import Profile
@@ -53,13 +51,7 @@ def run(args: argparse.Namespace) -> None:
     from ase_aff.paths.result import FILE_NAMES
 
     folder: Path = args.directory
-    if folder.is_dir():
-        for name in FILE_NAMES:
-            check_writable(folder / name, overwrite=args.overwrite or (folder / "profile.csv").exists())
-    elif folder.exists():
-        raise AFFError(f"{folder} is a file. Name a folder with -d.")
-    else:
-        check_writable(next(one for one in (folder, *folder.parents) if one.parent.exists()))
+    check_folder(folder, FILE_NAMES, overwrite=args.overwrite or (folder / "profile.csv").exists())
     with progress_bars(args.quiet) as progress:
         result = profile(
             args.model,

@@ -16,6 +16,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "forces_unit": {"metavar": "UNIT", "help": "such as hartree/bohr, if not the energy's over the length's"},
     "energy_key": {"metavar": "KEY", "help": "the name under which the energy is stored"},
     "forces_key": {"metavar": "KEY", "help": "the name under which the forces are stored"},
+    "dipole_unit": {"metavar": "UNIT", "help": "debye, e*angstrom or e*bohr, if not e times the length's"},
+    "dipole_key": {"metavar": "KEY", "help": "the name under which the dipole is stored"},
     "gradients": {"action": "store_true", "help": "the stored forces are gradients: negate them"},
     "formula": {"help": "keep only the frames of this molecule, such as C2H6O"},
     "job": {

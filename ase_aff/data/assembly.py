@@ -19,7 +19,7 @@ from ase_aff.data.consistency import (
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of
 from ase_aff.data.limits import check_atoms
-from ase_aff.data.placeholders import Labels, real_labels, warn_of_predictions
+from ase_aff.data.placeholders import Labels, real_dipoles, real_labels, warn_of_predictions
 from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
@@ -97,6 +97,7 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
         theory=next(filter(None, map(theory_of, frames)), ""),
         charge=state.charge,
         spin=state.spin,
+        dipoles=real_dipoles(frames, positions, state.charge),
     )
 
 

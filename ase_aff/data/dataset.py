@@ -23,6 +23,7 @@ class Dataset:
         origins: Where each frame came from, as messages name it.
         theory: The level of theory, where the files state it.
         charge, spin: The net charge and the unpaired electrons, where the frames state them.
+        dipoles: (M, 3) in e·Å about the origin, NaN where a frame has none; or None if none has.
     """
 
     numbers: np.ndarray
@@ -33,6 +34,7 @@ class Dataset:
     theory: str = ""
     charge: int | None = None
     spin: int | None = None
+    dipoles: np.ndarray | None = None
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
@@ -59,7 +61,12 @@ class Dataset:
         )
         energy = None if np.isnan(self.energies[index]) else float(self.energies[index])
         forces = None if np.isnan(self.forces[index]).any() else self.forces[index].copy()
-        return attach_labels(set_state(atoms, self.state), energy, forces)
+        dipole = (
+            None
+            if self.dipoles is None or np.isnan(self.dipoles[index]).any()
+            else self.dipoles[index].copy()
+        )
+        return attach_labels(set_state(atoms, self.state), energy, forces, dipole)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -78,4 +85,5 @@ class Dataset:
             forces=self.forces[chosen],
             energies=self.energies[chosen],
             origins=tuple(self.origins[index] for index in chosen),
+            dipoles=None if self.dipoles is None else self.dipoles[chosen],
         )

@@ -1,4 +1,4 @@
-"""Finding the energy and the forces that an `Atoms` carries."""
+"""Finding the energy, the forces and the dipole that an `Atoms` carries."""
 
 import math
 from typing import Any
@@ -7,11 +7,18 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.geometry import find_mic
+from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.errors import AFFError, UnreadableInputError
+from ase_aff.molecule.electrons import state_of
 
+_SAME_SHAPE = 0.02  # Å
 # In lower case. REF_ is MACE's prefix.
-STANDARD_KEYS = {"energy": ("energy", "ref_energy"), "forces": ("forces", "force", "ref_forces", "ref_force")}
+STANDARD_KEYS = {
+    "energy": ("energy", "ref_energy"),
+    "forces": ("forces", "force", "ref_forces", "ref_force"),
+    "dipole": ("dipole", "ref_dipole", "dipole_moment"),
+}
 
 
 class MalformedLabel(UnreadableInputError):
@@ -30,14 +37,52 @@ def labels_of(
     return None if energy is None else float(energy), forces
 
 
-def attach_labels(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> Atoms:
+def dipole_of(atoms: Atoms, key: str | None = None, origin: str = "the frame") -> np.ndarray | None:
+    """The stored dipole (3,) about the origin of the positions, or None.
+
+    Unless its key is named, whatever is not plainly one finite vector counts as none.
+    """
+    stored = _stored(atoms, origin)
+    try:
+        dipole = _label(stored, "dipole", key, (3,), origin)
+    except AFFError:
+        if key is not None:
+            raise
+        return None
+    if dipole is None or not np.isfinite(dipole).all():
+        return None
+    calculated = getattr(atoms.calc, "atoms", None)
+    if calculated is not None and "dipole" in atoms.calc.results:
+        shifts = atoms.positions - calculated.positions
+        if shifts.any() and (charge := state_of(atoms, origin).charge):  # an ion, moved since
+            return dipole + charge * shifts[0] if np.ptp(shifts, axis=0).max() < 1e-8 else None
+    return dipole
+
+
+def carried_dipole(dipole: np.ndarray, charge: int, old: np.ndarray, new: np.ndarray) -> np.ndarray | None:
+    """A dipole (3,) at positions `old` (N, 3), carried to `new`; or None if that is no rigid move."""
+    if old.shape != new.shape:
+        return None
+    before, after = old - old.mean(axis=0), new - new.mean(axis=0)
+    turn = orthogonal_procrustes(before, after)[0]
+    if np.abs(before @ turn - after).max() > _SAME_SHAPE:
+        return None
+    return (dipole - charge * old.mean(axis=0)) @ turn + charge * new.mean(axis=0)
+
+
+def attach_labels(
+    atoms: Atoms, energy: float | None, forces: np.ndarray | None, dipole: np.ndarray | None = None
+) -> Atoms:
     """Make these the only labels of `atoms`, and return it."""
+    stale = (*STANDARD_KEYS["energy"], *STANDARD_KEYS["forces"], "free_energy")
     for store in (atoms.info, atoms.arrays):
         for key in list(store):
-            if str(key).lower() in (*STANDARD_KEYS["energy"], *STANDARD_KEYS["forces"], "free_energy"):
+            if str(key).lower() in stale + STANDARD_KEYS["dipole"] * (dipole is not None):
                 del store[key]
-    labelled = energy is not None or forces is not None
-    atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces) if labelled else None
+    labelled = any(label is not None for label in (energy, forces, dipole))
+    atoms.calc = (
+        SinglePointCalculator(atoms, energy=energy, forces=forces, dipole=dipole) if labelled else None
+    )
     return atoms
 
 
@@ -96,12 +141,14 @@ def _label(
 
 
 def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
-    wanted = f"3 numbers for each of {shape[0]} atoms" if shape else "one number"
+    wanted = (
+        f"3 numbers for each of {shape[0]} atoms" if shape[1:] else "3 numbers" if shape else "one number"
+    )
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise MalformedLabel(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
-    flat = array.size == math.prod(shape) and (array.ndim == 1 or not shape)
+    flat = array.size == math.prod(shape) and (array.ndim == 1 or len(shape) < 2)
     if np.asarray(value).dtype == bool or not (array.shape == shape or flat):
         held = "no number" if np.asarray(value).dtype == bool else f"shape {array.shape}"
         raise MalformedLabel(f"{what} has {held}, but should be {wanted}. Correct it, or name another key.")

@@ -8,11 +8,12 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import counted, listed, theory_of
-from ase_aff.data.labels import labels_of
+from ase_aff.data.labels import dipole_of, labels_of
 from ase_aff.errors import AFFWarning
 
 # As in MACE's config_weight and config_forces_weight, and the plain weight of NEP and others.
 WEIGHT_KEY = re.compile(r"(?:config_)?(?:(energy|force)s?_)?weight")
+_DIPOLE_WEIGHT = re.compile(r"(config_)?(dipole_)?weight")
 # Written beside a predicted energy, so that a frame shows whether its labels were replaced since.
 PREDICTED_ENERGY = "aff_energy"
 
@@ -44,6 +45,25 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str]) -> tuple[list[L
             stacklevel=4,
         )
     return labels, set(causes)
+
+
+def real_dipoles(frames: Sequence[Atoms], positions: np.ndarray, charge: int | None) -> np.ndarray | None:
+    """The dipoles (M, 3) of frames unwrapped to `positions` (M, N, 3): NaN if missing, or None if all are.
+
+    One of zero weight, or of exactly zero, is a placeholder. An ion that a cell had cut has no known origin.
+    """
+    dipoles = np.full((len(frames), 3), np.nan)
+    for index, atoms in enumerate(frames):
+        weights = [value for key, value in atoms.info.items() if _DIPOLE_WEIGHT.fullmatch(str(key).lower())]
+        is_cut = bool(charge) and not np.allclose(positions[index].sum(axis=0), atoms.positions.sum(axis=0))
+        dipole = dipole_of(atoms)
+        if (
+            dipole is not None
+            and dipole.any()
+            and not (is_cut or any(np.array_equal(one, 0) for one in weights))
+        ):
+            dipoles[index] = dipole
+    return None if np.isnan(dipoles).all() else dipoles
 
 
 def is_prediction(atoms: Atoms) -> bool:

@@ -21,7 +21,7 @@ from ase_aff.data.consistency import (
     theory_of,
 )
 from ase_aff.data.formats.contents import Contents
-from ase_aff.data.labels import MalformedLabel, attach_labels, keys_of, labels_of
+from ase_aff.data.labels import MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
 from ase_aff.data.sources import Source, find_sources
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
@@ -49,6 +49,8 @@ def read_frames(
     forces_unit: str | None = None,
     energy_key: str | None = None,
     forces_key: str | None = None,
+    dipole_unit: str | None = None,
+    dipole_key: str | None = None,
     gradients: bool = False,
     formula: str | None = None,
     job: int | Iterable[int] | None = None,
@@ -64,6 +66,8 @@ def read_frames(
         energy_unit, length_unit: The units of files that do not state their own.
         forces_unit: Such as `hartree/bohr`, if it is not the energy's unit over the length's.
         energy_key, forces_key: The names of the labels, if they are not the usual ones.
+        dipole_unit: `debye`, `e*angstrom` or `e*bohr`. By default e times the unit of length.
+        dipole_key: The name of the dipole, if it is not a usual one.
         gradients: Whether what the files call forces are gradients, and so must be negated.
         formula: Keep only the frames of this molecule.
         job: Keep only these jobs of each program's output, counted from 1.
@@ -102,6 +106,11 @@ def read_files(
         _keep_theory(files, theory)
     frames = _frames(files)
     origins = _origins(frames)
+    if reader.dipole_key is not None and all(dipole_of(atoms) is None for atoms in frames):
+        raise UnreadableInputError(
+            f"No frame has a dipole named {reader.dipole_key!r}. The keys of {origins[0]} are "
+            f"{', '.join(keys_of(frames[0])) or 'none'}."
+        )
     require_one_formula(frames, origins)
     if not same_theory:
         require_one_theory(frames, origins)
@@ -127,12 +136,15 @@ class _Reader:
         forces_unit: str | None,
         energy_key: str | None,
         forces_key: str | None,
+        dipole_unit: str | None,
+        dipole_key: str | None,
         gradients: bool,
         job: int | Iterable[int] | None,
         skip_bad: bool,
         choosing: bool,
     ) -> None:
-        self.units = Units.parse(energy_unit, length_unit, forces_unit)
+        self.units = Units.parse(energy_unit, length_unit, forces_unit, dipole_unit)
+        self.dipole_key = dipole_key
         self.keys = {"energy_key": energy_key, "forces_key": forces_key}
         self.gradients = gradients
         self.jobs = [] if job is None else list(job) if isinstance(job, Iterable) else [job]
@@ -146,7 +158,9 @@ class _Reader:
 
     def read(self, source: Source, alone: bool) -> FileRead | None:
         try:
-            contents = source.read(**self.keys, jobs=self.jobs, choosing=self.choosing)
+            contents = source.read(
+                **self.keys, dipole_key=self.dipole_key, jobs=self.jobs, choosing=self.choosing
+            )
         except AFFError as error:
             if alone:
                 raise
@@ -184,8 +198,10 @@ class _Reader:
         job = atoms.info.get("job", 1) if contents.has_jobs else 1
         origin = f"frame {index} of {file.name}" + (f" (job {job})" if job > 1 else "")
         keys = {} if contents.keys_applied else self.keys
+        dipole_key = None if contents.keys_applied else self.dipole_key
         try:
             energy, forces = labels_of(atoms, **keys, origin=origin)
+            dipole = dipole_of(atoms, dipole_key, origin)
         except MalformedLabel as error:
             if not self.skip_bad:
                 raise
@@ -204,7 +220,7 @@ class _Reader:
             to_force = -to_force
         atoms.positions *= to_length
         atoms.cell.array *= to_length
-        for key in filter(None, keys.values()):  # or a copy in the file's units would stay beside the label
+        for key in filter(None, [*keys.values(), dipole_key]):  # or a copy in the file's units would stay
             atoms.info.pop(key, None)
             atoms.arrays.pop(key, None)
         atoms.info["origin"] = origin
@@ -214,6 +230,7 @@ class _Reader:
                 atoms,
                 None if energy is None else energy * to_energy,
                 None if forces is None else forces * to_force,
+                None if dipole is None else dipole * units.dipole_factor(),
             )
         )
         if atoms.calc is not None and calculator_name:

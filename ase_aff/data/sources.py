@@ -34,13 +34,14 @@ class Source:
     index: slice | str  # text is a database query
     found: bool = False  # in a folder or by a pattern, not named by the user
 
-    def read(
-        self, energy_key: str | None, forces_key: str | None, jobs: Collection[int], choosing: bool
-    ) -> Contents:
-        """`choosing` says that a level of theory will be picked from all that an output holds."""
+    def read(self, jobs: Collection[int], choosing: bool, **keys: str | None) -> Contents:
+        """`choosing` says that a level of theory will be picked from all that an output holds.
+
+        keys: those of `read_frames` that name the labels.
+        """
         try:
             check_unpacked_size(self.path)
-            return within_limits(self._read(energy_key, forces_key, jobs, choosing), self.path)
+            return within_limits(self._read(keys, jobs, choosing), self.path)
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__
         except Exception as error:  # ASE's readers fail on damaged files in every possible way
@@ -51,16 +52,14 @@ class Source:
                 "off; copy or write it again."
             ) from error
 
-    def _read(
-        self, energy_key: str | None, forces_key: str | None, jobs: Collection[int], choosing: bool
-    ) -> Contents:
+    def _read(self, keys: dict[str, str | None], jobs: Collection[int], choosing: bool) -> Contents:
         kind = _kind(self.path)
         if kind == "other":
             return read_through_ase(self.path, b"" if self.path.is_dir() else head_of(self.path), self.index)
         if isinstance(self.index, str):
             raise AFFError(f"@{self.index} after {self.path} is not a slice. Write it like @::10 or @0:500.")
         if kind == "npz":
-            return read_npz(self.path, self.index, energy_key, forces_key)
+            return read_npz(self.path, self.index, **keys)
         if kind == "model":
             return read_model_frames(self.path, self.index)
         if kind == "start":

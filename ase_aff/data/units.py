@@ -1,4 +1,4 @@
-"""Units of energy, length and force, and the ways people spell them."""
+"""Units of energy, length, force and dipole, and the ways people spell them."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from ase import units
 
 from ase_aff.errors import AFFError
 
-# In eV and in Å.
+# In eV, Å and e·Å.
 ENERGY_UNITS = {
     "eV": 1.0,
     "meV": 1e-3,
@@ -18,9 +18,11 @@ ENERGY_UNITS = {
     "rydberg": units.Rydberg,
 }
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": units.Bohr, "nm": units.nm}
+DIPOLE_UNITS = {"e*angstrom": 1.0, "e*bohr": units.Bohr, "e*nm": units.nm, "debye": units.Debye}
 
 UNIT_KEY = re.compile(
-    r"(?:(?P<energy>e|energy)|(?P<length>r|length|pos|positions?|distance)|(?P<forces>f|forces?))?[_-]?units?"
+    r"(?:(?P<energy>e|energy)|(?P<length>r|length|pos|positions?|distance)|(?P<forces>f|forces?)"
+    r"|(?P<dipole>d|dipoles?))?[_-]?units?"
 )
 
 _ATOMIC = "au|atomic(units?)?"
@@ -34,7 +36,10 @@ _SPELLINGS = {
     "angstrom": "[aå]|aa|[aå]ngs?|[aå]ngstr(o|ö|oe)ms?",
     "bohr": f"bohrs?|bohrradius|a0|{_ATOMIC}",
     "nm": "nm|nanomet(er|re)s?",
+    "debye": "d|debyes?",
 }
+_SPELLINGS |= {f"e*{length}": f"e({_SPELLINGS[length]})" for length in LENGTH_UNITS}
+_SPELLINGS["e*bohr"] += f"|{_ATOMIC}"
 
 
 @dataclass(frozen=True)
@@ -44,13 +49,21 @@ class Units:
     energy: str | None = None
     length: str | None = None
     forces: tuple[str, str] | None = None
+    dipole: str | None = None
 
     @classmethod
-    def parse(cls, energy: str | None = None, length: str | None = None, forces: str | None = None) -> Self:
+    def parse(
+        cls,
+        energy: str | None = None,
+        length: str | None = None,
+        forces: str | None = None,
+        dipole: str | None = None,
+    ) -> Self:
         return cls(
             None if energy is None else _required(energy, ENERGY_UNITS, "energy"),
             None if length is None else _required(length, LENGTH_UNITS, "length"),
             None if forces is None else _force_unit(forces),
+            None if dipole is None else _required(dipole, DIPOLE_UNITS, "dipole"),
         )
 
     @classmethod
@@ -61,13 +74,14 @@ class Units:
             next(filter(None, (_lookup(word, table) for word in [text, *words])), None)
             for table in (ENERGY_UNITS, LENGTH_UNITS)
         )
-        return cls(
-            energy, length, next(filter(None, (_lookup_force(word) for word in words if "/" in word)), None)
-        )
+        forces = next(filter(None, (_lookup_force(word) for word in words if "/" in word)), None)
+        return cls(energy, length, forces, "debye" if "debye" in text.lower() else None)
 
     def over(self, other: "Units") -> "Units":
         """These units, with the gaps filled from `other`."""
-        return Units(self.energy or other.energy, self.length or other.length, self.forces or other.forces)
+        return Units(
+            *(own or theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def contradicts(self, other: "Units") -> bool:
         return self.over(other) != other.over(self)
@@ -76,6 +90,10 @@ class Units:
         """What takes energies, lengths and forces to eV and Å."""
         energy, length, (work, distance) = self._complete()
         return ENERGY_UNITS[energy], LENGTH_UNITS[length], ENERGY_UNITS[work] / LENGTH_UNITS[distance]
+
+    def dipole_factor(self) -> float:
+        """What takes dipoles to e·Å. Unless stated, they are in e times the unit of length."""
+        return DIPOLE_UNITS[self.dipole or f"e*{self._complete()[1]}"]
 
     def __str__(self) -> str:
         energy, length, forces = self._complete()
@@ -87,7 +105,7 @@ class Units:
 
 
 # Of frames that a reader has already converted.
-CONVERTED = Units("eV", "angstrom", ("eV", "angstrom"))
+CONVERTED = Units("eV", "angstrom", ("eV", "angstrom"), "e*angstrom")
 
 
 def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
@@ -107,7 +125,7 @@ def unit_keys_in(metadata: dict[str, Any]) -> dict[str, str]:
     """The units in the metadata of a SchNetPack database, as the keys in which a frame would state them."""
     keys = {"length_unit": str(metadata.get("_distance_unit") or "")}
     by_property = metadata.get("_property_unit_dict") or {}
-    for key, word in (("energy_unit", "energy"), ("forces_unit", "force")):
+    for key, word in (("energy_unit", "energy"), ("forces_unit", "force"), ("dipole_unit", "dipole")):
         # Two units make no known one, and so are refused.
         named = {str(unit) for name, unit in by_property.items() if word in name.lower()}
         keys[key] = " and ".join(sorted(named))

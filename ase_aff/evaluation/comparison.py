@@ -9,9 +9,9 @@ from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import defect_of, one_state, theory_of
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of
-from ase_aff.data.placeholders import is_prediction, real_labels, warn_of_predictions
+from ase_aff.data.placeholders import is_prediction, real_dipoles, real_labels, warn_of_predictions
 from ase_aff.errors import AFFError
-from ase_aff.evaluation.scores import Scores
+from ase_aff.evaluation.scores import DipoleScores, Scores
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import joined
@@ -53,7 +53,10 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
         if force is not None:
             forces[index] = force[orders[index]]
     theory = next(filter(None, map(theory_of, frames)), "")
-    return Dataset(ArrayModel(model).data.numbers, positions, forces, energies, tuple(origins), theory)
+    dipoles = real_dipoles(frames, positions, model.charge)
+    return Dataset(
+        ArrayModel(model).data.numbers, positions, forces, energies, tuple(origins), theory, dipoles=dipoles
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,24 @@ class Comparison:
     @cached_property
     def force_scores(self) -> Scores | None:
         return Scores._of(self.test.forces, self.forces, self.force_sigmas)
+
+    @cached_property
+    def dipole_errors(self) -> np.ndarray:
+        """(n, 3) in e·Å, for the frames that have a dipole; none, if the model has none."""
+        arrays, labels = ArrayModel(self.model), self.test.dipoles
+        if labels is None or not arrays.has_dipoles:
+            return np.zeros((0, 3))
+        known = np.isfinite(labels[:, 0])
+        return arrays.dipoles(self.test.positions[known]) - labels[known]
+
+    @cached_property
+    def dipole_scores(self) -> DipoleScores | None:
+        errors = self.dipole_errors
+        return (
+            DipoleScores(errors.size, float(np.abs(errors).mean()), float(np.sqrt(np.square(errors).mean())))
+            if len(errors)
+            else None
+        )
 
     def force_scores_of(self, atoms: tuple[int, ...]) -> Scores | None:
         return Scores._of(*(array[:, atoms] for array in (self.test.forces, self.forces, self.force_sigmas)))

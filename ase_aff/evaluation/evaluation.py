@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ class Evaluation:
         verdict: The rating and its reasons in plain words, with errors in eV and eV/Å.
         forces: The `Scores` of all force components in eV/Å, or None if no frame has forces.
         energy: The `Scores` of the energies in eV, or None if no frame has one.
+        dipole: The `count`, `mae` and `rmse` of the dipoles' components in e·Å, or None if the model or
+            the frames have none.
         pe_sets: A dictionary from each PE set, a tuple of atom indices, to the `Scores` of its forces
             in eV/Å. It is empty if no frame has forces.
         worst_frames: A tuple of frame indices, the worst first: the five of largest force RMSE, and
@@ -47,6 +50,7 @@ class Evaluation:
         self.verdict = " ".join([verdict.headline, *verdict.reasons])
         self.forces = comparison.force_scores
         self.energy = comparison.energy_scores
+        self.dipole = comparison.dipole_scores
         self.pe_sets = {
             atoms: scores
             for atoms in comparison.model.pe_sets
@@ -60,7 +64,7 @@ class Evaluation:
         return f"<Evaluation: {self.verdict}>"
 
     def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
-        """The attributes as plain data for JSON, in "meV", "eV" or "kcal/mol".
+        """The attributes as plain data for JSON, in "meV", "eV" or "kcal/mol"; dipoles stay in e·Å.
 
         It also has the keys `unit`, `method`, `formula`, `n_training_frames`, `n_test_frames` and
         `warnings`. What could not be measured is None.
@@ -79,6 +83,7 @@ class Evaluation:
             "warnings": list(self._warnings),
             "forces": scores_in(self.forces, unit),
             "energy": scores_in(self.energy, unit),
+            "dipole": asdict(self.dipole) if self.dipole else None,
             "pe_sets": [
                 {"atoms": list(map(int, atoms)), "forces": scores_in(scores, unit)}
                 for atoms, scores in self.pe_sets.items()

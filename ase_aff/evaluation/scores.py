@@ -69,6 +69,21 @@ class Scores:
         )
 
 
+@dataclass(frozen=True)
+class DipoleScores:
+    """How well the components of dipoles were predicted. They have no intervals.
+
+    Attributes:
+        count: How many were compared, three a frame.
+        mae: The mean absolute error, in e·Å.
+        rmse: The root mean square error, in e·Å.
+    """
+
+    count: int
+    mae: float
+    rmse: float
+
+
 def scores_in(scores: Scores | None, unit: str) -> dict | None:
     """Scores as a dictionary, with energies in the given unit."""
     if scores is None:

@@ -24,10 +24,12 @@ def number(value: float | None, scale: float = 1.0) -> str:
 
 def overall_table(comparison: Comparison, unit: str) -> Table:
     named = {f"Forces, {unit}/Å": comparison.force_scores, f"Energy, {unit}": comparison.energy_scores}
-    return [
-        ["", *_SCORE_COLUMNS],
-        *([name, *_cells(scores, unit)] for name, scores in named.items() if scores),
-    ]
+    rows = [[name, *_cells(scores, unit)] for name, scores in named.items() if scores]
+    if dipole := comparison.dipole_scores:
+        rows.append(
+            ["Dipole, e·Å", number(dipole.mae), number(dipole.rmse), *"-" * (len(_SCORE_COLUMNS) - 2)]
+        )
+    return [["", *_SCORE_COLUMNS], *rows]
 
 
 def pe_set_table(comparison: Comparison, unit: str) -> Table:

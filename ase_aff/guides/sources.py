@@ -15,7 +15,7 @@ from ase import Atoms
 
 from ase_aff.data.consistency import counted, defect_of
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import attach_labels, labels_of
+from ase_aff.data.labels import attach_labels, dipole_of, labels_of
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.models.arrays import ArrayModel
@@ -134,12 +134,20 @@ class ReferenceGuide:
     def _dataset(self, keys: list[bytes], paid: Dataset) -> Dataset:
         positions = np.resize(paid.positions, (len(keys), *paid.positions.shape[1:]))
         energies, forces = np.full(len(keys), np.nan), np.full(positions.shape, np.nan)
+        dipoles = np.full((len(keys), 3), np.nan)
         for index, key in enumerate(keys):
             if frame := self._frames.get(key):
                 positions[index], (energies[index], forces[index]) = frame.positions, labels_of(frame)
+                dipoles[index] = dipole_of(frame)
         origins = tuple(f"frame {index} of the guide" for index in range(len(keys)))
         return replace(
-            paid, positions=positions, forces=forces, energies=energies, origins=origins, theory=self.name
+            paid,
+            positions=positions,
+            forces=forces,
+            energies=energies,
+            origins=origins,
+            theory=self.name,
+            dipoles=dipoles,
         )
 
 
@@ -200,7 +208,7 @@ def _calculate(workers: Workers, folder: Path, progress: Progress, frames: list[
             else:
                 frame, label = frames[index], Label.of(outcome)
                 defect = defect_of(frame, label.energy, label.forces)
-                answers[index] = defect or attach_labels(frame, label.energy, label.forces)
+                answers[index] = defect or attach_labels(frame, label.energy, label.forces, label.dipole)
         progress("Labelling with the guide", len(answers), len(frames))
     return [answers[index] for index in range(len(frames))]
 

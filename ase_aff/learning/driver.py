@@ -376,11 +376,20 @@ class Driver:
         )
         self._plot_is_stale, self._plotted_at = False, time.monotonic()
 
+    def _finish(self, model: Model) -> None:
+        """Do for the last model what no earlier one needs."""
+        if not (arrays := ArrayModel(model)).has_dipoles:
+            arrays.learn_dipoles(self._settings.seed, self._settings.check_labels, self._progress)
+            if arrays.has_dipoles:
+                model.save(self._folder.model_path)
+        if notice := notice_after(model):
+            self._warn(notice)
+
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
         if self._state.rounds and (self._plot_is_stale or not self._plot_path.exists()):
             self._plot()
-        if self._model and not (pending or self._is_scout) and (notice := notice_after(self._model)):
-            self._warn(notice)
+        if self._model and not (pending or self._is_scout):
+            self._finish(self._model)
         uncrossed = self._uncrossed()
         if uncrossed and not (pending or self._is_scout):
             advice = (

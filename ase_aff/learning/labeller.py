@@ -145,7 +145,7 @@ class Labeller(ExitStack):
         if objection := self._objection(request, label):
             self._fail(request, objection, label)
             return False
-        frame = attach_labels(request.copy(), label.energy, label.forces)
+        frame = attach_labels(request.copy(), label.energy, label.forces, label.dipole)
         for key in ("expected_energy_range", ENERGY_ONLY):
             frame.info.pop(key, None)
         if label.theory:

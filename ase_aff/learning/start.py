@@ -16,8 +16,8 @@ from ase_aff.data.consistency import (
     require_one_theory,
     theory_of,
 )
-from ase_aff.data.labels import attach_labels, labels_of
-from ase_aff.data.placeholders import may_be_prediction, real_labels
+from ase_aff.data.labels import attach_labels, dipole_of, labels_of
+from ase_aff.data.placeholders import may_be_prediction, real_dipoles, real_labels
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.drive import Drive
@@ -110,7 +110,7 @@ class Start:
 
 def _renumbered(frame: Atoms, order: np.ndarray) -> Atoms:
     energy, forces = labels_of(frame)
-    return attach_labels(frame[order], energy, None if forces is None else forces[order])
+    return attach_labels(frame[order], energy, None if forces is None else forces[order], dipole_of(frame))
 
 
 def read_start(source: Frames | Atoms, reference: Reference) -> Start:
@@ -127,12 +127,14 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     labels = []
     if len(frames) > 1:
         require_one_theory(frames, origins)
+        dipoles = real_dipoles(frames, positions, state_of(first).charge)
         for index, (energy, forces) in enumerate(real_labels(frames, origins)[0]):
             if defect := defect_of(frames[index], energy, forces):
                 raise AFFError(f"Cannot start from {origins[index]}: {defect}. Remove that frame.")
             if not (energy is None and forces is None or may_be_prediction(frames[index])):
+                dipole = None if dipoles is None or np.isnan(dipoles[index]).any() else dipoles[index]
                 ordered = None if forces is None else forces[orders[index]]
-                labels.append(attach_labels(copy_geometry(first, positions[index]), energy, ordered))
+                labels.append(attach_labels(copy_geometry(first, positions[index]), energy, ordered, dipole))
                 labels[-1].info |= {"source": "given", "theory": theory_of(frames[index])}
     first.constraints = deepcopy(frames[0].constraints)
     kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}

@@ -9,6 +9,7 @@ from ase import Atoms
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.matching import Matcher
+from ase_aff.progress import Progress
 
 
 class ArrayModel:
@@ -42,6 +43,20 @@ class ArrayModel:
     def predict(self, positions: np.ndarray, uncertainty: bool = True) -> Prediction:
         """Predict for finite, unwrapped positions (n, N, 3) in Å."""
         return self._model._predict(positions, uncertainty)
+
+    @property
+    def has_dipoles(self) -> bool:
+        return self._model.validation.dipole_mae is not None
+
+    def dipoles(self, positions: np.ndarray) -> np.ndarray:
+        """(n, 3) in e·Å at positions (n, N, 3). They are no part of `predict`, so that steps stay quick."""
+        dipoles = self._model._dipole(positions)
+        assert dipoles is not None
+        return dipoles
+
+    def learn_dipoles(self, seed: int, check: bool, progress: Progress) -> None:
+        """Give a new model the dipoles of its frames, if they have any; `check` looks for faults in them."""
+        self._model._learn_dipoles(seed, check, progress)
 
     def hessian(self, positions: np.ndarray, order: np.ndarray) -> np.ndarray:
         """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3), with the order (N,) of a match undone."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,10 +13,13 @@ from ase_aff.data.container import State, write_state
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.models.dipoles.fitting import Guiding, fit_dipoles
+from ase_aff.models.dipoles.model import DipoleModel
 from ase_aff.models.prediction import Prediction, in_given_order
 from ase_aff.models.validation import Validation
 from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.structure import Molecule
+from ase_aff.progress import Progress
 
 
 class Model(ABC):
@@ -36,6 +39,7 @@ class Model(ABC):
         self._molecule = molecule
         self._data = data
         self._options: dict[str, Any] = {}  # the method's own, to train another like it
+        self._dipoles: DipoleModel | None = None
         self.validation = validation
 
     def __repr__(self) -> str:
@@ -74,7 +78,8 @@ class Model(ABC):
     def predict(self, frames: Atoms | Iterable[Atoms], *, uncertainty: bool = True) -> Prediction:
         """Predict for many frames at once. Each frame's forces come in that frame's own atom order."""
         positions, orders = self._matched(frames)
-        return in_given_order(self._predict(positions, uncertainty), orders)
+        prediction = replace(self._predict(positions, uncertainty), dipole=self._dipole(positions))
+        return in_given_order(prediction, orders)
 
     def save(self, path: PathLike) -> None:
         """Write a `.aff` file. If that fails, a file already at `path` is left as it was."""
@@ -89,7 +94,20 @@ class Model(ABC):
             "training": self._data.stored(),
             "validation": fields_of(self.validation),
             "model": self._state(),
-        }
+        } | ({"dipoles": self._dipoles.to_state()} if self._dipoles else {})
+
+    def _dipole(self, positions: np.ndarray) -> np.ndarray | None:
+        """Dipoles (n, 3) at positions (n, N, 3) in the model's own atom order, if it has learnt any."""
+        return self._dipoles.predict(positions) if self._dipoles else None
+
+    def _learn_dipoles(
+        self, seed: int, check: bool, progress: Progress, guide: Guiding | None = None
+    ) -> None:
+        """Fit those of the training frames, unless that has been done."""
+        if not self._dipoles and (
+            found := fit_dipoles(self._molecule, self._data, guide, seed, check, progress)
+        ):
+            self._dipoles, self.validation = found[0], replace(self.validation, dipole_mae=found[1])
 
     @property
     def _geometries(self) -> np.ndarray:
@@ -146,4 +164,5 @@ class Model(ABC):
 
 
 def fields_of(record: Any) -> State:
-    return {field.name: getattr(record, field.name) for field in fields(record) if field.init}
+    values = {field.name: getattr(record, field.name) for field in fields(record) if field.init}
+    return {name: value for name, value in values.items() if value is not None}

@@ -12,10 +12,12 @@ from ase_aff.data.units import in_milli
 from ase_aff.models.base import Model, State, fields_of
 from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.walls import Walls
+from ase_aff.models.dipoles.fitting import Guiding
 from ase_aff.models.loading import from_state
 from ase_aff.models.prediction import Prediction, in_given_order, summed
 from ase_aff.models.validation import Validation
 from ase_aff.molecule.structure import Molecule
+from ase_aff.progress import Progress
 
 _SAME_FRAME = 1e-3  # between fingerprints
 
@@ -107,7 +109,32 @@ class GuidedModel(Model):
         )
 
     def _without_walls(self) -> Self:
-        return type(self)(self._guide, self._difference._without_walls(), self._guidance)
+        model = type(self)(self._guide, self._difference._without_walls(), self._guidance)
+        model._dipoles, model.validation = self._dipoles, self.validation
+        return model
+
+    def _dipole(self, positions: np.ndarray) -> np.ndarray | None:
+        own = super()._dipole(positions)
+        return own + self._guide_s_dipole(positions) if self._dipoles and self._dipoles.is_difference else own
+
+    def _guide_s_dipole(self, positions: np.ndarray) -> np.ndarray:
+        dipoles = self._guide._dipole(positions[:, self._guidance.order])
+        assert dipoles is not None
+        return dipoles
+
+    def _learn_dipoles(
+        self, seed: int, check: bool, progress: Progress, guide: Guiding | None = None
+    ) -> None:
+        if self._dipoles or self._data.dipoles is None:
+            return
+        self._guide._learn_dipoles(
+            seed, False, lambda stage, *counts: progress(f"{stage} (the guide)", *counts)
+        )
+        if (error := self._guide.validation.dipole_mae) is not None:
+            origin = self._data.positions[:1]
+            charge = round((self._guide_s_dipole(origin + 1) - self._guide_s_dipole(origin)).mean())
+            guide = Guiding(self._guide_s_dipole, charge, error)
+        super()._learn_dipoles(seed, check, progress, guide)
 
     def _describe(self) -> dict[str, str]:
         return self._difference._describe()

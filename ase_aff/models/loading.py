@@ -7,6 +7,7 @@ from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 from ase_aff.models.base import Model
+from ase_aff.models.dipoles.model import DipoleModel
 from ase_aff.models.methods import MODEL_CLASSES, method_package
 from ase_aff.models.validation import Validation
 from ase_aff.molecule.structure import Molecule
@@ -36,9 +37,12 @@ def from_state(state: State) -> Model:
         model_class: type[Model] = GuidedModel
     else:
         model_class = getattr(method_package(state["method"]), MODEL_CLASSES[state["method"]])
-    return model_class._from_state(
+    model = model_class._from_state(
         Molecule(**state["molecule"]),
         Dataset.from_stored(state["training"]),
         Validation(**state["validation"]),
         state["model"],
     )
+    if "dipoles" in state:
+        model._dipoles = DipoleModel.from_state(state["dipoles"], model._molecule.numbers)
+    return model

@@ -21,6 +21,7 @@ class Prediction:
         forces_uncertainty: (n, N, 3) in eV/Å, or None when not asked for.
         touches_wall: (n,) booleans: whether the frame is beyond the limits of the model, so that the
             result is not to be trusted.
+        dipole: (n, 3) in e·Å, about the origin of the positions; or None if the model learnt no dipoles.
     """
 
     energy: np.ndarray
@@ -28,6 +29,7 @@ class Prediction:
     energy_uncertainty: np.ndarray | None
     forces_uncertainty: np.ndarray | None = field(metadata=_PER_ATOM)
     touches_wall: np.ndarray
+    dipole: np.ndarray | None = None
 
 
 PROPERTIES = tuple(one.name for one in fields(Prediction))

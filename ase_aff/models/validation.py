@@ -26,6 +26,7 @@ class Validation:
         energy_mae: The mean absolute error of a frame's energy in eV, or NaN if no frame had one.
         energy_coverage: The share of energies inside their 95% interval, or NaN likewise.
         threshold: A force uncertainty in eV/Å that frames like the training data rarely exceed.
+        dipole_mae: The mean absolute error of a dipole's component in e·Å, or None if it learnt none.
     """
 
     n_frames: int
@@ -35,6 +36,7 @@ class Validation:
     energy_mae: float
     energy_coverage: float
     threshold: float
+    dipole_mae: float | None = None
 
     @classmethod
     def from_residuals(

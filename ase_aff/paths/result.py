@@ -1,6 +1,5 @@
 """A profile, and its files."""
 
-import csv
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from ase import Atoms
 
 from ase_aff.data.writing import write_frames
 from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, atomic_write, save_figure
+from ase_aff.files import PathLike, save_figure, write_columns
 from ase_aff.models.prediction import RARELY
 from ase_aff.paths.umbrella import FreeEnergy
 
@@ -87,7 +86,7 @@ class Profile:
             else:
                 file.unlink(missing_ok=True)
         place = "coordinate_angstrom" if self.coordinate_unit == "Å" else "coordinate_degrees"
-        _write_table(
+        write_columns(
             table,
             {
                 place: self.coordinate,
@@ -97,7 +96,7 @@ class Profile:
             },
         )
         if free := self.free_energy:
-            _write_table(
+            write_columns(
                 free_table,
                 {
                     place: free.coordinate,
@@ -177,10 +176,3 @@ class Profile:
         axes.grid(alpha=0.3)
         figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
         save_figure(figure, path)
-
-
-def _write_table(path: Path, columns: dict[str, np.ndarray]) -> None:
-    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([f"{value:.6g}" for value in row] for row in zip(*columns.values(), strict=True))

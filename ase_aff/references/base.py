@@ -13,7 +13,7 @@ from ase import Atoms
 from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
 from ase_aff.molecule.electrons import ElectronicState, state_of
 
-# {"energy", "forces", "theory"} for a label, {"description", "state", ...} for a check, or {"error"}.
+# {"energy", "forces", "dipole", "theory"} for a label, {"description", ...} for a check, or {"error"}.
 Outcome = dict[str, Any]
 
 NEUTRAL_SINGLET = ElectronicState(0, 0)
@@ -27,11 +27,14 @@ class Label:
     energy: float
     forces: np.ndarray | None  # None only where the energy alone was asked for
     theory: str = ""
+    dipole: np.ndarray | None = None  # about the origin
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Label":
-        forces = outcome["forces"]
-        return cls(outcome["energy"], None if forces is None else np.array(forces), outcome["theory"])
+        forces, dipole = (
+            None if (one := outcome.get(key)) is None else np.array(one) for key in ("forces", "dipole")
+        )
+        return cls(outcome["energy"], forces, outcome["theory"], dipole)
 
 
 def wants_forces(atoms: Atoms) -> bool:
@@ -83,7 +86,8 @@ def perform(reference: Reference, atoms: Atoms, folder: Path | None) -> Outcome:
     assert isinstance(reference, RunnableReference)
     label = reference._calculate(atoms, folder)
     forces = label.forces.tolist() if label.forces is not None and wants_forces(atoms) else None
-    return {"energy": float(label.energy), "forces": forces, "theory": label.theory}
+    dipole = None if label.dipole is None else label.dipole.tolist()
+    return {"energy": float(label.energy), "forces": forces, "dipole": dipole, "theory": label.theory}
 
 
 def agreed_state(
@@ -126,8 +130,18 @@ def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Label:
     forces = atoms.get_forces(apply_constraint=False) if wants_forces(atoms) else None
     energy = atoms.get_potential_energy(apply_constraint=False)
     # With smeared occupations it is the free energy that goes with the forces.
-    free_energy = getattr(calculator, "results", {}).get("free_energy")
-    return Label(float(energy if free_energy is None else free_energy), forces, theory)
+    results = getattr(calculator, "results", {})
+    free_energy = results.get("free_energy")
+    return Label(float(energy if free_energy is None else free_energy), forces, theory, _dipole_in(results))
+
+
+def _dipole_in(results: dict[str, Any]) -> np.ndarray | None:
+    """Only one that came with the forces: asking for it could cost a second calculation."""
+    try:
+        dipole = np.array(results["dipole"], dtype=float).reshape(3)
+    except (KeyError, TypeError, ValueError):
+        return None
+    return dipole if np.isfinite(dipole).all() else None
 
 
 def require_extra(module: str, extra: str) -> ModuleType:

@@ -89,13 +89,14 @@ class PySCFReference(RunnableReference):
             raise ReferenceFailedError(
                 f"The SCF did not converge in {solver.max_cycle} cycles, nor with the second-order solver."
             )
+        dipole = solver.dip_moment(unit="AU", verbose=0) * units.Bohr
         if not wants_forces(atoms):
-            return Label(solver.e_tot * units.Hartree, None, self._theory(atoms))
+            return Label(solver.e_tot * units.Hartree, None, self._theory(atoms), dipole)
         gradients = solver.nuc_grad_method()
         # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
         gradients.grid_response = solver._numint.libxc.xc_type(self.functional) != "HF"
         forces = -gradients.kernel() * units.Hartree / units.Bohr
-        return Label(solver.e_tot * units.Hartree, forces, self._theory(atoms))
+        return Label(solver.e_tot * units.Hartree, forces, self._theory(atoms), dipole)
 
     def _solver(self, atoms: Atoms) -> Any:
         from pyscf import dft, gto

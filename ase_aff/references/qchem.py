@@ -13,7 +13,7 @@ from ase import Atoms
 from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.data.consistency import theory_of
-from ase_aff.data.labels import labels_of
+from ase_aff.data.labels import carried_dipole, dipole_of, labels_of
 from ase_aff.data.qchem.job import Job
 from ase_aff.data.qchem.output import read_output
 from ase_aff.data.text import open_text
@@ -174,7 +174,11 @@ def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
             stated = state_of(frame, "the output", likely_charge=wanted.charge)
             if not stated.contradicts(wanted):
                 assert energy is not None
-                return Label(energy, None if forces is None else forces @ turn, theory_of(frame))
+                if (dipole := dipole_of(frame)) is not None:
+                    dipole = carried_dipole(
+                        dipole, stated.over(wanted).charge or 0, frame.positions, sent.positions
+                    )
+                return Label(energy, None if forces is None else forces @ turn, theory_of(frame), dipole)
             fault = WrongMoleculeError(f"The output is for {stated}, but the input was for {wanted}.")
     raise fault
 

@@ -105,8 +105,15 @@ def refine(
 
 def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
     """The quanta ħω of the harmonic modes in eV, in rising order; an imaginary one is negative."""
-    curvatures = _modes(system.hessian(positions), positions, system.atoms.get_masses())[0]
-    return _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
+    return normal_modes(system, positions)[0]
+
+
+def normal_modes(system: System, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those quanta (V,), and each mode's displacement (V, N, 3) for a mass-weighted length of one."""
+    masses = system.atoms.get_masses()
+    curvatures, modes = _modes(system.hessian(positions), positions, masses)
+    quanta = _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
+    return quanta, modes.T.reshape(-1, *positions.shape) / np.sqrt(masses)[:, None]
 
 
 def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> np.ndarray:

@@ -56,6 +56,10 @@ class System:
         prediction = self.model.predict(positions[:, self.order], uncertainty)
         return in_given_order(prediction, np.tile(self.order, (len(positions), 1)))
 
+    def dipoles(self, positions: np.ndarray) -> np.ndarray:
+        """(n, 3) in e·Å."""
+        return self.model.dipoles(positions[:, self.order])
+
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
         return self.model.hessian(positions[self.order], self.order)

@@ -54,7 +54,7 @@ def saved(tmp_path):
 def all_frames(path):
     """Whatever their molecules and levels, with no warnings."""
     try:
-        return list(Source(path, slice(None)).read(None, None, [], False).frames.values())
+        return list(Source(path, slice(None)).read([], False).frames.values())
     except AFFError:
         return []
 

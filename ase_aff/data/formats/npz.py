@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_aff.data.formats.contents import Contents
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import STANDARD_KEYS, attach_labels
 from ase_aff.data.limits import check_atoms, chosen_frames
 from ase_aff.data.text import open_bytes
 from ase_aff.data.units import UNIT_KEY, Units, pop_stated_units
@@ -21,7 +21,9 @@ _LAYOUTS = {
 }
 
 
-def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str | None) -> Contents:
+def read_npz(
+    path: Path, index: slice, energy_key: str | None, forces_key: str | None, dipole_key: str | None
+) -> Contents:
     with open_bytes(path) as stream, np.load(stream, allow_pickle=False) as archive:
         keys = {key.lower(): key for key in archive.files}
 
@@ -49,6 +51,9 @@ def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str |
         counts, charges = (array(key, required=False) if layout == "PhysNet" else None for key in "NQ")
         energies = array(energy_key or _LAYOUTS[layout][2], required=energy_key is not None)
         forces = array(forces_key or _LAYOUTS[layout][3], required=forces_key is not None)
+        usual_key = next((key for key in ("dipoles", *STANDARD_KEYS["dipole"]) if key in keys), "")
+        usual_key = usual_key or "D" * (layout == "PhysNet")
+        dipoles = array(dipole_key or usual_key, required=dipole_key is not None)
         stated = pop_stated_units(
             {key: _text(array(key)) for key in keys if UNIT_KEY.fullmatch(key)}, str(path)
         )
@@ -75,6 +80,10 @@ def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str |
                 f"{path} has {len(positions)} geometries but {len(values)} {name}, so they cannot be "
                 "paired. Save it again with one for each geometry."
             )
+    if dipoles is not None and (dipoles.shape != (len(positions), 3) or dipoles.dtype.kind != "f"):
+        if dipole_key is not None:
+            raise AFFError(f"{dipole_key!r} in {path} should hold 3 numbers for each of its geometries.")
+        dipoles = None
     usual = Units("eV" if layout == "PhysNet" else "kcal/mol")
     contents = Contents(f"{layout} npz", stated=stated, usual=usual, unit_is_a_guess=True, keys_applied=True)
     for frame in chosen_frames(len(positions), index, path):
@@ -92,6 +101,7 @@ def read_npz(path: Path, index: slice, energy_key: str | None, forces_key: str |
             ),
             None if energies is None else energies[frame],
             None if forces is None else forces[frame, :count],
+            None if dipoles is None else dipoles[frame],
         )
     return contents
 

@@ -76,6 +76,7 @@ def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
         return contents
     contents.stated = CONVERTED
     for results in (getattr(atoms.calc, "results", {}) for atoms in frames):
+        results.pop("dipole", None)  # ASE does not say of which density it is, or about which point
         if results.get("free_energy") is not None:  # with smearing, the forces are the slope of this one
             results["energy"] = results["free_energy"]
     if format == "vasp-out":

@@ -137,10 +137,10 @@ def _frame(text: str, contents: Contents) -> Atoms:
             [FixAtoms(mask=fixed)] if fixed.ndim == 1 else [FixCartesian(*each) for each in enumerate(fixed)]
         )
     # A calculator is slow to make, and the labels get a new one once they are converted.
-    energy, forces = info.pop("energy", None), arrays.pop("forces", None)
+    labels_in_title = {name: info.pop(name, None) for name in ("energy", "dipole")}
+    forces = arrays.pop("forces", None)
     set_calc_and_arrays(atoms, arrays)
-    if energy is not None:
-        info["energy"] = energy
+    info.update({name: value for name, value in labels_in_title.items() if value is not None})
     if forces is not None:
         atoms.arrays["forces"] = forces
     return restore_constraints(atoms)

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 
 from ase import Atoms
-from ase.units import Bohr
+from ase.units import Bohr, Debye
 
-from ase_aff.data.outputs.lines import rows_matching, vectors_in
+from ase_aff.data.outputs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.data.outputs.steps import FINITE_DIFFERENCES, IN_A_FIELD, UNCONVERGED, Job, Step, StepParser
 from ase_aff.data.text import number
 
@@ -19,6 +19,12 @@ _BASIS_KEYS = ("igauss", "ndfunc", "nffunc", "npfunc", "diffsp", "diffs")
 class _Run(Job):
     options: dict[str, str] = field(default_factory=dict)  # those that are on
     extras: set[str] = field(default_factory=set)
+
+    @property
+    def ends_with_scf(self) -> bool:
+        return not (
+            self.options.keys() & _BEYOND_SCF or re.search("2.*plyp|x-2", self.options.get("dfttyp", ""))
+        )
 
     def level(self) -> list[str]:
         options = self.options
@@ -44,6 +50,7 @@ class GamessParser(StepParser[_Run]):
         "scf_energy": r"final \S+ energy is (\S+) after",
         "search_energy": r"nserch=\s*\d+ energy=\s*(\S+)",
         "gradient": r"gradient \(hartree/bohr\)|units are hartree/bohr e'x",
+        "dipole": r"point 1 x y z \(bohr\) charge",
         "fatal_error": r"execution of gamess terminated -abnormally",
         "farewell": r"execution of gamess terminated normally",
     }
@@ -56,8 +63,11 @@ class GamessParser(StepParser[_Run]):
         scf, repeated, options = step.energies.get("SCF"), step.energies.get("search"), self._job.options
         if repeated is not None:
             return scf if scf is not None and abs(scf - repeated) < 1e-7 else repeated
-        plain = not (options.keys() & _BEYOND_SCF or re.search("2.*plyp|x-2", options.get("dfttyp", "")))
-        return scf if plain and not self._job.extras and options.get("runtyp") == "gradient" else None
+        return (
+            scf
+            if self._job.ends_with_scf and not self._job.extras and options.get("runtyp") == "gradient"
+            else None
+        )
 
     def _on_banner(self) -> None:
         self._end_job()
@@ -102,6 +112,12 @@ class GamessParser(StepParser[_Run]):
         row = r"\d+\s+\S+\s+(?:\d+\.\d\s+)?(.*\d)"
         rows = rows_matching(self._lines, row, r"-+$|atom\s")
         self._step.gradient = vectors_in(row for (row,) in rows)
+
+    def _on_dipole(self) -> None:
+        origin = vector_in(self._lines, r"(\S+)\s+(\S+)\s+(\S+)\s+\S+\s+\(a\.u\.\)", Bohr)
+        dipole = vector_in(self._lines, r"(-?\d\S+)\s+(\S+)\s+(\S+)\s+\S+", Debye, r"dx\s")
+        if self._job.ends_with_scf and origin is not None and dipole is not None:
+            self._step.dipole = dipole + self._job.charge * origin
 
     def _on_fatal_error(self) -> None:
         self._job.fatal_error = "terminated abnormally"

@@ -1,17 +1,18 @@
 """A streaming parser of Gaussian's logs.
 
-Forces are printed in the axes of the input, not in the standard orientation.
+Forces are printed in the axes of the input, not in the standard orientation; dipoles the other way round.
 """
 
 import re
+from contextlib import suppress
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr
+from ase.units import Bohr, Debye
 from scipy.spatial.transform import Rotation
 
 from ase_aff.data.outputs.gaussian_job import NO_ANALYTIC_GRADIENT, GaussianJob
-from ase_aff.data.outputs.lines import rows_matching, vectors_in
+from ase_aff.data.outputs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.data.outputs.parser import Unusable
 from ase_aff.data.outputs.steps import FINITE_DIFFERENCES, IN_A_FIELD, UNCONVERGED, Step, StepParser
 from ase_aff.data.text import number
@@ -46,6 +47,8 @@ class GaussianParser(StepParser[GaussianJob]):
         "triples_energy": r"((?:ccsd|qcisd|bd)\(t\))\s*= (\S+)$",
         "state_energy": r"total energy, e\(\S+\)\s*=\s*(\S+)",
         "counterpoise_energy": r"counterpoise:? corrected energy\s*=\s*(\S+)",
+        "scf_dipole": r"dipole moment \(field-independent basis, debye\):",
+        "dipole": r"dipole =(.*)",
         "turned_forces": r"forces in standard orientation",
         "forces": r"center atomic forces \(hartrees/bohr\)",
         "fatal_error": r"error termination",
@@ -114,17 +117,26 @@ class GaussianParser(StepParser[GaussianJob]):
     def _on_geometry(self, orientation: str) -> None:
         step, standard = self._step, orientation == "standard"
         if standard and step.geometry is not None and not (self._standard_only or step.energies):
+            step.dipole_axes = np.zeros((0, 3))  # should the table be unreadable
+            with suppress(ValueError):
+                step.dipole_axes = self._geometry().positions
             return
         self._start_step()
         self._standard_only = standard
+        self._step.geometry = geometry = self._geometry()
+        if standard:
+            self._step.dipole_axes = geometry.get_positions()
+
+    def _geometry(self) -> Atoms:
         rows = rows_matching(self._lines, r"\d+\s+(-?\d+)\s+(?:(-?\d+)\s+)?(\S*\..*)", _HEADING)
         if not next(self._lines, "").startswith("--"):
+            self._lines.undo()
             raise ValueError("a row is missing")
         rows = [row for row in rows if int(row[0]) != _DUMMY]
         numbers = [0 if kind == _GHOST_TYPE else int(element) for element, kind, _ in rows]
         if _CELL_VECTOR in numbers:
             self._job.obstacle = "it is periodic, and a model is for one molecule"
-        self._step.geometry = Atoms(np.maximum(numbers, 0), vectors_in(row[2] for row in rows))
+        return Atoms(np.maximum(numbers, 0), vectors_in(row[2] for row in rows))
 
     def _on_basis(self, name: str | None) -> None:
         if not self._job.basis:
@@ -187,6 +199,21 @@ class GaussianParser(StepParser[GaussianJob]):
     def _set_energy(self, name: str, text: str) -> None:
         if self._step.gradient is None:
             self._step.energies[name] = number(text)
+
+    def _on_scf_dipole(self) -> None:
+        dipole = vector_in(self._lines, r"x=\s*(\S+)\s+y=\s*(\S+)\s+z=\s*(\S+)\s+tot.*", Debye)
+        if (
+            self._job.energy_name == "SCF"
+            and self._step.energies.keys() <= {"SCF"}
+            and self._step.gradient is None
+        ):
+            self._step.dipole = dipole
+
+    def _on_dipole(self, text: str) -> None:
+        """The gradient code prints the dipole of its own method, just before the forces."""
+        values = re.findall(r"-?\d\.\d+d[-+]\d\d", text)
+        if len(values) == 3 and self._step.gradient is None:
+            self._step.dipole = np.array(list(map(number, values))) * Bohr
 
     def _on_turned_forces(self) -> None:
         self._turned_forces = True

@@ -82,7 +82,7 @@ class CheckpointParser(StepParser[GaussianJob]):
         "route": r"route c n=\s*(\d+)",
         "value": r"(charge|multiplicity|total energy) [ir] (\S+)$",
         "array": r"(atomic numbers|nuclear charges|current cartesian coordinates|cartesian gradient"
-        r"|opt point \d+ geometries) [ir] n=\s*(\d+)",
+        r"|dipole moment|opt point \d+ geometries) [ir] n=\s*(\d+)",
     }
 
     def _begin(self) -> None:
@@ -122,6 +122,10 @@ class CheckpointParser(StepParser[GaussianJob]):
             job.energies_only = self._kind in ("sp", "scan", "stability")
             if not job.energies_only and "cartesian gradient" in fields:
                 step.gradient = fields["cartesian gradient"].reshape(-1, 3)
+            if "dipole moment" in fields and (
+                step.gradient is not None or job.route and job.energy_name == "SCF"
+            ):
+                step.dipole = fields["dipole moment"] * Bohr
             last = fields.get("optimisation", positions)[-len(positions) :]
             if np.abs(last - positions).max() > 1e-5:
                 step.fault = "its geometry is a step ahead of its energy. Give the job's log"

@@ -61,6 +61,16 @@ def rows_matching(lines: Lines, row: str, heading: str = r"-+$") -> list[tuple[s
     return rows
 
 
+def vector_in(lines: Lines, row: str, unit: float, heading: str = r"-+$") -> np.ndarray | None:
+    """The three numbers that a table's rows capture, times `unit`; or None, which spoils no frame."""
+    try:
+        return unit * np.reshape(
+            [number(text) for groups in rows_matching(lines, row, heading) for text in groups], 3
+        )
+    except ValueError:
+        return None
+
+
 def vectors_in(texts: Iterable[str], count: int = 3) -> np.ndarray:
     """So many numbers from each row of a table."""
     rows = list(texts)

@@ -3,11 +3,12 @@
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
 from ase_aff.data.elements import nucleus_of
-from ase_aff.data.outputs.lines import rows_matching, vectors_in
+from ase_aff.data.outputs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.data.outputs.parser import basis_name
 from ase_aff.data.outputs.steps import EMBEDDED, FINITE_DIFFERENCES, UNCONVERGED, Job, StepParser
 from ase_aff.data.text import number
@@ -46,6 +47,7 @@ class NWChemParser(StepParser[_Task]):
         "numerical": r"nwchem (?:numerical|finite.difference) gradient",
         "unconverged": r"calculation failed to converge",
         "energy": r"total (dft|scf|mp2) energy\s*=?\s*(\S+)$",
+        "dipole": r"multipole analysis of the density(?: wrt the origin)?$",
         "gradient": r"(\S+) energy gradients$",
         "farewell": r"total times cpu",
     }
@@ -98,7 +100,13 @@ class NWChemParser(StepParser[_Task]):
         self._spoil(UNCONVERGED)
 
     def _on_energy(self, method: str, energy: str) -> None:
+        if abs(number(energy) - self._step.energies.get(method, np.inf)) > 1e-8:  # another geometry or method
+            self._step.dipole = None
         self._step.energies[method] = number(energy)
+
+    def _on_dipole(self) -> None:
+        if "mp2" not in self._step.energies:
+            self._step.dipole = vector_in(self._lines, r"1\s+[01] [01] [01]\s+(\S+)\s.*", Bohr, r"-|l\s|0\s")
 
     def _on_gradient(self, method: str) -> None:
         step, self._job.method = self._step, method

@@ -1,12 +1,14 @@
 """A streaming parser of ORCA's output."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
+from ase.units import Bohr
 
-from ase_aff.data.outputs.lines import rows_matching, vectors_in
+from ase_aff.data.outputs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.data.outputs.orca_job import UNKNOWN_LEVEL, OrcaJob
 from ase_aff.data.outputs.parser import Unusable
 from ase_aff.data.outputs.steps import UNCONVERGED, Step, StepParser
@@ -30,7 +32,11 @@ class OrcaParser(StepParser[OrcaJob]):
         "charge": r"total charge charge \.+ (-?\d+)",
         "scf": r"\* scf (not )?converged after",
         "unconverged": r".{0,20}wavefunction is not (?:yet |fully )?converged",
-        "correction": r"(?:dispersion|gcp) correction -?\d",
+        "correction": r"(?:dispersion|gcp(?:\+bas)?) correction (-?\d\S*)",
+        "scf_energy": r"total energy : (-?\d+\.\d+) eh",
+        "density": r"electron density file(?:.*\.(scfp|pmp2re)\b)?",
+        "origin": r"(?:the origin for moment calculation .*= \(|position of electric origin \.+)(.*)",
+        "dipole": r"dipole moment$",
         "energy": r"final single point energy (-?\d+\.\d{9,}\S*|\S*nan)(.*)",
         "gradient": r"cartesian gradient(?: \(numerical\))?$|the (final mp2|cartesian numerical) gradient",
         "fatal_error": r"orca finished (?:by|with) error|\.* ?aborting the run",
@@ -44,6 +50,9 @@ class OrcaParser(StepParser[OrcaJob]):
     def _start_job(self, job: OrcaJob) -> None:
         super()._start_job(job)
         self._started = self._mp2_gradient = self._corrected = False
+        self._scf_parts: list[float] = []  # which add up to the final energy, unless a method went further
+        self._density = ""
+        self._origin: np.ndarray | None = None  # of the dipole, in Å
 
     def _energy(self, step: Step) -> float | None:
         if self._mp2_gradient and self._corrected:
@@ -81,7 +90,7 @@ class OrcaParser(StepParser[OrcaJob]):
 
     def _on_geometry(self) -> None:
         self._start_step()
-        self._started, self._mp2_gradient = True, False
+        self._started, self._mp2_gradient, self._scf_parts, self._origin = True, False, [], None
         rows = rows_matching(self._lines, rf"([a-z]\S*)\s+{_NUMBERS}")
         symbols = [re.sub(r"\(\d+\)$", "", label).capitalize() for label, _ in rows]
         numbers = [atomic_numbers.get(symbol, 0) for symbol in symbols]
@@ -104,8 +113,39 @@ class OrcaParser(StepParser[OrcaJob]):
     def _on_unconverged(self) -> None:
         self._spoil(UNCONVERGED)
 
-    def _on_correction(self) -> None:
+    def _on_correction(self, energy: str) -> None:
         self._corrected = True
+        with suppress(ValueError):
+            if number(energy) not in self._scf_parts:
+                self._scf_parts.append(number(energy))
+
+    def _on_scf_energy(self, energy: str) -> None:
+        self._scf_parts = [number(energy)]
+
+    def _on_density(self, ending: str | None) -> None:
+        self._density = {"scfp": "scf", "pmp2re": "relaxed mp2"}.get(ending or "", "other")
+
+    def _on_origin(self, text: str) -> None:
+        values = re.findall(r"-?\d+\.\d+", text)
+        self._origin = np.array(values, dtype=float) * Bohr if len(values) == 3 else None
+
+    def _on_dipole(self) -> None:
+        """One for each density, about the centre of mass. Since ORCA 6 a heading names the density."""
+        heading, density, self._density = dict[str, str](), self._density, ""
+        with suppress(ValueError):
+            heading = dict(rows_matching(self._lines, r"(?!electronic)(\w[\w ]*?)\s*:\s*(.*)"))  # type: ignore[arg-type]
+        if "method" in heading:
+            density = "relaxed " * heading.get("level", "").startswith("relaxed") + heading["method"]
+        dipole = vector_in(
+            self._lines,
+            r"total dipole moment\s*:\s*(\S+)\s+(\S+)\s+(\S+)",
+            Bohr,
+            r"-+$|x\s|electronic|nuclear",
+        )
+        is_scf = abs(self._step.energies.get("final", np.inf) - sum(self._scf_parts)) < 1e-6
+        wanted = ("scf", "") if is_scf else ("relaxed mp2",) if self._mp2_gradient else ()
+        if dipole is not None and density in wanted and not (self._job.charge and self._origin is None):
+            self._step.dipole = dipole + (0 if self._origin is None else self._job.charge * self._origin)
 
     def _on_energy(self, text: str, remark: str) -> None:
         energy = number(text)

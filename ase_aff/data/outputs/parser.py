@@ -38,6 +38,10 @@ class BaseJob:
     fatal_error: str = ""
 
     @property
+    def charge(self) -> int:
+        return (self.charge_and_spin or (0, 1))[0]
+
+    @property
     def open_shell(self) -> bool:
         return self.charge_and_spin is not None and self.charge_and_spin[1] > 1
 
@@ -143,8 +147,15 @@ class Parser(ABC, Generic[JobType]):
     def _why_no_frame(self) -> str:
         """For a file that gave nothing and lost nothing."""
 
-    def _keep(self, geometry: Atoms | None, theory: str, energy: float, gradient: np.ndarray | None) -> None:
-        """Add a frame, from labels in atomic units."""
+    def _keep(
+        self,
+        geometry: Atoms | None,
+        theory: str,
+        energy: float,
+        gradient: np.ndarray | None,
+        dipole: np.ndarray | None,
+    ) -> None:
+        """Add a frame, from labels in atomic units but for the dipole, which is in e·Å."""
         if geometry is None:
             raise Unusable("the geometry is missing or unreadable")
         if not geometry.numbers.all():
@@ -154,7 +165,8 @@ class Parser(ABC, Generic[JobType]):
         if self._job.charge_and_spin is not None:
             charge, multiplicity = self._job.charge_and_spin
             set_state(atoms, ElectronicState(charge, multiplicity - 1))
-        self.frames.append(from_atomic_units(atoms, energy, gradient))
+        forces = None if gradient is None else -gradient * (Hartree / Bohr)
+        self.frames.append(attach_labels(atoms, energy * Hartree, forces, dipole))
 
     def _report_job(self, unfinished: bool) -> None:
         """Note what the job lost, and how it ended. It is `unfinished` if its last geometry gave nothing."""
@@ -183,7 +195,3 @@ def check_labels(energy: float | None, gradient: np.ndarray | None = None, n_ato
     if not np.isfinite(energy) or gradient is not None and not np.isfinite(gradient).all():
         raise Unusable("the energy or the gradient is NaN")
     return energy
-
-
-def from_atomic_units(atoms: Atoms, energy: float, gradient: np.ndarray | None) -> Atoms:
-    return attach_labels(atoms, energy * Hartree, None if gradient is None else -gradient * (Hartree / Bohr))

@@ -9,7 +9,9 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 from ase import Atoms
+from scipy.spatial.distance import pdist
 
+from ase_aff.data.labels import attach_labels, carried_dipole, dipole_of, labels_of
 from ase_aff.data.outputs.parser import BaseJob, Parser, Unusable, check_labels
 
 UNCONVERGED = "the SCF did not converge"
@@ -35,6 +37,8 @@ class Step:
     geometry: Atoms | None = None
     energies: dict[str, float] = field(default_factory=dict)  # by method
     gradient: np.ndarray | None = None
+    dipole: np.ndarray | None = None  # of the method asked for, in e·Å about the origin
+    dipole_axes: np.ndarray | None = None  # the positions that it goes with, if not those of `geometry`
     fault: str = ""
 
 
@@ -60,6 +64,7 @@ class StepParser(Parser[JobType]):
         self._had_gradient |= step.gradient is not None
         alone = job.energies_only and not self._had_gradient and complete and bool(step.energies)
         if step.gradient is None and not alone:
+            self._add_late_dipole(step)
             if step.fault and complete:
                 self._dropped[job.obstacle or step.fault] += 1
             return
@@ -69,9 +74,31 @@ class StepParser(Parser[JobType]):
             if step.geometry is None:
                 raise Unusable("no geometry is printed for it")
             energy = check_labels(self._energy(step), step.gradient, len(step.geometry))
-            self._keep(step.geometry, self._theory(), energy, step.gradient)
+            self._keep(
+                step.geometry, self._theory(), energy, step.gradient, self._dipole(step, step.geometry)
+            )
         except Unusable as cause:
             self._dropped[str(cause)] += 1
+
+    def _dipole(self, step: Step, geometry: Atoms) -> np.ndarray | None:
+        if step.dipole is None or step.dipole_axes is None:
+            return step.dipole
+        return carried_dipole(step.dipole, self._job.charge, step.dipole_axes, geometry.positions)
+
+    def _add_late_dipole(self, step: Step) -> None:
+        """An optimisation ends by printing its last geometry again, and only then that one's dipole."""
+        if step.geometry is None or step.dipole is None or step.energies or not self.frames:
+            return
+        last = self.frames[-1]
+        if (
+            last.info["job"] == max(self._job.number, 1)
+            and dipole_of(last) is None
+            and len(last) == len(step.geometry)
+        ):
+            if step.dipole_axes is None:
+                step.dipole_axes = step.geometry.positions
+            if np.abs(pdist(last.positions) - pdist(step.geometry.positions)).max(initial=0) < 1e-4:
+                attach_labels(last, *labels_of(last), self._dipole(step, last))
 
     def _end_job(self) -> None:
         unfinished = self._step.geometry is not None and self._step.gradient is None

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.units import Bohr
+from ase.units import Bohr, Debye
 
+from ase_aff.data.outputs.lines import vector_in
 from ase_aff.data.outputs.parser import Parser, Unusable
 from ase_aff.data.qchem import tables
 from ase_aff.data.qchem.job import Job
-from ase_aff.data.qchem.step import CORRELATED, MP2, SCF, Kind, Step, method_key
+from ase_aff.data.qchem.step import CORRELATED, MP2, RELAXED, SCF, Kind, Step, method_key
 from ase_aff.data.text import number
 from ase_aff.files import PathLike
 
@@ -38,6 +39,8 @@ _MARKERS = {
     "repeated_energy": r"(?:\S+ )?energy read as (\S+)",
     "adc_state": r"excited state \d+ \((.*)\)",
     "state_energy": r"\S+ (\d+) state energy is\s*(\S+)",
+    "scf_dipole": r"dipole moment \(debye\)$",
+    "relaxed_dipole": r"(?:\S+ relaxed|correlated) dipole moment$",
     "gradient": r"gradient of (?:the )?(scf|mp2|state|dual-basis) energy|full analytical gradient( of mp2)?",
     "total_gradient": r"-*\s*total gradient after adding (\S+)",
     "tensor": r"final tensor result",
@@ -100,7 +103,8 @@ class QChemParser(Parser[Job]):
         job = self._job
         try:
             state, energy = self._step.single_point(job)
-            self._keep(self._geometry, job.theory(state), energy, None)
+            dipole = self._step.dipoles.get(SCF) if job.ends_with_scf and not state else None
+            self._keep(self._geometry, job.theory(state), energy, None, dipole)
         except Unusable as cause:
             self._dropped[str(cause)] += 1
             return
@@ -130,8 +134,8 @@ class QChemParser(Parser[Job]):
         if self._had_gradient and not abs((step.scf_energy or 0) - (self._own_energy or np.inf)) < 1e-6:
             raise Unusable("no geometry is printed for the gradient")
         if not self._used:
-            for state, energy, gradient in labels:
-                self._keep(self._geometry, self._job.theory(state), energy, gradient)
+            for state, *values in labels:
+                self._keep(self._geometry, self._job.theory(state), *values)  # type: ignore[arg-type]
         self._used = True
 
     def _begin_scf(self) -> None:
@@ -228,6 +232,15 @@ class QChemParser(Parser[Job]):
     def _on_state_energy(self, state: str, energy: str) -> None:
         self._step.energies.pop(int(state), None)  # the last one printed stays last
         self._step.energies[int(state)] = number(energy)
+
+    def _on_scf_dipole(self) -> None:
+        """Later ones are of excited states or of fragments."""
+        self._step.dipoles.setdefault(
+            SCF, vector_in(self._lines, r"x\s*(\S+)\s+y\s*(\S+)\s+z\s*(\S+)", Debye)
+        )
+
+    def _on_relaxed_dipole(self) -> None:
+        self._step.dipoles[RELAXED] = vector_in(self._lines, r"[123]\s+(\S+)", Bohr, "1$")
 
     def _on_gradient(self, of: str | None, full_mp2: str | None) -> None:
         kind: Kind = MP2 if full_mp2 or of == "mp2" else SCF if of == "scf" else CORRELATED

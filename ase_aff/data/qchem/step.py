@@ -9,6 +9,7 @@ from ase_aff.data.outputs.parser import Unusable, check_labels
 from ase_aff.data.qchem.job import Job
 
 SCF, MP2, CORRELATED = "SCF", "MP2", "correlated"
+RELAXED = "relaxed"  # a dipole that awaits the gradient of its density
 # An excited state's gradient goes by the state's number.
 Kind = str | int
 
@@ -32,6 +33,7 @@ class Step:
     adc_states: list[tuple[str, float]] = field(default_factory=list)  # (spin and irrep, energy)
     gradients: dict[Kind, np.ndarray] = field(default_factory=dict)
     with_solvent: set[Kind] = field(default_factory=set)  # the gradients that include it
+    dipoles: dict[Kind, np.ndarray | None] = field(default_factory=dict)  # in e·Å, by the kind of gradient
 
     @property
     def scf_energy(self) -> float | None:
@@ -41,6 +43,8 @@ class Step:
         if kind in self.gradients and not np.array_equal(self.gradients[kind], gradient):
             self.fault = "two different gradients follow one energy"
         self.gradients[kind] = gradient
+        if kind != SCF and RELAXED in self.dipoles:
+            self.dipoles[kind] = self.dipoles.pop(RELAXED)
 
     def add_solvent(self, total: np.ndarray) -> None:
         """The total replaces the table printed just before it."""
@@ -48,8 +52,8 @@ class Step:
         self.gradients[kind] = total
         self.with_solvent.add(kind)
 
-    def labels(self, job: Job, n_atoms: int) -> list[tuple[str, float, np.ndarray]]:
-        """The (excited state or "", energy, gradient) of each surface whose gradient the job is for."""
+    def labels(self, job: Job, n_atoms: int) -> list[tuple[str, float, np.ndarray, np.ndarray | None]]:
+        """The (excited state or "", energy, gradient, dipole) of each surface that the job is for."""
         self._check(job)
         kinds = [kind for kind in self.gradients if kind != SCF]
         if not kinds and (
@@ -62,7 +66,8 @@ class Step:
             energy = check_labels(energy, gradient, n_atoms)
             if job.solvated and kind not in self.with_solvent:
                 raise Unusable("the total gradient, with the solvent's part, is not printed")
-            labels.append((str(kind) if isinstance(kind, int) else job.correlated_state, energy, gradient))
+            state = str(kind) if isinstance(kind, int) else job.correlated_state
+            labels.append((state, energy, gradient, self.dipoles.get(kind)))
         return labels
 
     def single_point(self, job: Job) -> tuple[str, float]:

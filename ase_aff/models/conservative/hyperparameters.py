@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from ase_aff.models.ascent import membership
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.likelihood import Gradient
 from ase_aff.models.conservative.terms import FAMILIES
@@ -59,7 +60,7 @@ class Hyperparameters:
             [start + _ties(term) for start, term in zip(structure.relevance_starts, terms, strict=False)]
         )
 
-        by_family, by_term = _membership(family), _membership(np.arange(len(terms)))
+        by_family, by_term = membership(family), membership(np.arange(len(terms)))
         # Each part: its effect on log λ, its effect on log amplitude, its learning rate and its precision.
         parts = [
             (csr_array((len(term_of), by_family.shape[1])), by_family, 2, 0),
@@ -72,7 +73,7 @@ class Hyperparameters:
             (orbit[feature_of], _PRECISION),
             (place, _PRECISION),
         ):
-            members = _membership(labels)
+            members = membership(labels)
             parts.append((members, csr_array((len(terms), members.shape[1])), 1, precision))
         of_relevances, of_amplitudes, rates, precisions = zip(*parts, strict=True)
         sizes = [part.shape[1] for part in of_relevances]
@@ -126,9 +127,3 @@ def _ties(term: Term) -> np.ndarray:
     order = np.argsort(first)
     same_set = term.copies[(np.sort(term.copies, axis=1) == first[order]).all(axis=1)]
     return orbit_labels(order[np.searchsorted(first[order], same_set)], term.size)
-
-
-def _membership(labels: np.ndarray) -> csr_array:
-    """The matrix (items, distinct labels) with a one where an item has that label."""
-    columns = np.unique(labels, return_inverse=True)[1]
-    return csr_array((np.ones(len(labels)), (np.arange(len(labels)), columns)))

@@ -127,7 +127,9 @@ class ConservativeModel(Model):
 
     def _without_walls(self) -> Self:
         solution = replace(self._solution, walls=Walls.none())
-        return type(self)(self._molecule, self._data, self.validation, solution)
+        model = type(self)(self._molecule, self._data, self.validation, solution)
+        model._dipoles = self._dipoles
+        return model
 
     def _describe(self) -> dict[str, str]:
         solution, kernel = self._solution, self._solution.kernel

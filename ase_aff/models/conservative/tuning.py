@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ase_aff.models.ascent import Adam
 from ase_aff.models.conservative.covariance import Plan
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.likelihood import likelihood_gradient
@@ -15,7 +16,6 @@ _THREADED_ROWS = 2800  # of the smallest matrix that BLAS factors on several thr
 _PROBES = 15
 _FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
-_BETA_1, _BETA_2 = 0.6, 0.8  # Adam's decay rates: short memories, since there are few steps
 
 
 # A draft chooses the next labels and is then replaced. A run of drafts has tuned the small batches already.
@@ -65,10 +65,10 @@ def tune(
     rng: np.random.Generator,
     progress: Progress,
 ) -> np.ndarray:
-    """Better corrections (corrections,), by climbing eq. 10. A stage's rate fades over its second half."""
+    """Better corrections (corrections,), by climbing eq. 10."""
     done, total = 0, sum(stage.steps for stage in stages)
     for steps, batch_frames, rate in stages:
-        mean = square = np.zeros(len(corrections))
+        adam = Adam(steps, rate * hyperparameters.rates)
         for step in range(1, steps + 1):
             progress("Fitting hyperparameters", done, total)
             done += 1
@@ -83,13 +83,7 @@ def tune(
             gradient = (
                 hyperparameters.chain(corrections, likelihood) - hyperparameters.precisions * corrections
             )
-            mean = _BETA_1 * mean + (1 - _BETA_1) * gradient
-            square = _BETA_2 * square + (1 - _BETA_2) * gradient**2
-            direction = mean / (1 - _BETA_1**step) / (np.sqrt(square / (1 - _BETA_2**step)) + 1e-6)
-            corrections = (
-                corrections
-                + rate * min(1, 2 * (steps - step + 1) / steps) * hyperparameters.rates * direction
-            )
+            corrections = corrections + adam.move(step, gradient)
     progress("Fitting hyperparameters", total, total)
     return corrections
 

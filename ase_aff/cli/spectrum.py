@@ -1,0 +1,101 @@
+"""Compute an infrared spectrum with a model: harmonic lines, and at a temperature the spectrum from dynamics.
+
+Writes tables and a plot into a folder, with any frames where the model was unsure. A model without
+dipoles gives the vibrational density of states.
+
+example:
+  ase-aff spectrum ethanol.aff start.xyz --temperature 300
+  ase-aff spectrum ethanol.aff start.xyz --isotope 3=D -d deuterated
+"""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from ase_aff.cli.display import print_table, progress_bars
+from ase_aff.cli.options import add_seed, check_folder, positive_float, positive_int
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a .aff file")
+    add("start", metavar="START", help="a file whose last frame is near the minimum")
+    add(
+        "--temperature",
+        type=positive_float,
+        metavar="K",
+        help="add the spectrum from dynamics at this temperature",
+    )
+    add(
+        "--isotope",
+        "--isotopes",
+        type=_isotope,
+        action="append",
+        default=[],
+        metavar="ATOM=MASS",
+        help="such as 3=D, H=D or C=13.0034, with atoms counted from 0; may be repeated",
+    )
+    add("--time", type=positive_float, default=10.0, metavar="PS", help="of each replica (default: 10)")
+    add("--replicas", type=positive_int, default=16, metavar="N", help="(default: 16)")
+    add("--timestep", type=positive_float, default=0.5, metavar="FS", help="(default: 0.5)")
+    add(
+        "--threshold",
+        type=positive_float,
+        metavar="EV_PER_A",
+        help="count frames whose force uncertainty is above this as unsure (default: the model's own)",
+    )
+    add("-d", "--directory", type=Path, default="spectrum", metavar="FOLDER", help="(default: spectrum)")
+    add("--overwrite", action="store_true", help="replace files of these names that no spectrum wrote")
+    add_seed(parser)
+
+
+def _isotope(text: str) -> tuple[int | str, float | str]:
+    atom, _, mass = (part.strip() for part in text.partition("="))
+    if not (atom and mass):
+        raise argparse.ArgumentTypeError(f"give an atom and its mass, as in 3=D or C=13.0034, not {text!r}")
+    return int(atom) if atom.isdecimal() else atom, mass.upper() if mass.isalpha() else positive_float(mass)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ase_aff import spectrum
+    from ase_aff.spectra.result import FILE_NAMES
+
+    folder: Path = args.directory
+    check_folder(folder, FILE_NAMES, overwrite=args.overwrite or (folder / "lines.csv").exists())
+    with progress_bars(args.quiet) as progress:
+        result = spectrum(
+            args.model,
+            args.start,
+            temperature_K=args.temperature,
+            isotopes=dict(args.isotope),
+            time_ps=args.time,
+            replicas=args.replicas,
+            timestep_fs=args.timestep,
+            threshold=args.threshold,
+            seed=args.seed,
+            progress=progress,
+        )
+    written = result.write(folder)
+    columns = {"Harmonic line, cm⁻¹": result.frequencies}
+    if result.intensities is None:
+        print(
+            "\nThe model has no dipoles, so this is the vibrational density of states, not an infrared "
+            "spectrum."
+        )
+    else:
+        columns["Intensity, km/mol"] = result.intensities
+    print_table(
+        [[f"{value:.1f}" for value in row] for row in zip(*columns.values(), strict=True)],
+        header=list(columns),
+    )
+    if result.temperature_K:
+        print(
+            f"\n{args.replicas} replicas ran {args.time:g} ps each at {result.temperature_K:g} K. Quantum "
+            f"correction: {result.quantum_correction}. {result.unsure_share:.1%} of the run was over the "
+            "threshold."
+        )
+    print(f"\n{folder} holds {', '.join(path.name for path in written)}.")
+    if result.flagged:
+        print(
+            f"To improve the model: ase-aff label {shlex.quote(str(folder / 'flagged.xyz'))} --reference ..."
+        )

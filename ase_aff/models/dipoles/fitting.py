@@ -1,0 +1,153 @@
+"""Training a dipole model, on whichever frames have dipoles."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.selection import diverse_subset, validation_blocks
+from ase_aff.errors import AFFWarning
+from ase_aff.models.ascent import Adam
+from ase_aff.models.dipoles.basis import Basis
+from ase_aff.models.dipoles.checks import seem_to_be_in_debye, seem_to_be_in_other_axes
+from ase_aff.models.dipoles.hyperparameters import Hyperparameters
+from ase_aff.models.dipoles.kernel import Inputs, factorised
+from ase_aff.models.dipoles.model import DipoleModel, charge_centres
+from ase_aff.molecule.structure import Molecule
+from ase_aff.progress import Progress
+from ase_aff.resources import serial_blas
+
+_FEWEST_FRAMES, _BATCH, _MOST_FRAMES = 3, 220, 1500
+_STEPS, _RATE = 30, 0.4
+_LAST_STEPS = 10  # which alone see the frames that measure the error
+_CHARGES = (0, 1, -1, 2, -2, 3, -3)
+_CLEARLY_BETTER = 0.4  # a ratio of errors
+
+
+@dataclass(frozen=True)
+class Guiding:
+    """A guide's dipoles (n, 3) at positions (n, N, 3), their net charge, and their own held-out MAE."""
+
+    predict: Callable[[np.ndarray], np.ndarray]
+    charge: int
+    error: float
+
+
+def fit_dipoles(
+    molecule: Molecule, data: Dataset, guide: Guiding | None, seed: int, check: bool, progress: Progress
+) -> tuple[DipoleModel, float] | None:
+    """The model and its held-out MAE in e·Å; or None, if too few frames have dipoles or those are unusable.
+
+    With a guide, the difference from it is taken if that errs less.
+    """
+    known = np.zeros(0, int) if data.dipoles is None else np.flatnonzero(np.isfinite(data.dipoles[:, 0]))
+    if len(known) < _FEWEST_FRAMES:
+        return None
+    if len(known) > _MOST_FRAMES:
+        known = known[diverse_subset(data.positions[known], _MOST_FRAMES, np.random.default_rng(seed))]
+    assert data.dipoles is not None
+    job, dipoles = _Job(molecule, data.positions[known], seed, progress), data.dipoles[known]
+    charge = job.likeliest_charge(dipoles, data.charge)
+    if data.charge and charge != data.charge:
+        if check:
+            _warn(
+                "The dipoles are not about the origin of the positions, and are left out: they do not move "
+                f"with the charge of {data.charge}. Add the charge times the point that they are about, "
+                "which is often the centre of mass; or train on the program's own output."
+            )
+            return None
+        charge = data.charge
+    model, error = job.fit(dipoles, charge)
+    if check and (message := seem_to_be_in_other_axes(dipoles - charge * job.centres, error)):
+        _warn(message)
+        return None
+    if check and (message := seem_to_be_in_debye(model, molecule)):
+        _warn(message)
+    if guide is not None:
+        difference, own_error = job.fit(dipoles - guide.predict(job.positions), charge - guide.charge)
+        if (together := float(np.hypot(own_error, guide.error))) < error:
+            return replace(difference, is_difference=True), together
+    return model, error
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AFFWarning, stacklevel=6)
+
+
+class _Job:
+    """Frames (M, N, 3), ready for any dipoles to be fitted to them."""
+
+    def __init__(self, molecule: Molecule, positions: np.ndarray, seed: int, progress: Progress) -> None:
+        self.positions, self.centres = positions, charge_centres(molecule.numbers, positions)
+        self._numbers, self._basis, self._progress = molecule.numbers, Basis.of(molecule), progress
+        self._inputs, self._rng = Inputs.at(self._basis, positions), np.random.default_rng(seed)
+        blocks = validation_blocks(positions)
+        self._blocks = [blocks[index] for index in self._rng.permutation(len(blocks))]
+
+    def likeliest_charge(self, dipoles: np.ndarray, stated: int | None) -> int:
+        """The stated one or 0, unless an untuned model clearly prefers another. A stated 0 stands."""
+        if stated == 0:
+            return 0
+        charges = _CHARGES if stated is None else (stated, 0)
+        frames = np.concatenate(self._blocks)[:_BATCH]
+        inputs, labels = (
+            self._inputs.take(frames),
+            np.array([(dipoles - q * self.centres)[frames] for q in charges]),
+        )
+        hyperparameters = Hyperparameters(self._basis, inputs, min(map(_size, labels)))
+        factor = self._factor(hyperparameters, np.zeros(len(hyperparameters.rates)), inputs)[1]
+        errors = _left_out_errors(factor, labels, list(np.arange(len(frames))[:, None]))
+        return charges[errors.argmin() if errors.min() < _CLEARLY_BETTER * errors[0] else 0]
+
+    def fit(self, dipoles: np.ndarray, charge: int) -> tuple[DipoleModel, float]:
+        """The model of dipoles (M, 3), and its MAE on frames that neither tuning nor solve had seen."""
+        labels, unseen = dipoles - charge * self.centres, self._blocks[: max(1, len(self._blocks) // 5)]
+        hyperparameters = Hyperparameters(self._basis, self._inputs, _size(labels))
+        corrections, adam = np.zeros(len(hyperparameters.rates)), Adam(_STEPS, _RATE * hyperparameters.rates)
+        pool = np.concatenate(self._blocks[len(unseen) :])
+        for step in range(_STEPS):
+            self._progress("Fitting dipoles", step, _STEPS)
+            if step == _STEPS - _LAST_STEPS:
+                factor = self._factor(hyperparameters, corrections, self._inputs)[1]
+                (error,), pool = _left_out_errors(factor, labels[None], unseen), np.arange(len(labels))
+            batch = self._rng.permutation(pool)[:_BATCH]
+            try:
+                with serial_blas(True):
+                    slope = hyperparameters.slope(corrections, self._inputs.take(batch), labels[batch])
+            except np.linalg.LinAlgError:
+                corrections = hyperparameters.noisier(corrections)
+            else:
+                corrections = corrections + adam.move(step + 1, slope)
+        corrections, factor = self._factor(hyperparameters, corrections, self._inputs)
+        duals = cho_solve((factor, False), labels.T.ravel()).reshape(3, -1)
+        self._progress("Fitting dipoles", _STEPS, _STEPS)
+        kernels = hyperparameters.kernels(corrections)[0]
+        return DipoleModel(self._numbers, charge, self._basis, kernels, self.positions, duals), float(error)
+
+    @staticmethod
+    def _factor(
+        hyperparameters: Hyperparameters, corrections: np.ndarray, inputs: Inputs
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The corrections, with more noise if it took that, and the Cholesky factor."""
+        while True:
+            try:
+                return corrections, factorised(*hyperparameters.kernels(corrections), inputs)
+            except np.linalg.LinAlgError:
+                corrections = hyperparameters.noisier(corrections)
+
+
+def _size(dipoles: np.ndarray) -> float:
+    return max(float(np.sqrt(np.square(dipoles).mean())), 1e-4)
+
+
+def _left_out_errors(factor: np.ndarray, labels: np.ndarray, blocks: list[np.ndarray]) -> np.ndarray:
+    """By eq. 12, the MAE (k,) over some blocks of frames, for each of k sets of labels (k, M, 3)."""
+    rows = [(block + labels.shape[1] * np.arange(3)[:, None]).ravel() for block in blocks]
+    duals = cho_solve((factor, False), labels.T.reshape(len(factor), -1))
+    columns = cho_solve((factor, False), np.eye(len(factor))[:, np.concatenate(rows)])
+    by_block = np.split(columns, np.cumsum([len(own) for own in rows])[:-1], axis=1)
+    residuals = [np.linalg.solve(part[own], duals[own]) for own, part in zip(rows, by_block, strict=True)]
+    return np.abs(np.concatenate(residuals)).mean(axis=0)

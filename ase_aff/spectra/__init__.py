@@ -1,0 +1,1 @@
+"""Infrared spectra, harmonic and from dynamics."""
