@@ -68,6 +68,7 @@ def solvated(model, start, box_nm):
     integrator = openmm.LangevinMiddleIntegrator(
         300 * unit.kelvin, 2 / unit.picosecond, 0.5 * unit.femtosecond
     )
+    integrator.setRandomNumberSeed(1)
     simulation = app.Simulation(box.topology, system, integrator)
     simulation.context.setPositions(box.positions)
     return simulation, solute
@@ -88,7 +89,7 @@ def main():
     threshold = args.threshold or model.validation.threshold
     simulation, solute = solvated(model, ase_aff.read_frames(args.start)[-1], args.box)
     simulation.minimizeEnergy(maxIterations=50)
-    simulation.context.setVelocitiesToTemperature(300 * unit.kelvin)
+    simulation.context.setVelocitiesToTemperature(300 * unit.kelvin, 1)
     n_flagged, was_unsure = 0, False
     with Path("solute.csv").open("w") as log:
         log.write("step,force_uncertainty_eV_per_A\n")

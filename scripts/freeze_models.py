@@ -1,6 +1,6 @@
 """Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized reactive guided
+    python -m scripts.freeze_models conservative atomized reactive guided cluster
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from ase_aff import train
 from ase_aff.data.container import FORMAT_VERSION
 from tests.reactions import enol, with_xtb_labels
-from tests.support import ROOT, labelled, xtb_frames
+from tests.support import ROOT, labelled, packed, with_dipoles, xtb_frames
 
 FOLDER = ROOT / "tests" / "frozen"
 
@@ -23,6 +23,11 @@ def freeze(kind: str) -> None:
         frames[0].info |= {"charge": 0, "multiplicity": 1}
         model, queries = train(frames), [enol(share) for share in (0.1, 0.45, 0.9, 1)]
         queries[-1].set_dihedral(2, 1, 0, 3, 55, indices=[3, 4, 5])  # two numberings share this one
+    elif kind == "cluster":  # an ion among waters, with dipoles
+        start = packed(["Cl", "H2O", "H2O"], np.random.default_rng(0))
+        frames = with_dipoles(with_xtb_labels([start] * 10, rattle=0.03, charge=-1), charge=-1)
+        frames[0].info["charge"] = -1
+        model, queries = train(frames[:7]), frames[7:]
     else:
         frames = xtb_frames("ethanol", 60)
         if kind == "guided":  # by a model in another atom order, with an energy alone among the paid frames
@@ -39,7 +44,7 @@ def freeze(kind: str) -> None:
         path.with_suffix(".npz"),
         numbers=queries[0].numbers,
         positions=[atoms.positions for atoms in queries],
-        **vars(model.predict(queries)),
+        **{name: values for name, values in vars(model.predict(queries)).items() if values is not None},
     )
 
 

@@ -5,7 +5,7 @@ import ase_aff
 from ase_aff.cli import main
 from ase_aff.models.conservative import fitting
 from tests.reactions import formic_acid, hcn
-from tests.support import xtb_frames
+from tests.support import with_dipoles, xtb_frames
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -47,6 +47,12 @@ def ethanol_model_file(ethanol_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "ethanol.aff"
     ethanol_model.save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def methanol_model():
+    """A model with dipoles, of the first forty of fifty frames."""
+    return ase_aff.train(with_dipoles(xtb_frames("methanol", 50)[:40]))
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from ase.optimize import LBFGS
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
+from ase_aff.data.labels import attach_labels
 from ase_aff.files import atomic_write
 from scripts import data_sets
 
@@ -67,6 +68,15 @@ def labelled(atoms, energy=None, forces=None):
     frame = atoms.copy()
     frame.calc = SinglePointCalculator(frame, energy=energy, forces=forces)
     return frame
+
+
+def with_dipoles(geometries, **settings):
+    """Copies with all of GFN2-xTB's labels."""
+    frames = [Atoms(one.numbers, one.positions, calculator=xtb_calculator(**settings)) for one in geometries]
+    return [
+        attach_labels(one, one.get_potential_energy(), one.get_forces(), one.get_dipole_moment())
+        for one in frames
+    ]
 
 
 def run_python(*arguments, cwd=None):

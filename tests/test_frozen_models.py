@@ -27,3 +27,7 @@ def test_a_frozen_model_predicts_what_it_did(path):
     for name in ("energy_uncertainty", "forces_uncertainty"):
         np.testing.assert_allclose(getattr(prediction, name), frozen[name], rtol=1e-2)
     np.testing.assert_array_equal(prediction.touches_wall, frozen["touches_wall"])
+    if "dipole" in frozen:
+        np.testing.assert_allclose(prediction.dipole, frozen["dipole"], rtol=0, atol=1e-6)
+    else:
+        assert prediction.dipole is None

@@ -21,7 +21,7 @@ from ase_aff.data.consistency import (
     theory_of,
 )
 from ase_aff.data.formats.contents import Contents
-from ase_aff.data.labels import MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
+from ase_aff.data.labels import STANDARD_KEYS, MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
 from ase_aff.data.sources import Source, find_sources
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
@@ -223,6 +223,9 @@ class _Reader:
         for key in filter(None, [*keys.values(), dipole_key]):  # or a copy in the file's units would stay
             atoms.info.pop(key, None)
             atoms.arrays.pop(key, None)
+        for key in list(atoms.info) if dipole_key else ():  # or it would stand in for a missing one
+            if str(key).lower() in STANDARD_KEYS["dipole"]:
+                del atoms.info[key]
         atoms.info["origin"] = origin
         calculator_name = getattr(atoms.calc, "name", None)
         file.frames.append(

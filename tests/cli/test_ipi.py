@@ -12,6 +12,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import molecule
+from ase.units import Bohr
 
 from ase_aff.cli import main
 
@@ -20,7 +21,7 @@ INPUT = """<simulation verbosity="quiet" sockets_prefix="{prefix}">
     <properties filename="out" flush="1"> [ potential{{electronvolt}} ] </properties>
     <trajectory filename="pos" format="xyz"> positions{{angstrom}} </trajectory>
     <trajectory filename="sigma" extra_type="uncertainty"> extras </trajectory>
-    <trajectory filename="all" extra_type="forces_uncertainty"> extras </trajectory>
+    <trajectory filename="all" extra_type="{extra}"> extras </trajectory>
   </output>
   <total_steps> {steps} </total_steps>
   <ffsocket name="aff" pbc="{pbc}" {socket} </ffsocket>
@@ -55,7 +56,8 @@ def start_ipi(socket_path, tmp_path, monkeypatch):
     servers = []
 
     def start(atoms=START, **changes):
-        settings = {"steps": 8, "socket": UNIX, "pbc": False, "units": 'units="angstrom"'} | changes
+        settings = {"steps": 8, "socket": UNIX, "pbc": False, "units": 'units="angstrom"'}
+        settings |= {"extra": "forces_uncertainty", **changes}
         atoms.write("ipi.xyz", format="xyz")
         Path("input.xml").write_text(INPUT.format(prefix=f"{socket_path.parent}/", **settings))
         command = [Path(sys.executable).with_name("i-pi"), "input.xml"]
@@ -105,6 +107,16 @@ def test_ipi_gets_each_beads_energy_and_uncertainty(start_ipi, client, ethanol_m
         every_component = np.loadtxt(f"run.all_{index}").reshape(-1, 9, 3)
         assert every_component == pytest.approx(bead.forces_uncertainty, rel=0.02)
     assert np.ptp([bead.energy[-1] for bead in beads]) > 1e-3
+
+
+def test_ipi_gets_the_dipole_in_atomic_units(start_ipi, socket_path, methanol_model):
+    methanol_model.save("methanol.aff")
+    molecule("CH3OH").write("methanol.xyz")
+    server = start_ipi(molecule("CH3OH"), extra="dipole")
+    assert main(["ipi", "methanol.aff", "methanol.xyz", "--unix", str(socket_path)]) == 0
+    assert server.wait(timeout=60) == 0
+    expected = methanol_model.predict(ase.io.read("run.pos_1.xyz", ":", format="xyz")).dipole
+    assert np.loadtxt("run.all_1").reshape(-1, 3) * Bohr == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(

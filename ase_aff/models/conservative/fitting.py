@@ -10,7 +10,7 @@ from ase_aff.models.base import Model
 from ase_aff.models.conservative.covariance import Plan, make_plan
 from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.inducing import choose_inducing_points
+from ase_aff.models.conservative.inducing import USUAL_POINTS, choose_inducing_points, points_for_a_reaction
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.numberings import Numberings
@@ -79,7 +79,10 @@ def fit(
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
         honest = check.solve(check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
-    errors = HeldOut.of(kernel, frames, order, held_out, residuals, progress)
+    most_points = (
+        points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
+    )
+    errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
     calibration, validation = errors.calibrated(learnt.pe_sets)
 
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
@@ -92,7 +95,7 @@ def fit(
         duals[restore],
         float(offsets[known].mean()) if known.any() else 0.0,
         Walls.around(molecule, data.positions) if walls else Walls.none(),
-        choose_inducing_points(kernel, frames.values[restore], data.has_forces),
+        choose_inducing_points(kernel, frames.values[restore], data.has_forces, most_points),
         calibration,
         chosen.name,
         numberings,

@@ -72,6 +72,7 @@ class HeldOut:
         order: np.ndarray,
         sizes: list[int],
         residuals: np.ndarray,
+        most_points: int,
         progress: Progress,
     ) -> Self:
         """From the residuals (n, C) of the last frames, in the order and blocks of `held_out_last`."""
@@ -86,7 +87,9 @@ class HeldOut:
             others, has_forces = (
                 np.delete(array, slice(start, end), axis=0) for array in (frames.values, frames.has_forces)
             )
-            variance = RawVariance(kernel, others, choose_inducing_points(kernel, others, has_forces))
+            variance = RawVariance(
+                kernel, others, choose_inducing_points(kernel, others, has_forces, most_points)
+            )
             by_fold.append(variance.evaluate(frames.values[start:end], frames.jacobian[start:end]))
         progress("Calibrating", n_folds, n_folds)
         of_forces = np.where(frames.has_forces[first:, None], residuals[:, :-1], np.nan)

@@ -8,16 +8,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import INDEX, Kernel, starts_of
+from ase_aff.models.conservative.kernel import INDEX, Kernel, KernelStructure, starts_of
 from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wide_zeros
 from ase_aff.resources import compiled
 
-_MOST_POINTS = 128  # of a term
+USUAL_POINTS = 128  # of a term, at most
+# A small reaction's frames fill its few dimensions. More points tell its crowded parts from its edges, and
+# with so few copies they cost little.
+_MORE_POINTS, _FEW_COPIES = 512, 32
 # An inducing point must add this much variance, or rounding would decide eq. 15.
 _LEAST_GAIN = 1e-10
 
 
-def choose_inducing_points(kernel: Kernel, values: np.ndarray, has_forces: np.ndarray) -> list[np.ndarray]:
+def points_for_a_reaction(structure: KernelStructure) -> int:
+    """The most inducing points that a term should have where bonds change."""
+    return _MORE_POINTS if sum(len(term.copies) for term in structure.terms) <= _FEW_COPIES else USUAL_POINTS
+
+
+def choose_inducing_points(
+    kernel: Kernel, values: np.ndarray, has_forces: np.ndarray, most: int = USUAL_POINTS
+) -> list[np.ndarray]:
     """For each term, rows (points, 2) of a frame of `values` (M, F) and a copy, by pivoted Cholesky.
 
     An energy alone says little of the forces there, so only frames with forces (M,) count, if there are any.
@@ -25,7 +35,7 @@ def choose_inducing_points(kernel: Kernel, values: np.ndarray, has_forces: np.nd
     chosen, frames = [], np.flatnonzero(has_forces | ~has_forces.any())
     for term, relevances in zip(kernel.structure.terms, kernel.term_relevances, strict=True):
         points = (values[frames][:, term.copies] * np.sqrt(relevances)).reshape(-1, term.size)
-        pivots = _pivots(np.ascontiguousarray(points.T), _MOST_POINTS)
+        pivots = _pivots(np.ascontiguousarray(points.T), most)
         rows, copies = np.divmod(pivots, len(term.copies))
         chosen.append(np.column_stack([frames[rows], copies]))
     return chosen
