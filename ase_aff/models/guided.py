@@ -75,7 +75,7 @@ class GuidedModel(Model):
             held_out, order = held_out.plus(guide._held_out), np.arange(len(paid.numbers))
         else:
             share = _share_unseen(paid.take(held_out.frames), guide)
-        calibration, validation = held_out.calibrated(molecule.one_way.pe_sets)
+        calibration, validation = held_out.calibrated(molecule)
         seen = np.concatenate([paid.positions, guide._geometries[:, order.argsort()]])
         solution = replace(
             difference._solution,

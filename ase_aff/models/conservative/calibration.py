@@ -15,6 +15,9 @@ _USUAL_FLOOR = 0.15  # as a share of the mean variance
 # Å: an energy error over the root sum of the atoms' force errors, for data that has no energies.
 _USUAL_ENERGY_LENGTH = 0.08
 _LONE_ENERGY_LENGTH = 0.025  # the same for data that has no forces, whose fit knows little of them
+# Its least value for a cluster, over the root of the molecules. A run lingers in one arrangement, so held-out
+# frames cannot show the error that all the molecules share in another.
+_CLUSTER_ENERGY_LENGTH = 0.032
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,7 @@ class Calibration:
         force_errors: np.ndarray,
         energy_errors: np.ndarray,
         pe_sets: Sequence[Sequence[int]],
+        n_molecules: int = 1,
     ) -> "Calibration":
         """Maximise the likelihood of held-out errors.
 
@@ -61,6 +65,7 @@ class Calibration:
             force_errors: (n, N, 3) NaN where there is no label.
             energy_errors: (n,) likewise.
             pe_sets: The atoms that share a scale.
+            n_molecules: How many a cluster has.
         """
         from scipy.optimize import minimize  # slow to import, and not needed to use a model
 
@@ -93,4 +98,5 @@ class Calibration:
         likeliest = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
         # With few energies the errors are seldom normal, so the interval is also made to hold its share.
         covering = np.quantile(ratios, 0.95, method="higher") / Z_95**2 if len(ratios) else 0
-        return replace(best, energy_scale=float(max(likeliest, covering)))
+        least = _CLUSTER_ENERGY_LENGTH**2 * n_molecules if n_molecules > 1 else 0
+        return replace(best, energy_scale=float(max(likeliest, covering, least)))

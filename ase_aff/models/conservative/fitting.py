@@ -83,7 +83,7 @@ def fit(
         points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
     )
     errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
-    calibration, validation = errors.calibrated(learnt.pe_sets)
+    calibration, validation = errors.calibrated(molecule)
 
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
     known = frames.has_energy

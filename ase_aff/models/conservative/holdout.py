@@ -9,11 +9,13 @@ import numpy as np
 
 from ase_aff.data.selection import validation_blocks
 from ase_aff.models.conservative.calibration import Calibration
+from ase_aff.models.conservative.clusters import groups
 from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_points
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.validation import Validation
+from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
 _INDUCING_FOLDS = 10
@@ -109,9 +111,11 @@ class HeldOut:
             energy_errors=self.energy_errors[ours] + other.energy_errors[theirs],
         )
 
-    def calibrated(self, pe_sets: Sequence[Sequence[int]]) -> tuple[Calibration, Validation]:
+    def calibrated(self, molecule: Molecule) -> tuple[Calibration, Validation]:
         """Eq. 17 fitted to these errors, and their summary."""
-        calibration = Calibration.fit(self.raw, self.force_errors, self.energy_errors, pe_sets)
+        learnt = molecule.one_way
+        n_molecules = len(learnt.fragments) if groups(learnt) else 1
+        calibration = Calibration.fit(self.raw, self.force_errors, self.energy_errors, learnt.pe_sets, n_molecules)
         of_energy, of_atoms = calibration.variances(self.raw)
         return calibration, Validation.from_residuals(
             self.force_errors, np.sqrt(of_atoms)[:, :, None], self.energy_errors, np.sqrt(of_energy)
