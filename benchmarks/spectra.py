@@ -25,7 +25,7 @@ from benchmarks.common import frames_of, result_file, run_cases
 from benchmarks.dipole_data import relabelled
 from tests.support import xtb_calculator
 
-_DIRECT_RUNS = 16
+_DIRECT_CHAINS, _DIRECT_RUNS = 3, 16
 
 
 def model_of(name, seed, folder):
@@ -66,9 +66,9 @@ def harmonic(name, seed, folder):
     return f"intensities within {np.abs(ours.intensities / theirs - 1)[strong].max():.1%}:\n{rows.round(1)}"
 
 
-def direct_spectra(wavenumbers, folder):
+def direct_spectra(wavenumbers, folder, chain):
     """Runs of xTB itself, as `spectrum` makes them but one after another; and their CPU seconds."""
-    path, rng = folder / "direct.npz", np.random.default_rng(0)
+    path, rng = folder / f"direct-{chain}.npz", np.random.default_rng(chain)
     if not path.exists():
         started, signals = time.process_time(), []
         atoms = molecule("CH3CH2OH", calculator=xtb_calculator())
@@ -90,7 +90,10 @@ def anharmonic(name, seed, folder):
     ours = ase_aff.spectrum(model, Atoms(molecule("CH3CH2OH")), temperature_K=300, seed=seed)
     seconds = time.process_time() - started
     ours.write(result_file("spectrum"))
-    runs, direct_seconds = direct_spectra(ours.wavenumbers, folder)
+    chains, times = zip(
+        *(direct_spectra(ours.wavenumbers, folder, k) for k in range(_DIRECT_CHAINS)), strict=True
+    )
+    runs, direct_seconds = np.concatenate(chains), sum(times)
     theirs, band = runs.mean(axis=0), 1.96 * runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.subplots()

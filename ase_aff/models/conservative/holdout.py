@@ -1,6 +1,5 @@
 """Honest errors from the training frames alone, and the calibration that rests on them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -115,7 +114,9 @@ class HeldOut:
         """Eq. 17 fitted to these errors, and their summary."""
         learnt = molecule.one_way
         n_molecules = len(learnt.fragments) if groups(learnt) else 1
-        calibration = Calibration.fit(self.raw, self.force_errors, self.energy_errors, learnt.pe_sets, n_molecules)
+        calibration = Calibration.fit(
+            self.raw, self.force_errors, self.energy_errors, learnt.pe_sets, n_molecules
+        )
         of_energy, of_atoms = calibration.variances(self.raw)
         return calibration, Validation.from_residuals(
             self.force_errors, np.sqrt(of_atoms)[:, :, None], self.energy_errors, np.sqrt(of_energy)
