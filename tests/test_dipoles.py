@@ -137,7 +137,7 @@ def test_some_frames_with_dipoles_are_enough_and_placeholders_are_not_taken():
     assert fitted(frames[:5]) is None
 
 
-@pytest.mark.parametrize("name", ["CH3OH", "C2H6", "CO2", "CH3CN", "HCOOH"])
+@pytest.mark.parametrize("name", ["CH3OH", "C2H6", "CO2", "CH3CN", "CH3NO2"])
 def test_debye_is_diagnosed_and_the_right_unit_is_not(name):
     frames = tumbled(molecule(name), 20)
     with warnings.catch_warnings():
@@ -147,10 +147,14 @@ def test_debye_is_diagnosed_and_the_right_unit_is_not(name):
         fitted(frames, dipoles=dipoles_in(frames) / units.Debye)
 
 
-def test_other_axes_are_diagnosed():
-    frames = tumbled(molecule("CH3OH"), 25)
+@pytest.mark.parametrize("tumbling", [True, False])
+def test_other_axes_are_diagnosed(tumbling):
+    frames = tumbled(molecule("CH3OH"), 25) if tumbling else with_dipoles(xtb_frames("methanol", 50)[:14])
     with pytest.warns(AFFWarning, match="other axes"):
         assert fitted(frames, dipoles=dipoles_in(frames)[:, [1, 2, 0]]) is None
+    each_its_own = Rotation.random(len(frames), rng=np.random.default_rng(0)).apply(dipoles_in(frames))
+    with pytest.warns(AFFWarning, match="other axes"):
+        assert fitted(frames, dipoles=each_its_own) is None
 
 
 def test_an_ion_s_dipoles_about_its_own_centre_are_diagnosed():

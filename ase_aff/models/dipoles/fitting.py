@@ -12,7 +12,7 @@ from ase_aff.data.selection import diverse_subset, validation_blocks
 from ase_aff.errors import AFFWarning
 from ase_aff.models.ascent import Adam
 from ase_aff.models.dipoles.basis import Basis
-from ase_aff.models.dipoles.checks import seem_to_be_in_debye, seem_to_be_in_other_axes
+from ase_aff.models.dipoles.checks import best_turn, seem_to_be_in_debye, seem_to_be_in_other_axes
 from ase_aff.models.dipoles.hyperparameters import Hyperparameters
 from ase_aff.models.dipoles.kernel import Inputs, factorised
 from ase_aff.models.dipoles.model import DipoleModel, charge_centres
@@ -24,7 +24,8 @@ _FEWEST_FRAMES, _BATCH, _MOST_FRAMES = 3, 220, 1500
 _STEPS, _RATE = 30, 0.4
 _LAST_STEPS = 10  # which alone see the frames that measure the error
 _CHARGES = (0, 1, -1, 2, -2, 3, -3)
-_CLEARLY_BETTER = 0.4  # a ratio of errors
+_CLEARLY_BETTER, _BETTER_TURNED = 0.4, 0.7  # ratios of errors
+_FEWEST_TO_TURN = 10  # frames: with fewer, some rotation always helps
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def fit_dipoles(
             return None
         charge = data.charge
     model, error = job.fit(dipoles, charge)
-    if check and (message := seem_to_be_in_other_axes(dipoles - charge * job.centres, error)):
+    own = dipoles - charge * job.centres
+    if check and (message := seem_to_be_in_other_axes(own, error, job.improve_when_turned(own))):
         _warn(message)
         return None
     if check and (message := seem_to_be_in_debye(model, molecule)):
@@ -86,21 +88,35 @@ class _Job:
         self._inputs, self._rng = Inputs.at(self._basis, positions), np.random.default_rng(seed)
         blocks = validation_blocks(positions)
         self._blocks = [blocks[index] for index in self._rng.permutation(len(blocks))]
+        self._sample = np.concatenate(self._blocks)[:_BATCH]
 
     def likeliest_charge(self, dipoles: np.ndarray, stated: int | None) -> int:
         """The stated one or 0, unless an untuned model clearly prefers another. A stated 0 stands."""
         if stated == 0:
             return 0
         charges = _CHARGES if stated is None else (stated, 0)
-        frames = np.concatenate(self._blocks)[:_BATCH]
-        inputs, labels = (
-            self._inputs.take(frames),
-            np.array([(dipoles - q * self.centres)[frames] for q in charges]),
-        )
-        hyperparameters = Hyperparameters(self._basis, inputs, min(map(_size, labels)))
-        factor = self._factor(hyperparameters, np.zeros(len(hyperparameters.rates)), inputs)[1]
-        errors = _left_out_errors(factor, labels, list(np.arange(len(frames))[:, None]))
+        errors = self._untuned_errors(np.array([dipoles - q * self.centres for q in charges]))
         return charges[errors.argmin() if errors.min() < _CLEARLY_BETTER * errors[0] else 0]
+
+    def improve_when_turned(self, dipoles: np.ndarray) -> bool:
+        """Whether one rotation of all the dipoles (M, 3) clearly lowers an untuned model's error."""
+        if len(dipoles) < _FEWEST_TO_TURN:
+            return False
+        turn = best_turn(self._untuned_factor(_size(dipoles)), dipoles[self._sample])
+        as_given, turned = self._untuned_errors(np.array([dipoles, dipoles @ turn]))
+        return bool(turned < _BETTER_TURNED * as_given)
+
+    def _untuned_factor(self, size: float) -> np.ndarray:
+        inputs = self._inputs.take(self._sample)
+        hyperparameters = Hyperparameters(self._basis, inputs, size)
+        return self._factor(hyperparameters, np.zeros(len(hyperparameters.rates)), inputs)[1]
+
+    def _untuned_errors(self, labels: np.ndarray) -> np.ndarray:
+        """The leave-one-out MAE (k,) for each of k sets of labels (k, M, 3)."""
+        singles = list(np.arange(len(self._sample))[:, None])
+        return _left_out_errors(
+            self._untuned_factor(min(map(_size, labels))), labels[:, self._sample], singles
+        )
 
     def fit(self, dipoles: np.ndarray, charge: int) -> tuple[DipoleModel, float]:
         """The model of dipoles (M, 3), and its MAE on frames that neither tuning nor solve had seen."""
