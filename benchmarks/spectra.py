@@ -25,7 +25,7 @@ from benchmarks.common import frames_of, result_file, run_cases
 from benchmarks.dipole_data import relabelled
 from tests.support import xtb_calculator
 
-_DIRECT_CHAINS, _DIRECT_RUNS = 3, 16
+_DIRECT_CHAINS, _DIRECT_RUNS = 2, 16
 
 
 def model_of(name, seed, folder):

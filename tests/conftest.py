@@ -14,6 +14,9 @@ def pytest_collection_modifyitems(items):
     sharing = {item.path for item in items if {"hcn_run", "formic_acid_run"} & set(item.fixturenames)}
     for item in items:
         item.add_marker(pytest.mark.xdist_group("runs" if item.path in sharing else item.path.stem))
+    # While the first process compiles the numerical code, the second reads files, and then finds it cached.
+    first = items[0].path if items else None
+    items.sort(key=lambda item: (item.path != first, item.path.parent.name not in ("data", "molecule")))
 
 
 @pytest.fixture

@@ -139,9 +139,9 @@ def test_the_hexamer_is_learnt_from_a_few_frames():
 
 
 def test_a_large_cluster_is_told_what_to_expect_and_then_the_size_of_the_effect(monkeypatch):
+    frames, events = tetramer()[1], []
     monkeypatch.setattr(clusters, "MOST_MOLECULES", 3)
     monkeypatch.setattr(terms, "_MOST_ORDERINGS", 4)
-    frames, events = tetramer()[1], []
     with warnings.catch_warnings():
         warnings.simplefilter("always", AFFWarning)
         warnings.showwarning = lambda message, *_: events.append(str(message))
@@ -213,12 +213,12 @@ def test_learn_confines_a_cluster_keeps_the_radius_and_labels_without_it(tmp_pat
     evaluate = Sphere.evaluate
     monkeypatch.setattr(Sphere, "evaluate", lambda self, x: radii.append(self.radius) or evaluate(self, x))
     start = cluster("H2O", "H2O")
-    options = {"directory": tmp_path, "batch_size": 2}
-    ase_aff.learn(start, "xtb", labels=7, **options)
+    options = {"directory": tmp_path, "timestep_fs": 2.5, "walkers": 8}
+    ase_aff.learn(start, "xtb", labels=6, **options)
     assert set(radii) == {round(reach(start) + 1.5, 1)}
     radii.clear()
-    ase_aff.learn(start, "xtb", labels=9, confine=reach(start) - 0.4, **options)
-    ase_aff.learn(start, "xtb", labels=11, **options)
+    ase_aff.learn(start, "xtb", labels=7, confine=reach(start) - 0.4, **options)
+    ase_aff.learn(start, "xtb", labels=8, **options)
     assert len(set(radii)) == 1 and radii[0] < reach(start)
     last = ase_aff.read_frames(tmp_path / "labels.db")[-1]
     assert evaluate(Sphere(radii[0]), last.positions)[0] > 0

@@ -58,7 +58,8 @@ def test_a_new_process_predicts_the_same(ethanol_model, ethanol_model_file, etha
     assert process.returncode == 0, process.stderr
     loaded = np.load(tmp_path / "prediction.npz")
     for name, expected in vars(ethanol_model.predict(ethanol_frames[40:])).items():
-        np.testing.assert_allclose(loaded[name], expected, rtol=0, atol=1e-8, err_msg=name)
+        if expected is not None:
+            np.testing.assert_allclose(loaded[name], expected, rtol=0, atol=1e-8, err_msg=name)
 
 
 def test_the_first_force_waits_for_no_heavy_import(ethanol_model_file):

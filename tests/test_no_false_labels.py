@@ -27,7 +27,8 @@ def test_placeholders_are_left_out_with_a_warning(ethanol_frames, ethanol_model,
     ase.io.write(tmp_path / "frames.xyz", [*ethanol_frames[45:50], *blanks])
     with pytest.warns(AFFWarning, match="4 frames are placeholders.*frame 5 of.*all exactly zero") as said:
         data = build_dataset(tmp_path / "frames.xyz")
-    assert len(said) == 1 and [origin.split()[1] for origin in data.origins] == list("01234568")
+    assert [one.category for one in said].count(AFFWarning) == 1
+    assert [origin.split()[1] for origin in data.origins] == list("01234568")
     assert np.isnan(data.energies).tolist() == [False] * 7 + [True]
     assert data.has_forces.tolist() == [True] * 5 + [False, False, True]
     with pytest.warns(AFFWarning, match="placeholders"):

@@ -28,7 +28,7 @@ class Spectrum:
         temperature_K: That of the dynamics, in K.
         wavenumbers: (G,) in 1/cm.
         intensity: (G,) in km/mol per 1/cm, or in modes per 1/cm: a band's area is its strength.
-        error: (G,) its standard error over the replicas, in 1/cm as that is.
+        error: (G,) its standard error over the replicas, likewise in km/mol or modes per 1/cm.
         quantum_correction: The name of the factor that takes the classical line shape to `intensity`.
         unsure_share: The share of the run's checked frames that were over the threshold or at a wall.
         flagged: Some of those, ready for `label`.

@@ -339,6 +339,6 @@ def test_convert_merges_files_in_ev_and_says_what_it_read(suffix, saved, tmp_pat
     assert_same(frames, FRAMES)
     assert frames[0].info["theory"] == "PBE/def2-svp"
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if "set.npz" in line]
-    assert rows == [[f"{tmp_path}/set.npz", "sGDML", "npz", "2", "2", "2", "kcal/mol,", "angstrom"]]
+    assert rows == [[f"{tmp_path}/set.npz", "sGDML", "npz", "2", "2", "2", "0", "kcal/mol,", "angstrom"]]
     assert main(command) == 1
     assert "--overwrite" in capsys.readouterr().err

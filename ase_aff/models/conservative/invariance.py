@@ -1,7 +1,5 @@
 """What to tell the user where a model cannot have all of its molecule's symmetry."""
 
-from contextlib import suppress
-
 import numpy as np
 from ase import Atoms
 
@@ -13,7 +11,7 @@ from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import find_generators
 
-_FRAMES, _SHUFFLES = 12, 40  # to try, and generators to apply to each
+_FRAMES, _SHUFFLES = 12, 8  # to try, and passes through the generators for each
 _ROUNDING = 1e-6  # eV
 
 
@@ -24,10 +22,10 @@ def notice_before(molecule: Molecule) -> str:
     return (
         f"{molecule.formula} is a cluster of {len(molecule.fragments)} molecules, and too large for the "
         f"terms that treat like molecules alike, which take up to {MOST_MOLECULES} small ones. It is "
-        f"trained as one molecule of {len(molecule.numbers)} atoms. Expect minutes at 50 atoms and a "
-        "quarter of an hour or more beyond 100, errors several times those of a small cluster, and an "
-        "energy that changes by tenths of an eV when molecules are renumbered or trade places. A smaller "
-        "cluster avoids all that."
+        f"trained as one molecule of {len(molecule.numbers)} atoms. Expect a training time of minutes or "
+        "more, errors several times those of a small cluster, and an energy that is not symmetric: it can "
+        "change by tenths of an eV when molecules are renumbered or trade places. A smaller cluster avoids "
+        "the last two."
     )
 
 
@@ -46,23 +44,29 @@ def notice_after(model: Model) -> str:
 
 def renumbering_effect(model: Model) -> float:
     """The largest change in eV that random renumberings make to the energies of some training frames."""
-    molecule, rng, largest = model._molecule, np.random.default_rng(0), 0.0
-    for positions in rng.permutation(model._data.positions)[:_FRAMES]:
-        generators = molecule.generators
-        if not molecule.is_closed:
-            bonds = State.of(molecule.numbers, positions).adjacency
-            generators = np.vstack(
-                [generators, find_generators(molecule.numbers, bonds, np.zeros((0, 4), int))]
-            )
-        if not len(generators):
-            continue
-        order = np.arange(len(positions))
-        for generator in rng.choice(generators, _SHUFFLES + rng.integers(2)):
-            order = order[generator]
-        # An order that fits is taken as it comes, and any other is found afresh.
-        atoms = Atoms(molecule.numbers, positions)
-        copies = [atoms, atoms[order]] + ([] if molecule.is_closed else [atoms[rng.permutation(len(atoms))]])
-        with suppress(WrongMoleculeError):  # a frame that is known only by those before it
-            energies = [model.predict(copy, uncertainty=False).energy[0] for copy in copies]
-            largest = max(largest, float(np.ptp(energies)))
-    return largest
+    molecule, rng = model._molecule, np.random.default_rng(0)
+    frames = rng.permutation(model._data.positions)[:_FRAMES]
+    if not molecule.is_closed:
+        return max(_effect_through_matching(model, positions, rng) for positions in frames)
+    # An order that fits is taken as it comes, so there is no need to match.
+    shuffled = np.array([positions[_random_element(molecule.generators, rng)] for positions in frames])
+    before, after = (model._predict(positions, False).energy for positions in (frames, shuffled))
+    return float(np.abs(after - before).max())
+
+
+def _effect_through_matching(model: Model, positions: np.ndarray, rng: np.random.Generator) -> float:
+    """For one frame (N, 3), under its own bonds' symmetries and under any order."""
+    atoms = Atoms(model._molecule.numbers, positions)
+    own = find_generators(atoms.numbers, State.of(atoms.numbers, positions).adjacency, np.zeros((0, 4), int))
+    copies = [atoms, atoms[_random_element(own, rng)], atoms[rng.permutation(len(atoms))]]
+    try:
+        return float(np.ptp([model._predict(model._matched(copy)[0], False).energy for copy in copies]))
+    except WrongMoleculeError:  # a frame that is known only by those before it
+        return 0.0
+
+
+def _random_element(generators: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    order = np.arange(generators.shape[1])
+    for generator in np.tile(generators, (_SHUFFLES, 1)):
+        order = order[generator] if rng.random() < 0.5 else order
+    return order

@@ -114,11 +114,11 @@ def _evaluate(
     result = np.empty((len(queries), n_features + 1))
     by_link = np.empty((2 * len(link_a), WIDE))
     by_pairing = np.empty((2 * len(amplitudes), WIDE))
-    gradient = np.empty((n_features, WIDE))
+    gradient, banked = np.empty((n_features, WIDE)), np.empty((1, WIDE))
     for n in range(len(queries)):
         query = queries[n]
-        energy = lost = wide_zeros()
-        gradient[:] = 0.0
+        energy = wide_zeros()
+        gradient[:] = banked[:] = 0.0
         for bundle in range(len(bundles)):
             first = 2 * n_features * bundle
             for link in range(len(link_a)):
@@ -141,10 +141,12 @@ def _evaluate(
                     continue
                 u = 1.0 / (1.0 + 0.5 * s)
                 scaled, uq = amplitudes[pairing] * u, u * q
-                # Kahan's sum: a cluster has so many pairings that rounding would show in its symmetry.
-                addend, before = scaled * (uq - 0.5 * s * beta) - lost, energy
-                energy += addend
-                lost = (energy - before) - addend
+                energy += scaled * (uq - 0.5 * s * beta)
+                if pairing % 32 == 31:
+                    # Kahan's sum, or a cluster's many pairings would leave rounding in its symmetry.
+                    before = load_wide(banked, 0)
+                    store(banked, 0, before + energy)
+                    energy = energy - (load_wide(banked, 0) - before)
                 of_w, of_delta = scaled * u, scaled * u * (beta + 2.0 * uq)
                 store(by_pairing, 2 * pairing, of_w)
                 store(by_pairing, 2 * pairing + 1, of_delta)
@@ -165,5 +167,5 @@ def _evaluate(
                 store(gradient, feature, load_wide(gradient, feature) + change)
         for feature in range(n_features):
             result[n, feature] = total(load_wide(gradient, feature))
-        result[n, n_features] = total(energy)
+        result[n, n_features] = total(load_wide(banked, 0) + energy)
     return result
