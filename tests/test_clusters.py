@@ -118,8 +118,10 @@ def test_forces_and_hessian_are_derivatives_and_the_file_keeps_them(tmp_path):
     np.testing.assert_allclose(calculator.get_hessian(frame), curvatures, atol=2e-4)
 
 
-def test_the_interaction_fades_and_the_uncertainty_rises_as_a_molecule_leaves():
-    model, (frame, *_) = tetramer()
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_interaction_fades_and_the_uncertainty_rises_as_a_molecule_leaves(count):
+    frame, *others = xtb_frames("H2O+H2O", 14, temperature_K=100, interval_fs=15)[::-1]
+    model, (frame, *_) = tetramer() if count == 4 else (quietly_trained(others), [frame])
     away = frame.positions[:3].mean(axis=0) - frame.positions.mean(axis=0)
     frames = [frame.copy() for _ in range(3)]
     for one, distance in zip(frames, (0, 20, 60), strict=True):
@@ -187,7 +189,7 @@ def test_md_feels_the_sphere_through_a_resume_but_records_the_model_alone(tmp_pa
         f"md.{suffix}",
     ]
     assert main([*command, "--steps", "60", "--confine", str(reach(frame) - 0.4)]) == 0
-    assert main([*command, "--steps", "120", "--resume"]) == 0
+    assert main([*command, "--steps", "120", "--resume", *["--confine"] * (suffix == "xyz")]) == 0
     run = ase.io.read(f"md.{suffix}", ":")
     squeezes = np.array([one.info["sphere_energy"] for one in run])
     totals = np.array([one.get_total_energy() for one in run])

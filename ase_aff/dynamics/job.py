@@ -77,6 +77,8 @@ class Job:
         if last is None:
             return None
         stored = {one.name: last.info.get(one.name, one.default) for one in fields(Settings)}
+        if stored["confine"] and (given.get("confine") is True or given.get("confine") == stored["confine"]):
+            given = {name: value for name, value in given.items() if name != "confine"}  # the same sphere
         rng = _rng_from_text(last.info["rng_state"])
         _attach(model, last)
         return cls(last, Settings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)

@@ -11,6 +11,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from ase_aff.models.conservative.clusters import groups
 from ase_aff.molecule.features import (
     ANGLE,
     CONTACT,
@@ -90,6 +91,7 @@ class Vocabulary:
     def __init__(self, molecule: Molecule, parts: Sequence[Sequence[int]] = ()) -> None:
         self._apart, self._is_foreign = molecule.bond_distances, molecule.are_apart
         self._pe_sets, self._parts = molecule.pe_sets, parts
+        self._kinds = np.where(molecule.are_apart & bool(groups(molecule)), CONTACT, DISTANCE).tolist()
         bonded = molecule.neighbours
         angles = {
             _primitive(ANGLE, i, j, k) for j, ends in enumerate(bonded) for i, k in combinations(ends, 2)
@@ -127,7 +129,9 @@ class Vocabulary:
     def star(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """The inverse distances from an atom to all others, which are always pooled."""
         sites = dict.fromkeys(self._sites[i] for part in self._parts if piece[0] in part for i in part)
-        return [_distance(piece, site) for site in sites if piece[0] not in site]
+        return [
+            _distance(piece, site, self._kinds[piece[0]][site[0]]) for site in sites if piece[0] not in site
+        ]
 
     def pair(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """Two groups' own bond lengths and angles, and the contacts between them."""
@@ -174,9 +178,11 @@ class Vocabulary:
     def _among(self, atoms: Sequence[int], pooled: bool, except_for: Sequence[int] = ()) -> list[Feature]:
         sites = list(dict.fromkeys(self._sites[i] if pooled and i not in except_for else (i,) for i in atoms))
         single = {site[0] for site in sites if len(site) == 1}
-        distances = [_distance(first, second) for first, second in combinations(sites, 2)]
+        distances = [
+            _distance(one, other, self._kinds[one[0]][other[0]]) for one, other in combinations(sites, 2)
+        ]
         return distances + [(bend,) for bend in self._bends if single.issuperset(bend[1:])]
 
 
-def _distance(first: Sequence[int], second: Sequence[int], kind: int = DISTANCE) -> Feature:
+def _distance(first: Sequence[int], second: Sequence[int], kind: int) -> Feature:
     return tuple(sorted(_primitive(kind, i, j) for i in first for j in second))
