@@ -34,10 +34,10 @@ check-wheel: dist
 	PYTHON=$(PYTHON) bash scripts/check_install.sh dist/*.whl
 
 bench: .venv-bench/.ready
-	$(BENCH_BIN)/python -m benchmarks.against_sgdml
+	$(BENCH_BIN)/python -m benchmarks.against_peers
 
 bench-quick: .venv-bench/.ready
-	$(BENCH_BIN)/python -m benchmarks.against_sgdml --quick
+	$(BENCH_BIN)/python -m benchmarks.against_peers --quick
 
 %/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("ase-aff needs Python 3.11 or newer: run make PYTHON=/path/to/python")'
@@ -61,6 +61,6 @@ bench-quick: .venv-bench/.ready
 
 # sGDML goes in without its dependencies, so that it cannot change our NumPy or fetch another torch.
 .venv-bench/.ready: pyproject.toml | $(BENCH_BIN)/pip
-	$(BENCH_BIN)/python -m pip install --editable '.[xtb]' torch==2.13.0
+	$(BENCH_BIN)/python -m pip install --editable '.[xtb]' torch==2.13.0 kernelforge==1.1.0 quippy-ase==0.10.3
 	$(BENCH_BIN)/python -m pip install --no-deps sgdml==1.0.3
 	touch $@

@@ -109,17 +109,17 @@ def step_ms(model, frames, uncertainty):
 
 def training(n_frames=500):
     """Both get a range and a nugget for the forces. Ours still searches for those of the energy."""
-    from benchmarks import peer
+    from benchmarks.peers import search, sgdml
 
     frames, test = frames_of("rmd17/uracil_train.npz")[:n_frames], frames_of("rmd17/uracil_test.npz")[:200]
     given = {"method": "atomized", "kernel_range": 20.0, "nugget": 1e-10}
     ase_aff.train(frames[:10], **given)  # compiles
     model, ours = cpu_seconds(ase_aff.train, frames, **given)
 
-    peer_model, theirs = cpu_seconds(peer.prepare_training(frames, symmetries=False))  # uracil has none
+    peer_model, theirs = cpu_seconds(sgdml.prepare_training(frames, symmetries=False))  # uracil has none
     rows = [
         ["atomized", ours, theirs / ours, ase_aff.evaluate(model, test).forces.mae * KCAL],
-        ["sGDML", theirs, 1.0, peer.force_mae(peer_model, test) * KCAL],
+        ["sGDML", theirs, 1.0, search.force_mae(sgdml.calculator(peer_model), test) * KCAL],
     ]
     write_table(
         "atomized_training",

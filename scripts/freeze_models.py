@@ -1,16 +1,18 @@
 """Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized reactive guided cluster
+    python -m scripts.freeze_models conservative atomized reactive guided cluster pruned
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
 
 import sys
+from unittest.mock import patch
 
 import numpy as np
 
 from ase_aff import train
 from ase_aff.data.container import FORMAT_VERSION
+from ase_aff.models.conservative import tuning
 from tests.reactions import enol, with_xtb_labels
 from tests.support import ROOT, labelled, packed, with_dipoles, xtb_frames
 
@@ -28,6 +30,10 @@ def freeze(kind: str) -> None:
         frames = with_dipoles(with_xtb_labels([start] * 10, rattle=0.03, charge=-1), charge=-1)
         frames[0].info["charge"] = -1
         model, queries = train(frames[:7]), frames[7:]
+    elif kind == "pruned":  # with hinge terms too, which so few frames get only in batches this small
+        frames = xtb_frames("CH3CH2OCH3", 24)
+        with patch.multiple(tuning, _FEWEST_FRAMES=1, _FIRST_BATCH=220, _LATER_BATCHES=(260, 290)):
+            model, queries = train(frames[:20]), frames[20:]
     else:
         frames = xtb_frames("ethanol", 60)
         if kind == "guided":  # by a model in another atom order, with an energy alone among the paid frames

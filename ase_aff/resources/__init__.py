@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -87,10 +87,10 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads - 1, thread_name_prefix="ase_aff")
 
 
-def serial_blas(wanted: bool = True) -> AbstractContextManager[Any]:
-    """Keep BLAS on one thread, for work too small to repay threads that spin against ours and other jobs'."""
+def serial_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS on one thread, since its threads spin against ours and other jobs'."""
     thread_count()  # settles the count that BLAS returns to
-    return _native_pools().limit(limits=1, user_api="blas") if wanted else nullcontext()
+    return _native_pools().limit(limits=1, user_api="blas")
 
 
 @cache

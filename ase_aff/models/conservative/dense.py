@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import lapack
 
+from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import Plan, label_covariance
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
@@ -42,19 +43,6 @@ class DenseSolver(Solver):
         residuals = _left_out_residuals(factor, duals, last, held_out)
         progress("Solving", 1, 1)
         return frames.expand(duals), residuals
-
-
-def cholesky(lower: np.ndarray) -> np.ndarray:
-    """Overwrite the lower triangle of a C-ordered K, and return Fortran-ordered U with K = UᵀU."""
-    factor, failed = lapack.dpotrf(lower.T, lower=False, clean=False, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("the covariance is not positive definite")
-    return factor
-
-
-def cholesky_solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """K⁻¹ right, from the U of `cholesky`."""
-    return cho_solve((factor, False), right, check_finite=False)
 
 
 def _left_out_residuals(

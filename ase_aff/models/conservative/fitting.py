@@ -7,7 +7,6 @@ import numpy as np
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
-from ase_aff.models.conservative.covariance import Plan, make_plan
 from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.inducing import USUAL_POINTS, choose_inducing_points, points_for_a_reaction
@@ -19,7 +18,7 @@ from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.models.conservative.tuning import Effort, schedule, tune
+from ase_aff.models.conservative.tuning import Effort, is_ample, prune, schedule, tune
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
@@ -58,26 +57,29 @@ def fit(
         effort: How long to tune. A draft also takes its held-out errors as they come.
         hold_out: (M,) booleans: the frames to hold out before any others.
     """
-    chosen = choose_solver(solver, len(molecule.numbers), data.has_forces, memory_limit)
+    n_atoms = len(molecule.numbers)
+    chosen = choose_solver(solver, n_atoms, data.has_forces, memory_limit)
     numberings, learnt = Numberings.of(molecule), molecule.one_way
-    structure = build_structure(learnt)
+    structure = build_structure(
+        learnt, ample=effort == "usual" and is_ample(int(data.has_forces.sum()), n_atoms)
+    )
     if hold_out is None:  # frames with forces calibrate best, but only one solver can spare them all
         hold_out = data.has_forces & chosen.tunes_on_held_out
     order, held_out = held_out_last(data.positions, chosen, hold_out, rng)
     frames = Observations.of(data.renumbered(numberings.best(data.positions)).take(order), structure.features)
     hyperparameters = Hyperparameters(learnt, structure, frames.values)
-    job = _Job(learnt, frames, hyperparameters, make_plan(structure), chosen, rng, progress)
+    job = _Job(learnt, frames, hyperparameters, chosen, rng, progress)
 
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
-    corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
-    kernel, duals, residuals = job.solve(corrections, held_out)
+    tuned, corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
+    kernel, duals, residuals = job.solve(tuned, corrections, held_out)
     is_scarce = frames.independent.sum() < _LABELS_PER_CORRECTION * len(corrections)
     overfits = is_scarce and data.has_forces.sum() < _FRAMES_THAT_OVERFIT
     if chosen.tunes_on_held_out and overfits and effort != "draft":
         # Measure the flattery by tuning afresh without a fifth of the held-out blocks.
         unseen = held_out[-max(1, len(held_out) // 5) :]
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
-        honest = check.solve(check.tune(sum(unseen), None), unseen)[2]
+        honest = check.solve(*check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
     most_points = (
         points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
@@ -110,29 +112,35 @@ class _Job:
     molecule: Molecule
     frames: Observations
     hyperparameters: Hyperparameters
-    plan: Plan
     solver: Solver
     rng: np.random.Generator
     progress: Progress
 
-    def tune(self, n_unseen: int, start: np.ndarray | None, effort: Effort = "usual") -> np.ndarray:
-        """Corrections fitted to all but the last `n_unseen` frames."""
+    def tune(
+        self, n_unseen: int, start: np.ndarray | None, effort: Effort = "usual"
+    ) -> tuple[Hyperparameters, np.ndarray]:
+        """The hyperparameters as pruned, and their corrections, from all but the last `n_unseen` frames."""
         frames = self.frames.take(slice(len(self.frames) - n_unseen))
         n_of_a_kind = int(frames.has_forces.sum()) or len(frames)
         stages = schedule(n_of_a_kind, len(self.molecule.numbers), warm=start is not None, effort=effort)
         corrections = np.zeros(len(self.hyperparameters.rates)) if start is None else start
-        return tune(self.hyperparameters, self.plan, frames, corrections, stages, self.rng, self.progress)
+        corrections = tune(self.hyperparameters, frames, corrections, stages, self.rng, self.progress)
+        if len(stages) == 1:  # its batches are too small to show what is idle
+            return self.hyperparameters, corrections
+        return prune(self.hyperparameters, frames, corrections, stages[-1], self.rng), corrections
 
-    def solve(self, corrections: np.ndarray, held_out: list[int]) -> tuple[Kernel, np.ndarray, np.ndarray]:
+    def solve(
+        self, tuned: Hyperparameters, corrections: np.ndarray, held_out: list[int]
+    ) -> tuple[Kernel, np.ndarray, np.ndarray]:
         """The kernel, with more noise if it took that, and the duals and residuals of `Solver.solve`."""
         for _ in range(_NOISE_DOUBLINGS):
-            kernel = self.hyperparameters.kernel(corrections)
+            kernel = tuned.kernel(corrections)
             try:
                 return kernel, *self.solver.solve(
-                    kernel, self.plan, self.frames, self.molecule.pe_sets, held_out, self.progress
+                    kernel, tuned.plan, self.frames, self.molecule.pe_sets, held_out, self.progress
                 )
             except np.linalg.LinAlgError:
-                corrections = self.hyperparameters.noisier(corrections)
+                corrections = tuned.noisier(corrections)
         raise AFFError(
             "The labels could not be fitted. Check their units, and that they suit the geometries."
         )

@@ -1,11 +1,16 @@
 """The kernel's numbers as a starting guess plus sums of shared corrections, so scarce data goes far."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from ase_aff.models.ascent import membership
+from ase_aff.models.conservative.covariance import make_plan
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.likelihood import Gradient
+from ase_aff.models.conservative.pruning import pruned, worth_keeping
 from ase_aff.models.conservative.terms import FAMILIES
 from ase_aff.molecule.features import CONTACT, DISTANCE
 from ase_aff.molecule.structure import Molecule
@@ -27,12 +32,13 @@ class Hyperparameters:
     can move without changing the size of the forces. The corrections end with those of the two log noises.
 
     Attributes:
+        plan: How to fill K for its structure.
         rates: (corrections,) the relative learning rate of each.
         precisions: (corrections,) that of each one's Gaussian prior about zero, or 0 for no prior.
     """
 
     def __init__(self, molecule: Molecule, structure: KernelStructure, values: np.ndarray) -> None:
-        self.structure = structure
+        self.structure, self.plan = structure, make_plan(structure)
         terms = structure.terms
         kind, first, second = structure.features.primitives[
             np.searchsorted(structure.features.owners, np.arange(len(structure.features))), :3
@@ -56,7 +62,7 @@ class Hyperparameters:
         orbit = np.arange(len(structure.features))
         for term in terms:
             np.minimum.at(orbit, term.copies, np.broadcast_to(term.copies.min(axis=0), term.copies.shape))
-        place = np.concatenate(
+        self._ties = np.concatenate(
             [start + _ties(term) for start, term in zip(structure.relevance_starts, terms, strict=False)]
         )
 
@@ -71,7 +77,7 @@ class Hyperparameters:
         for labels, precision in (
             (family[term_of] * (kind.max() + 1) + kind[feature_of], 0),
             (orbit[feature_of], _PRECISION),
-            (place, _PRECISION),
+            (self._ties, _PRECISION),
         ):
             members = membership(labels)
             parts.append((members, csr_array((len(terms), members.shape[1])), 1, precision))
@@ -91,6 +97,16 @@ class Hyperparameters:
             float(force_noise),
             float(energy_noise),
         )
+
+    def pruned(self, scores: np.ndarray, share: float) -> Self:
+        """The map from the same corrections to a kernel with only what is `worth_keeping`."""
+        fewer, keep = copy(self), worth_keeping(self.structure, self._ties, scores, share)
+        fewer.structure, factors = pruned(self.structure, keep)
+        fewer.plan, fewer._ties, terms = make_plan(fewer.structure), self._ties[keep], factors > 0
+        fewer._log_relevances, fewer._of_relevances = self._log_relevances[keep], self._of_relevances[keep]
+        fewer._log_amplitudes = self._log_amplitudes[terms] + np.log(factors[terms])
+        fewer._of_amplitudes = self._of_amplitudes[terms]
+        return fewer
 
     def noisier(self, corrections: np.ndarray) -> np.ndarray:
         """Twice the noise, for when rounding has broken a Cholesky factor."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import Plan, label_covariance
-from ase_aff.models.conservative.dense import cholesky, cholesky_solve
 from ase_aff.models.conservative.kernel import Kernel, Sparsity
 from ase_aff.models.conservative.lanes import WIDE, load_wide, store, wide_zeros
 from ase_aff.models.conservative.observations import Observations
@@ -43,20 +43,54 @@ def likelihood_gradient(kernel: Kernel, plan: Plan, frames: Observations, probes
     )
 
 
+def scores(kernel: Kernel, frames: Observations, factor: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """zᵀ (∂K/∂log λ) z (k, relevances) for z = U⁻¹ times each of the `draws` (independent, k).
+
+    k is a multiple of `WIDE`. For normal draws, their variance goes as the Fisher information on log λ.
+    """
+    vectors = np.stack([frames.expand(one) for one in solve_triangular(factor, draws, check_finite=False).T])
+    return np.vstack(
+        [
+            _by_lane(kernel, frames, bundle, np.ones(WIDE))[0]
+            for bundle in np.split(vectors, len(vectors) // WIDE)
+        ]
+    )
+
+
+def surprise(frames: Observations, factor: np.ndarray) -> float:
+    """The log of the typical error with which each label of the later half follows from all before it."""
+    later = slice(len(factor) // 2, None)
+    whitened = solve_triangular(factor, frames.labels[frames.independent], trans="T", check_finite=False)
+    return float(
+        np.log(factor.diagonal()[later]).mean() + np.log(np.square(whitened[later]).mean() + 1e-30) / 2
+    )
+
+
 def quadratic_gradient(
     kernel: Kernel, frames: Observations, vectors: np.ndarray, factors: np.ndarray
 ) -> Gradient:
     """The gradient of Σ factor · zᵀ K z, over `vectors` (k, M, C) and their `factors` (k,)."""
+    relevances, amplitudes = _by_lane(kernel, frames, vectors, factors)
+    squares = factors @ [np.square(frames.project(vector)).sum(axis=0) for vector in vectors]
+    noises = np.array([squares[:-1].sum(), squares[-1]])
+    return Gradient(
+        relevances.sum(axis=0),
+        amplitudes.sum(axis=0),
+        2 * noises * np.square([kernel.force_noise, kernel.energy_noise]),
+    )
+
+
+def _by_lane(
+    kernel: Kernel, frames: Observations, vectors: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its parts (lanes, relevances) and (lanes, terms), with the vectors dealt out to the lanes in turn."""
     structure = kernel.structure
     by_feature = np.zeros((len(frames), len(structure.features) + 1, len(vectors) + -len(vectors) % WIDE))
-    noises = np.zeros(2)
     for k, vector in enumerate(vectors):
         by_feature[:, :-1, k] = structure.features.from_atoms(
             frames.jacobian, vector[:, :-1].reshape(len(frames), -1, 3)
         )
         by_feature[:, -1, k] = vector[:, -1]
-        squares = np.square(frames.project(vector))
-        noises += factors[k] * np.array([squares[:, :-1].sum(), squares[:, -1].sum()])
     factors = np.r_[factors, np.zeros(-len(factors) % WIDE)]
     pairs = np.column_stack(np.tril_indices(len(frames)))
     parts = in_parallel(
@@ -71,11 +105,10 @@ def quadratic_gradient(
         ),
         len(frames),
     )
-    by_nonzero, by_pairing = (sum(arrays).sum(axis=1) for arrays in zip(*parts, strict=True))
-    return Gradient(
-        kernel.relevances * np.bincount(structure.sparsity.row_relevance, by_nonzero),
-        np.bincount(structure.pairing_term, by_pairing),
-        2 * noises * np.square([kernel.force_noise, kernel.energy_noise]),
+    by_nonzero, by_pairing = (np.sum(arrays, axis=0).T for arrays in zip(*parts, strict=True))
+    return (
+        kernel.relevances * [np.bincount(structure.sparsity.row_relevance, lane) for lane in by_nonzero],
+        np.array([np.bincount(structure.pairing_term, lane) for lane in by_pairing]),
     )
 
 

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
+from ase_aff.models.conservative.algebra import add_gram, cholesky, cholesky_solve, whiten
 from ase_aff.models.conservative.covariance import (
     Placement,
     Plan,
@@ -18,7 +19,6 @@ from ase_aff.models.conservative.covariance import (
     make_plan,
     number_components,
 )
-from ase_aff.models.conservative.dense import cholesky, cholesky_solve
 from ase_aff.models.conservative.kernel import Kernel, starts_of
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
@@ -76,11 +76,11 @@ class Preconditioner:
         for done, (rows, packed) in enumerate(zip(self._rows, self._factors, strict=True)):
             progress(stage, 2 + done, steps)
             _factorise(packed, self._low_rank[rows], noises[rows] ** 2)
-        self._inner = blas.dsyrk(1.0, self._low_rank.T)
-        self._inner[np.diag_indices_from(self._inner)] += 1
-        trailing = np.asfortranarray(self._low_rank[self._held_out].T)
-        self._inner_without = cholesky(blas.dsyrk(-1.0, trailing, beta=1.0, c=self._inner).T)
-        self._inner = cholesky(self._inner.T)
+        inner = np.eye(self._low_rank.shape[1])
+        add_gram(inner, self._low_rank.T, 1.0)
+        self._inner = cholesky(inner.copy())
+        add_gram(inner, self._low_rank[self._held_out].T, -1.0)
+        self._inner_without = cholesky(inner)
         progress(stage, steps, steps)
 
     def apply(self, residual: np.ndarray, hold_out: bool) -> np.ndarray:
@@ -163,8 +163,8 @@ def _nystroem(kernel: Kernel, plan: Plan, frames: Observations, order: np.ndarra
         inducing,
         pairs,
     )
-    factor = cholesky(label_covariance(kernel, plan, inducing))
-    return blas.dtrsm(1.0, factor, cross.T, trans_a=True, overwrite_b=True).T
+    whiten(cross, cholesky(label_covariance(kernel, plan, inducing)).T)
+    return cross
 
 
 def _packed_blocks(
@@ -191,8 +191,8 @@ def _packed_blocks(
 
 def _factorise(packed: np.ndarray, low_rank: np.ndarray, noise_variances: np.ndarray) -> None:
     """Turn a block of K into its U, and the same rows of Q into those of V, in place."""
-    block = lapack.dtpttr(len(low_rank), packed)[0]
+    block = lapack.dtpttr(len(low_rank), packed)[0].T
     block[np.diag_indices_from(block)] += noise_variances
-    factor = cholesky(blas.dsyrk(-1.0, low_rank.T, beta=1.0, c=block, trans=True, overwrite_c=True).T)
-    packed[:] = lapack.dtrttp(factor)[0]
-    blas.dtrsm(1.0, factor, low_rank.T, side=1, overwrite_b=True)
+    add_gram(block, low_rank, -1.0)
+    packed[:] = lapack.dtrttp(cholesky(block))[0]
+    whiten(low_rank.T, block)

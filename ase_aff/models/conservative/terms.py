@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ase_aff.models.conservative.clusters import group_pairs, groups
 from ase_aff.models.conservative.kernel import KernelStructure, Term
@@ -31,6 +32,8 @@ class Family:
         amplitude_offset: Added to the starting log amplitude.
         relevance_offset: Added to the starting log λ. The amplitude makes up for it, as in `Hyperparameters`.
         most_nonzeros: A term that would add more to Λ is pooled, or else left out.
+        needs_ample_data: Whether it repays its work only with many frames.
+        is_essential: Whether pruning must leave it whole.
     """
 
     pieces: Callable[[Molecule], Iterable[Piece]]
@@ -39,6 +42,8 @@ class Family:
     amplitude_offset: float
     relevance_offset: float
     most_nonzeros: float = np.inf
+    needs_ample_data: bool = False
+    is_essential: bool = False
 
 
 def _most_global(molecule: Molecule) -> int:
@@ -67,6 +72,18 @@ def _inner_atoms(molecule: Molecule) -> list[Piece]:
     return [(atom,) for atom, bonded in enumerate(molecule.neighbours) if len(bonded) > 1]
 
 
+def _hinges(molecule: Molecule) -> list[Piece]:
+    """The ends of the axes that lie in no ring, unless three bonds from there reach the whole molecule."""
+    ends: set[int] = set()
+    for i, j in axes(molecule):
+        cut = molecule.adjacency.copy()
+        cut[i, j] = cut[j, i] = False
+        if connected_components(cut)[0] > connected_components(molecule.adjacency)[0]:
+            ends |= {i, j}
+    reach = np.where(molecule.are_apart, 0, molecule.bond_distances).max(axis=1)
+    return [(atom,) for atom in sorted(ends) if reach[atom] > 3]
+
+
 def _rotor_centres(molecule: Molecule) -> list[Piece]:
     return [(centre,) for centre in rotors(molecule)]
 
@@ -78,10 +95,24 @@ FAMILIES = {
         _parts, Vocabulary.everything, local=False, amplitude_offset=0, relevance_offset=1.5
     ),
     "centre": Family(
-        _inner_atoms, Vocabulary.valence, local=True, amplitude_offset=4.7, relevance_offset=-0.3
+        _inner_atoms,
+        Vocabulary.valence,
+        local=True,
+        amplitude_offset=4.7,
+        relevance_offset=-0.3,
+        is_essential=True,
     ),
     "bond": Family(axes, Vocabulary.surroundings, local=True, amplitude_offset=2, relevance_offset=0.3),
     "shell": Family(_inner_atoms, Vocabulary.shell, local=True, amplitude_offset=0.3, relevance_offset=2.5),
+    "hinge": Family(
+        _hinges,
+        Vocabulary.hinge,
+        local=True,
+        amplitude_offset=-0.7,
+        relevance_offset=2.5,
+        most_nonzeros=2000,
+        needs_ample_data=True,
+    ),
     "rotor": Family(_rotor_centres, Vocabulary.rotor, local=True, amplitude_offset=-0.5, relevance_offset=2),
     "star": Family(_atoms, Vocabulary.star, local=False, amplitude_offset=-0.7, relevance_offset=2.5),
     "pair": Family(
@@ -98,8 +129,8 @@ FAMILIES = {
 }
 
 
-def build_structure(molecule: Molecule) -> KernelStructure:
-    """One term per family and class of equivalent pieces.
+def build_structure(molecule: Molecule, ample: bool = False) -> KernelStructure:
+    """One term per family and class of equivalent pieces, given whether the data is `ample`.
 
     A term with too many copies first pools its rotors, which keeps it exactly invariant. If that is not
     enough, as in a large cluster or a cage, it makes do with a subgroup of the permutations.
@@ -111,6 +142,8 @@ def build_structure(molecule: Molecule) -> KernelStructure:
     subgroup = [*molecule.small_group(most_global).tolist(), *vocabulary.rotor_turns]
     terms = []
     for name, family in FAMILIES.items():
+        if family.needs_ample_data and not ample:
+            continue
         most = _MOST_ORDERINGS if family.local else most_global
         attempts: list[tuple[list[list[int]], bool, float]] = (
             [(whole_group, False, most)] if family.local else []

@@ -1,20 +1,24 @@
 """Fitting the hyperparameters: Adam on the marginal likelihood of random batches of frames."""
 
+from bisect import bisect_left
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ase_aff.models.ascent import Adam
-from ase_aff.models.conservative.covariance import Plan
+from ase_aff.models.conservative.algebra import cholesky
+from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.likelihood import likelihood_gradient
+from ase_aff.models.conservative.likelihood import likelihood_gradient, scores, surprise
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
 
-_THREADED_ROWS = 2800  # of the smallest matrix that BLAS factors on several threads
-_PROBES = 15
+_PROBES, _PRUNING_DRAWS = 15, 48
 _FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
+_SHARES_LOST = (0.002, 0.006, 0.014)  # of the Fisher information, by pruning
+# The share by which it may raise the error, and the non-zeros of Λ from which on speed is worth all of that.
+_ERROR_GAINED, _COSTLY_NONZEROS = 0.015, 5000
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 
 
@@ -28,6 +32,11 @@ class Stage(NamedTuple):
     steps: int
     batch_frames: int
     rate: float
+
+
+def is_ample(n_frames: int, n_atoms: int) -> bool:
+    """Whether the frames fill every stage."""
+    return len(schedule(n_frames, n_atoms, warm=False)) > len(_LATER_BATCHES)
 
 
 def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") -> list[Stage]:
@@ -58,7 +67,6 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") 
 
 def tune(
     hyperparameters: Hyperparameters,
-    plan: Plan,
     frames: Observations,
     corrections: np.ndarray,
     stages: list[Stage],
@@ -73,10 +81,11 @@ def tune(
             progress("Fitting hyperparameters", done, total)
             done += 1
             batch = frames.take(_batch(frames, batch_frames, rng))
+            kernel = hyperparameters.kernel(corrections)
             probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
             try:
-                with serial_blas(len(probes) < _THREADED_ROWS):
-                    likelihood = likelihood_gradient(hyperparameters.kernel(corrections), plan, batch, probes)
+                with serial_blas():
+                    likelihood = likelihood_gradient(kernel, hyperparameters.plan, batch, probes)
             except np.linalg.LinAlgError:
                 corrections = hyperparameters.noisier(corrections)
                 continue
@@ -86,6 +95,38 @@ def tune(
             corrections = corrections + adam.move(step, gradient)
     progress("Fitting hyperparameters", total, total)
     return corrections
+
+
+def prune(
+    full: Hyperparameters,
+    frames: Observations,
+    corrections: np.ndarray,
+    stage: Stage,
+    rng: np.random.Generator,
+) -> Hyperparameters:
+    """The smallest of a few prunings that predicts a batch of that stage nearly as well.
+
+    Features that can stand in for each other all look cheap to lose, so only a trial shows what may go.
+    """
+    batch = frames.take(_batch(frames, stage.batch_frames, rng))
+
+    def factor(candidate: Hyperparameters) -> np.ndarray:
+        return cholesky(label_covariance(candidate.kernel(corrections), candidate.plan, batch))
+
+    def is_too_much(share: float) -> bool:
+        return surprise(batch, factor(full.pruned(samples, share))) > limit
+
+    try:
+        with serial_blas():
+            root, kernel = factor(full), full.kernel(corrections)
+            cost = min(1, len(full.structure.sparsity.row_link) / _COSTLY_NONZEROS)
+            limit = surprise(batch, root) + _ERROR_GAINED * cost
+            samples = scores(kernel, batch, root, rng.normal(size=(len(root), _PRUNING_DRAWS)))
+            del root
+            count = bisect_left(_SHARES_LOST, True, key=is_too_much)
+    except np.linalg.LinAlgError:
+        return full
+    return full.pruned(samples, _SHARES_LOST[count - 1]) if count else full
 
 
 def _batch(frames: Observations, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -114,6 +114,10 @@ class Vocabulary:
         """All features among the atoms within two bonds of the piece."""
         return self._among(self._within(piece, 2), pooled)
 
+    def hinge(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
+        """The same within three bonds, always pooled."""
+        return self._among(self._within(piece, 3), True)
+
     def surroundings(self, piece: Sequence[int], pooled: bool) -> list[Feature]:
         """Distances, angles and torsions among the piece and its neighbours."""
         return [feature for feature in self._among(self._within(piece, 1), pooled) if feature[0][0] != TWIST]

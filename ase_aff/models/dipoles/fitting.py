@@ -131,7 +131,7 @@ class _Job:
                 (error,), pool = _left_out_errors(factor, labels[None], unseen), np.arange(len(labels))
             batch = self._rng.permutation(pool)[:_BATCH]
             try:
-                with serial_blas(True):
+                with serial_blas():
                     slope = hyperparameters.slope(corrections, self._inputs.take(batch), labels[batch])
             except np.linalg.LinAlgError:
                 corrections = hyperparameters.noisier(corrections)

@@ -100,7 +100,7 @@ def test_iterative_solver(case, block_rows, monkeypatch):
     monkeypatch.setattr(preconditioner, "BLOCK_ROWS", block_rows)
     monkeypatch.setattr(iterative, "TOLERANCE", 1e-6)
     monkeypatch.setattr(iterative, "_HELD_OUT_TOLERANCE", 1e-6)
-    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 5000)
+    monkeypatch.setattr(iterative, "MAX_ITERATIONS", 1000)
     duals, residuals = solve_iteratively(case, monkeypatch)
     predicted = case.query_frames.predicted_by(case.frames.posterior_mean(case.kernel, duals))
     assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-4)

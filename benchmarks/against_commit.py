@@ -1,0 +1,75 @@
+"""Training, a step and the force error beside those of an earlier commit, on rMD17 in one run.
+
+python -m benchmarks.against_commit 4b3ff10 aspirin-250 aspirin-1000 naphthalene-1000
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.common import TOP, data_file, result_file, write_table
+
+TRAIN = """
+import sys, time, ase_aff
+frames, test = (ase_aff.read_frames(name, energy_unit="kcal/mol") for name in sys.argv[2:4])
+ase_aff.train(frames[:10], solver="iterative")  # compiles
+started, count = time.perf_counter(), int(sys.argv[4])
+model = ase_aff.train(frames[:count], max_frames=count)
+seconds = time.perf_counter() - started
+model.save(sys.argv[1])
+print([seconds, 1000 * float(ase_aff.evaluate(model, test).forces.mae)])
+"""
+STEP = """
+import sys, ase_aff, timing
+frames = ase_aff.read_frames(sys.argv[2], energy_unit="kcal/mol")[:50]
+print(1000 * timing.step_seconds(ase_aff.AFFCalculator(sys.argv[1]), frames))
+"""
+
+
+def run(tree, script, *arguments):
+    """What the script prints, with the package that is in the folder `tree`."""
+    path = os.pathsep.join(map(str, (tree, TOP / "benchmarks")))
+    command = [sys.executable, "-W", "ignore", "-c", script, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, cwd=tree, env=os.environ | {"PYTHONPATH": path}))
+
+
+def rows_of(case, earlier):
+    name, n_frames = case.split("-")
+    training, test = (data_file(f"rmd17/{name}_{part}.npz").resolve() for part in ("train", "test"))
+    models = {earlier: earlier / "model.aff", TOP: result_file(f"{case}.aff")}
+    seconds, errors = np.transpose(
+        [run(tree, TRAIN, path, training, test, n_frames) for tree, path in models.items()]
+    )
+    # In turns, so that a slow spell of the machine falls on both.
+    steps = np.median(
+        [[run(tree, STEP, path, test) for tree, path in models.items()] for _ in range(3)], axis=0
+    )
+    return [
+        [case, what, before, now, before / now]
+        for what, (before, now) in {"Training, s": seconds, "Step, ms": steps, "Force MAE": errors}.items()
+    ]
+
+
+def main(commit, cases):
+    with TemporaryDirectory() as folder:
+        archive = Path(folder, "earlier.tar")
+        subprocess.run(["git", "archive", "--output", archive, commit, "ase_aff"], cwd=TOP, check=True)
+        shutil.unpack_archive(archive, folder)
+        for case in cases:
+            write_table(
+                f"against_commit_{case}", ["Case", "", commit, "Now", "Ratio"], rows_of(case, Path(folder))
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("commit")
+    parser.add_argument("cases", nargs="+", metavar="MOLECULE-FRAMES")
+    main(**vars(parser.parse_args()))
