@@ -17,7 +17,7 @@ from ase_aff.resources import serial_blas
 
 MAX_ITERATIONS = 250
 # Stop when the force residual is this share of the error on held-out frames.
-TOLERANCE = 0.1
+TOLERANCE = 0.08
 _HELD_OUT_TOLERANCE = 0.25
 # The same for the final energies. The offset between two wells hardly shows in the forces.
 _ENERGY_TOLERANCE = 0.15

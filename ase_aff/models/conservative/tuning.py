@@ -17,8 +17,8 @@ from ase_aff.resources import serial_blas
 _PROBES, _PRUNING_DRAWS = 15, 48
 _FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
 _SHARES_LOST = (0.002, 0.006, 0.014)  # of the Fisher information, by pruning
-# The share by which it may raise the error, and the non-zeros of Λ from which on speed is worth all of that.
-_ERROR_GAINED, _COSTLY_NONZEROS = 0.015, 5000
+_ERROR_GAINED = 0.015  # by pruning, at most
+_COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time to pay any error for
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 
 
@@ -108,6 +108,8 @@ def prune(
 
     Features that can stand in for each other all look cheap to lose, so only a trial shows what may go.
     """
+    if len(full.structure.sparsity.row_link) < _COSTLY_NONZEROS:
+        return full
     batch = frames.take(_batch(frames, stage.batch_frames, rng))
 
     def factor(candidate: Hyperparameters) -> np.ndarray:
@@ -119,8 +121,7 @@ def prune(
     try:
         with serial_blas():
             root, kernel = factor(full), full.kernel(corrections)
-            cost = min(1, len(full.structure.sparsity.row_link) / _COSTLY_NONZEROS)
-            limit = surprise(batch, root) + _ERROR_GAINED * cost
+            limit = surprise(batch, root) + _ERROR_GAINED
             samples = scores(kernel, batch, root, rng.normal(size=(len(root), _PRUNING_DRAWS)))
             del root
             count = bisect_left(_SHARES_LOST, True, key=is_too_much)
