@@ -33,7 +33,12 @@ def freeze(kind: str) -> None:
     elif kind == "pruned":  # with hinge terms too, which so few frames get only in batches this small
         frames = xtb_frames("CH3CH2OCH3", 24)
         with patch.multiple(
-            tuning, _FEWEST_FRAMES=1, _FIRST_BATCH=220, _LATER_BATCHES=(260, 290), _ERROR_GAINED=1
+            tuning,
+            _FEWEST_FRAMES=1,
+            _FIRST_BATCH=220,
+            _LATER_BATCHES=(260, 290),
+            _COSTLY_NONZEROS=1,
+            _ERROR_GAINED=1,
         ):
             model, queries = train(frames[:20]), frames[20:]
     else:

@@ -101,7 +101,7 @@ class Hyperparameters:
     def pruned(self, scores: np.ndarray, share: float) -> Self:
         """The map from the same corrections to a kernel with only what is `worth_keeping`."""
         fewer, keep = copy(self), worth_keeping(self.structure, self._ties, scores, share)
-        fewer.structure, factors = pruned(self.structure, keep)
+        fewer.structure, factors = pruned(self.structure, self._ties, keep)
         fewer.plan, fewer._ties, terms = make_plan(fewer.structure), self._ties[keep], factors > 0
         fewer._log_relevances, fewer._of_relevances = self._log_relevances[keep], self._of_relevances[keep]
         fewer._log_amplitudes = self._log_amplitudes[terms] + np.log(factors[terms])

@@ -42,20 +42,22 @@ def worth_keeping(
     return kept_at(prices[count - 1])
 
 
-def pruned(structure: KernelStructure, keep: np.ndarray) -> tuple[KernelStructure, np.ndarray]:
+def pruned(
+    structure: KernelStructure, ties: np.ndarray, keep: np.ndarray
+) -> tuple[KernelStructure, np.ndarray]:
     """The structure with only the relevances `keep`, and the factor (terms,) on each old amplitude.
 
     Copies that no longer differ are merged, which the factor makes up for. A term that has gone has 0.
     """
     terms: list[Term] = []
     factors = np.zeros(len(structure.terms))
-    for number, (term, kept) in enumerate(
-        zip(structure.terms, np.split(keep, structure.relevance_starts[1:-1]), strict=True)
-    ):
-        if kept.any():
+    for number, term in enumerate(structure.terms):
+        places = slice(*structure.relevance_starts[number : number + 2])
+        if (kept := keep[places]).any():
             copies = term.copies[:, kept]
             first = np.sort(np.unique(copies, axis=0, return_index=True)[1])
-            sets = np.sort(copies[: term.n_representatives], axis=1)
+            # Two orders of the same features stand for each other only if their λ match.
+            sets = np.sort(copies[: term.n_representatives] * (ties.max() + 1) + ties[places][kept], axis=1)
             representatives = np.sort(np.unique(sets, axis=0, return_index=True)[1])
             order = np.r_[representatives, np.setdiff1d(first, representatives)]
             terms.append(Term(term.family, copies[order], len(representatives)))

@@ -12,9 +12,10 @@ from ase_aff.models.conservative import tuning
 from ase_aff.models.conservative.algebra import cholesky
 from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
+from ase_aff.models.conservative.kernel import KernelStructure, Term
 from ase_aff.models.conservative.likelihood import scores
 from ase_aff.models.conservative.observations import Observations
-from ase_aff.models.conservative.pruning import worth_keeping
+from ase_aff.models.conservative.pruning import pruned, worth_keeping
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule.structure import Molecule
 from tests.support import xtb_frames
@@ -49,6 +50,14 @@ def test_a_pruned_kernel_is_the_full_one_with_zeros(name, share):
         expected, abs=1e-8
     )
     cholesky(expected)  # it would not be a covariance if tied features had been parted
+
+
+@pytest.mark.parametrize(("ties", "n_representatives"), [([0, 1, 2], 2), ([0, 0, 2], 1)])
+def test_reordered_copies_merge_only_if_their_relevances_are_tied(ties, n_representatives):
+    structure = KernelStructure(4, None, [Term("bond", np.array([[0, 1, 2], [1, 0, 3]]), 2)])
+    fewer, factors = pruned(structure, np.array(ties), np.array([True, True, False]))
+    assert fewer.terms[0].n_representatives == n_representatives
+    assert factors == [2 / n_representatives]
 
 
 def test_the_scores_vary_as_the_fisher_information():
@@ -94,15 +103,15 @@ def test_training_prunes_at_little_cost_and_keeps_the_symmetry(
     ethanol_frames, small_batches, monkeypatch, tmp_path
 ):
     ase_aff.train(ethanol_frames[:40]).save(tmp_path / "pruned.aff")
-    pruned = ase_aff.load(tmp_path / "pruned.aff")
+    small = ase_aff.load(tmp_path / "pruned.aff")
     monkeypatch.setattr(tuning, "_ERROR_GAINED", -1.0)  # every trial fails
     full = ase_aff.train(ethanol_frames[:40])
-    work = [nonzeros(model._solution.kernel.structure) for model in (pruned, full)]
+    work = [nonzeros(model._solution.kernel.structure) for model in (small, full)]
     assert work[0] < 0.8 * work[1] and work[1] == nonzeros(build_structure(full._molecule))
-    errors = [ase_aff.evaluate(model, ethanol_frames[40:]).forces.mae for model in (pruned, full)]
+    errors = [ase_aff.evaluate(model, ethanol_frames[40:]).forces.mae for model in (small, full)]
     assert errors[0] < 1.05 * errors[1]
-    images = ethanol_frames[-1].positions[pruned._molecule.small_group(100)]
-    assert np.ptp(pruned._predict(np.vstack([images, -images]), False).energy) < 1e-7
+    images = ethanol_frames[-1].positions[small._molecule.small_group(100)]
+    assert np.ptp(small._predict(np.vstack([images, -images]), False).energy) < 1e-7
     # A warm start has all the terms again.
-    again = ase_aff.train(ethanol_frames[:40], warm_start=pruned)
+    again = ase_aff.train(ethanol_frames[:40], warm_start=small)
     assert nonzeros(again._solution.kernel.structure) == work[1]
