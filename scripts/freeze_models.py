@@ -30,7 +30,7 @@ def freeze(kind: str) -> None:
         frames = with_dipoles(with_xtb_labels([start] * 10, rattle=0.03, charge=-1), charge=-1)
         frames[0].info["charge"] = -1
         model, queries = train(frames[:7]), frames[7:]
-    elif kind == "pruned":  # with hinge terms too, which so few frames get only in batches this small
+    elif kind == "pruned":  # so few frames reach the later stages only in batches this small
         frames = xtb_frames("CH3CH2OCH3", 24)
         with patch.multiple(
             tuning,
