@@ -81,7 +81,7 @@ def plot(rows):
         log_axis(axes, "x")
         log_axis(axes, "y")
     panels[0].set_ylabel("Force MAE, meV/Å")
-    panels[1].legend(title="Numbers are training frames", loc="lower right")
+    figure.legend(handles=panels[0].lines, title="Numbers are training frames", loc="outside right")
     figure.savefig(result_file("peers.png"), dpi=100)
 
 
