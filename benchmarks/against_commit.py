@@ -28,8 +28,8 @@ print([seconds, 1000 * float(ase_aff.evaluate(model, test).forces.mae)])
 """
 STEP = """
 import sys, ase_aff, timing
-frames = ase_aff.read_frames(sys.argv[2], energy_unit="kcal/mol")[:50]
-print(1000 * timing.step_seconds(ase_aff.AFFCalculator(sys.argv[1]), frames))
+start = ase_aff.read_frames(sys.argv[2], energy_unit="kcal/mol")[0]
+print(1000 * timing.step_seconds(ase_aff.AFFCalculator(sys.argv[1]), start))
 """
 
 

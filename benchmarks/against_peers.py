@@ -32,7 +32,7 @@ def row(program, fit, n_frames, settings):
     started = time.perf_counter()
     calculator, other_ways = fit(frames, **settings)
     seconds = time.perf_counter() - started
-    error, step = force_mae(calculator, test), step_seconds(calculator, test[:50])
+    error, step = force_mae(calculator, test), step_seconds(calculator, test[0])
     others = [seconds_per_call(lambda way=way: way(test[0].positions), rounds=3) for way in other_ways()]
     described = ", ".join(f"{name} {value:g}" for name, value in settings.items())
     cells = [program, n_frames, seconds, 1000 * error, 1000 * step, 1000 * min([step, *others]), described]
@@ -64,7 +64,8 @@ def settings_of(program):
 
 
 def peer_rows(program, sizes):
-    return [row(program, peer_named(program).fit, n_frames, settings_of(program)) for n_frames in sizes]
+    fit, settings = peer_named(program).fit, settings_of(program)
+    return [row(program, fit, n_frames, settings) for n_frames in sizes]
 
 
 def plot(rows):

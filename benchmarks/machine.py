@@ -69,7 +69,7 @@ def machine_rows(model, step):
 def main():
     model, model_file = timed_training(TRAINING, N_FRAMES)[0], result_file("machine.aff")
     model.save(model_file)
-    step = step_seconds(ase_aff.AFFCalculator(model, uncertainty=False), frames_of(TRAINING)[:50])
+    step = step_seconds(ase_aff.AFFCalculator(model, uncertainty=False), frames_of(TRAINING)[0])
     processes(model_file, 0, 1)  # compiles
     rows = [
         ["A new process's first force, s", processes(model_file, 0, 1)[0]],

@@ -41,7 +41,7 @@ def frames():
     )
 
 
-def step_seconds(calculator, frames):
+def median_step(calculator, frames):
     """Over consecutive frames, so that xTB restarts from its last wavefunction as it does in dynamics."""
     atoms, times = frames[0].copy(), []
     atoms.calc = calculator
@@ -69,8 +69,8 @@ def atoms():
     )
     later = ase_aff.read_frames(peptide_file())[N_FRAMES:]
     forces = ase_aff.evaluate(model, later).forces
-    xtb = step_seconds(TBLite(method="GFN2-xTB", verbosity=0), later[:10])
-    ours = step_seconds(ase_aff.AFFCalculator(model), later)
+    xtb = median_step(TBLite(method="GFN2-xTB", verbosity=0), later[:10])
+    ours = median_step(ase_aff.AFFCalculator(model), later)
     write_table(
         "scaling_peptide",
         ["Force MAE on later frames", "Coverage", "Step, ms", "xTB's step, ms", "Times faster"],

@@ -19,9 +19,10 @@ def seconds_per_call(work, seconds=0.3, rounds=5):
     return float(np.median(times))
 
 
-def step_seconds(calculator, frames):
-    """What dynamics asks of a calculator: forces at new positions."""
-    atoms, geometries = frames[0].copy(), cycle([frame.positions for frame in frames])
+def step_seconds(calculator, start):
+    """What dynamics asks of a calculator: forces in small steps along a vibration about `start`."""
+    atoms, swing = start.copy(), np.random.default_rng(0).normal(0, 0.05, start.positions.shape)
+    geometries = cycle([start.positions + np.sin(2 * np.pi * step / 31 + 0.1) * swing for step in range(31)])
     atoms.calc = calculator
 
     def step():

@@ -36,9 +36,11 @@ def freeze(kind: str) -> None:
             tuning,
             _FEWEST_FRAMES=1,
             _FIRST_BATCH=220,
-            _LATER_BATCHES=(260, 290),
+            _LATER_BATCH=260,
+            _LAST_BATCH=290,
             _COSTLY_NONZEROS=1,
             _ERROR_GAINED=1,
+            _SHARES_LOST=(0.002,),
         ):
             model, queries = train(frames[:20]), frames[20:]
     else:

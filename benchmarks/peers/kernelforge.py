@@ -34,7 +34,7 @@ def _gdml(frames, **settings):
 
 
 PEERS = {
-    "FCHL19": Peer(_fchl19, {"sigma": (1.0, 2.0, 4.0, 8.0, 16.0), "l2": (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)}),
+    "FCHL19": Peer(_fchl19, {"sigma": (0.5, 1.0, 2.0, 4.0, 8.0), "l2": (1e-8, 1e-6, 1e-4, 1e-3, 1e-2)}),
     "kernelforge GDML": Peer(
         _gdml,
         {"sigma": (0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0), "l2": (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)},

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from subprocess import CalledProcessError
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def best_settings(peer, frames, validation):
             return np.inf
         try:
             return force_mae(peer.fit(frames, **settings_at(places))[0], validation)
-        except (RuntimeError, np.linalg.LinAlgError):  # too little regularisation
+        except (RuntimeError, np.linalg.LinAlgError, CalledProcessError):  # too little regularisation
             return np.inf
 
     best = tuple(len(values) // 2 for values in peer.settings.values())

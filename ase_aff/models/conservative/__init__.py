@@ -7,8 +7,8 @@ here are tested. `fitting.fit` is the whole of training, and `model.Conservative
 Map, in reading order:
     The prior       vocabulary, terms (eq. 1); kernel (2, 3); hyperparameters (9)
     The posterior   observations; covariance (4, 5); mean (6 to 8); walls (14)
-    Training        tuning, likelihood (10, 11); pruning; solver, with dense (12) and iterative, krylov,
-                    preconditioner (13); sizing, which chooses between them
+    Training        tuning; likelihood (10), derivatives (11), trial; pruning; solver, with dense
+                    (12) and iterative, krylov, preconditioner (13); sizing, which chooses between them
     Uncertainty     inducing (15, 16); calibration (17); holdout
     Reactions       numberings (18), which matters only where like atoms can take each other's part
     The result      solution, with its names in a model file

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_aff.models.validation import Z_95
+from ase_aff.resources import compiled
 
 # The model knows gradients at every frame, the inducing points only values at a few, so its error grows
 # faster than their variance. A power fitted per model is too noisy, and is pulled low by that noise.
@@ -42,12 +43,7 @@ class Calibration:
 
     def variances(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the energy (n,) and of each atom's force components (n, N), from raw (n, N, families)."""
-        by_atom = self.atom_scales * (self.floor + (raw @ self.family_scales) ** self.power)
-        # An energy's error is a force's times the way from the data, and both grow together.
-        total = by_atom.sum(axis=1)
-        return self.energy_scale * total * np.minimum(
-            np.maximum(total / self.typical_sum, 1), _MOST_GROWTH
-        ), by_atom
+        return _variances(raw, *vars(self).values())
 
     @classmethod
     def fit(
@@ -100,3 +96,19 @@ class Calibration:
         covering = np.quantile(ratios, 0.95, method="higher") / Z_95**2 if len(ratios) else 0
         least = _CLUSTER_ENERGY_LENGTH**2 * n_molecules if n_molecules > 1 else 0
         return replace(best, energy_scale=float(max(likeliest, covering, least)))
+
+
+@compiled
+def _variances(
+    raw: np.ndarray,
+    floor: float,
+    family_scales: np.ndarray,
+    power: float,
+    atom_scales: np.ndarray,
+    energy_scale: float,
+    typical_sum: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    by_atom = atom_scales * (floor + (raw * family_scales).sum(axis=2) ** power)
+    # An energy's error is a force's times the way from the data, and both grow together.
+    total = by_atom.sum(axis=1)
+    return energy_scale * total * np.minimum(np.maximum(total / typical_sum, 1), _MOST_GROWTH), by_atom

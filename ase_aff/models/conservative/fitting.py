@@ -9,7 +9,12 @@ from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.inducing import USUAL_POINTS, choose_inducing_points, points_for_a_reaction
+from ase_aff.models.conservative.inducing import (
+    USUAL_POINTS,
+    choose_inducing_points,
+    points_for_a_reaction,
+    points_worth_keeping,
+)
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.numberings import Numberings
@@ -18,7 +23,7 @@ from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.models.conservative.tuning import Effort, is_ample, prune, schedule, tune
+from ase_aff.models.conservative.tuning import Effort, is_ample, schedule, tune
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
@@ -60,17 +65,16 @@ def fit(
     n_atoms = len(molecule.numbers)
     chosen = choose_solver(solver, n_atoms, data.has_forces, memory_limit)
     numberings, learnt = Numberings.of(molecule), molecule.one_way
-    structure = build_structure(
-        learnt, ample=effort == "usual" and is_ample(int(data.has_forces.sum()), n_atoms)
-    )
     if hold_out is None:  # frames with forces calibrate best, but only one solver can spare them all
         hold_out = data.has_forces & chosen.tunes_on_held_out
     order, held_out = held_out_last(data.positions, chosen, hold_out, rng)
+    n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
+    n_seen = int(data.has_forces[order[: len(order) - n_unseen]].sum())
+    structure = build_structure(learnt, ample=effort == "usual" and is_ample(n_seen, n_atoms))
     frames = Observations.of(data.renumbered(numberings.best(data.positions)).take(order), structure.features)
     hyperparameters = Hyperparameters(learnt, structure, frames.values)
     job = _Job(learnt, frames, hyperparameters, chosen, rng, progress)
 
-    n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
     tuned, corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
     kernel, duals, residuals = job.solve(tuned, corrections, held_out)
     is_scarce = frames.independent.sum() < _LABELS_PER_CORRECTION * len(corrections)
@@ -81,9 +85,10 @@ def fit(
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
         honest = check.solve(*check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
-    most_points = (
-        points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
-    )
+    most = points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
+    most_points = np.full(len(kernel.amplitudes), most)
+    if tuned is not hyperparameters:  # the uncertainty would now take as long as the forces
+        most_points = points_worth_keeping(kernel, frames.values, frames.has_forces, most_points)
     errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
     calibration, validation = errors.calibrated(molecule)
 
@@ -124,10 +129,7 @@ class _Job:
         n_of_a_kind = int(frames.has_forces.sum()) or len(frames)
         stages = schedule(n_of_a_kind, len(self.molecule.numbers), warm=start is not None, effort=effort)
         corrections = np.zeros(len(self.hyperparameters.rates)) if start is None else start
-        corrections = tune(self.hyperparameters, frames, corrections, stages, self.rng, self.progress)
-        if len(stages) == 1:  # its batches are too small to show what is idle
-            return self.hyperparameters, corrections
-        return prune(self.hyperparameters, frames, corrections, stages[-1], self.rng), corrections
+        return tune(self.hyperparameters, frames, corrections, stages, self.rng, self.progress)
 
     def solve(
         self, tuned: Hyperparameters, corrections: np.ndarray, held_out: list[int]

@@ -8,8 +8,8 @@ from scipy.sparse import csr_array, hstack
 
 from ase_aff.models.ascent import membership
 from ase_aff.models.conservative.covariance import make_plan
+from ase_aff.models.conservative.derivatives import Gradient
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
-from ase_aff.models.conservative.likelihood import Gradient
 from ase_aff.models.conservative.pruning import pruned, worth_keeping
 from ase_aff.models.conservative.terms import FAMILIES
 from ase_aff.molecule.features import CONTACT, DISTANCE
@@ -85,6 +85,7 @@ class Hyperparameters:
         sizes = [part.shape[1] for part in of_relevances]
         self._of_relevances = hstack(of_relevances).tocsr()
         self._of_amplitudes = hstack(of_amplitudes).tocsr()
+        self._towards_scale = np.r_[np.arange(sum(sizes)) < sizes[0], 0.5, 0.5]
         self.rates = np.r_[np.repeat(rates, sizes), 2, 2]
         self.precisions = np.r_[np.repeat(precisions, sizes), 0, 0]
 
@@ -107,6 +108,10 @@ class Hyperparameters:
         fewer._log_amplitudes = self._log_amplitudes[terms] + np.log(factors[terms])
         fewer._of_amplitudes = self._of_amplitudes[terms]
         return fewer
+
+    def scaled(self, corrections: np.ndarray, factor: float) -> np.ndarray:
+        """Those for K times a factor, as far as the noise's floor allows."""
+        return corrections + np.log(factor) * self._towards_scale
 
     def noisier(self, corrections: np.ndarray) -> np.ndarray:
         """Twice the noise, for when rounding has broken a Cholesky factor."""

@@ -8,7 +8,7 @@ import numpy as np
 from ase_aff.errors import AFFWarning
 from ase_aff.models.conservative.covariance import Plan
 from ase_aff.models.conservative.kernel import Kernel
-from ase_aff.models.conservative.krylov import KrylovSpace
+from ase_aff.models.conservative.krylov import ENERGY_LENGTH, KrylovSpace
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.preconditioner import BLOCK_ROWS, Preconditioner
 from ase_aff.models.conservative.solver import Solver, blocks_to_reach, independent_components
@@ -21,7 +21,6 @@ TOLERANCE = 0.08
 _HELD_OUT_TOLERANCE = 0.25
 # The same for the final energies. The offset between two wells hardly shows in the forces.
 _ENERGY_TOLERANCE = 0.15
-_ENERGY_LENGTH = 0.1  # Å: times the force error, a floor for the energy's, in case a few frames flatter it
 
 
 class IterativeSolver(Solver):
@@ -115,9 +114,10 @@ def _errors(kernel: Kernel, frames: Observations, held_out: np.ndarray) -> tuple
     """The model's error in forces and in energies, by the residuals (n, C) of the last frames."""
     last = slice(len(frames) - len(held_out), None)
     of_energies = _rms(held_out[frames.has_energy[last], -1])
-    of_forces = _rms(held_out[frames.has_forces[last], :-1]) or of_energies / _ENERGY_LENGTH
+    of_forces = _rms(held_out[frames.has_forces[last], :-1]) or of_energies / ENERGY_LENGTH
     of_forces = max(of_forces, kernel.force_noise)
-    floor = _ENERGY_LENGTH * of_forces if frames.has_forces.any() else 0.0
+    # In case a few frames flatter the energies.
+    floor = ENERGY_LENGTH * of_forces if frames.has_forces.any() else 0.0
     return of_forces, max(of_energies, kernel.energy_noise, floor)
 
 

@@ -6,8 +6,7 @@ from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.preconditioner import Preconditioner
 
-# 1/Å: what an energy's residual counts for, beside that of one force component.
-_ENERGY_WEIGHT = 10.0
+ENERGY_LENGTH = 0.1  # Å: an energy's error over the error of one force component that counts the same
 
 
 class KrylovSpace:
@@ -73,5 +72,5 @@ class KrylovSpace:
         weighted = vectors.copy()
         weighted[self._n_used :] = 0
         if (known := np.flatnonzero(self._frames.has_energy[: self._n_used])).size:
-            weighted[known, -1] = _ENERGY_WEIGHT**2 * (vectors[known, -1] - vectors[known, -1].mean())
+            weighted[known, -1] = (vectors[known, -1] - vectors[known, -1].mean()) / ENERGY_LENGTH**2
         return weighted

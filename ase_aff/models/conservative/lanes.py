@@ -15,12 +15,19 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 NARROW = 4  # for loops that keep many sums in registers
 WIDE = 8
+
+
+def in_bundles(array: np.ndarray) -> np.ndarray:
+    """(M, ...) as (bundles, ..., `WIDE` lanes), padded with zeros."""
+    padded = np.concatenate([array, np.zeros((-len(array) % WIDE, *array.shape[1:]))])
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, WIDE, *array.shape[1:]), 1, -1))
 
 
 class Lanes(types.Type):

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from ase_aff.models.conservative.kernel import Kernel, Sparsity
-from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wide_zeros
+from ase_aff.models.conservative.lanes import WIDE, in_bundles, load_wide, store, total, wide_zeros
 from ase_aff.resources import compiled, in_parallel
 
 # Non-zeros times frames that repay waking a thread.
-_WORK_PER_THREAD = 250_000
+_WORK_PER_THREAD = 150_000
 
 
 class PosteriorMean:
@@ -28,8 +28,8 @@ class PosteriorMean:
     ) -> None:
         self.kernel, self.values = kernel, values
         self.gradient_duals, self.energy_duals = gradient_duals, energy_duals
-        self._bundles = _in_bundles(np.stack([values, gradient_duals], axis=2))
-        self._energy_bundles = _in_bundles(energy_duals)
+        self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2))
+        self._energy_bundles = in_bundles(energy_duals)
         # Kept out of `evaluate`: at long length scales its huge parts would drown the energy in rounding.
         self.offset = kernel.pairing_amplitudes.sum() * energy_duals.sum()
         sparsity, parents, terms = kernel.structure.shared
@@ -85,12 +85,6 @@ class PosteriorMean:
                     - (u**2 * beta + 2 * u**3 * q).sum() * (rows.T * relevances) @ rows
                 )
         return result
-
-
-def _in_bundles(array: np.ndarray) -> np.ndarray:
-    """(M, ...) as (bundles, ..., lanes). The padding has duals of zero, and so adds nothing."""
-    padded = np.concatenate([array, np.zeros((-len(array) % WIDE, *array.shape[1:]))])
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, WIDE, *array.shape[1:]), 1, -1))
 
 
 @compiled

@@ -78,7 +78,8 @@ def _hinges(molecule: Molecule) -> list[Piece]:
     for i, j in axes(molecule):
         cut = molecule.adjacency.copy()
         cut[i, j] = cut[j, i] = False
-        if connected_components(cut)[0] > connected_components(molecule.adjacency)[0]:
+        parts = connected_components(cut)[1]
+        if parts[i] != parts[j]:
             ends |= {i, j}
     reach = np.where(molecule.are_apart, 0, molecule.bond_distances).max(axis=1)
     return [(atom,) for atom in sorted(ends) if reach[atom] > 3]

@@ -1,25 +1,24 @@
-"""Fitting the hyperparameters: Adam on the marginal likelihood of random batches of frames."""
+"""Fitting the hyperparameters: Adam on random batches of frames, by their likelihood and then by trials."""
 
-from bisect import bisect_left
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ase_aff.models.ascent import Adam
-from ase_aff.models.conservative.algebra import cholesky
-from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.likelihood import likelihood_gradient, scores, surprise
+from ase_aff.models.conservative.likelihood import likelihood_gradient, scores
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.trial import Trial
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
 
 _PROBES, _PRUNING_DRAWS = 15, 48
-_FIRST_BATCH, _LATER_BATCHES = 1900, (3800, 7600)  # force components
-_SHARES_LOST = (0.002, 0.006, 0.014)  # of the Fisher information, by pruning
+_FIRST_BATCH, _LATER_BATCH, _LAST_BATCH = 1900, 3800, 7600  # force components
+_FEWEST_FRAMES = 20  # in a batch, however large the molecule
+_PREDICTED = 7  # frames that a trial predicts, for each that it fits
+_SHARES_LOST = (0.03, 0.014, 0.006, 0.002)  # of the Fisher information, by pruning
 _ERROR_GAINED = 0.015  # by pruning, at most
 _COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time to pay any error for
-_FEWEST_FRAMES = 20  # in a batch, however large the molecule
 
 
 # A draft chooses the next labels and is then replaced. A run of drafts has tuned the small batches already.
@@ -32,11 +31,12 @@ class Stage(NamedTuple):
     steps: int
     batch_frames: int
     rate: float
+    by_trials: bool = False
 
 
 def is_ample(n_frames: int, n_atoms: int) -> bool:
-    """Whether the frames fill every stage."""
-    return len(schedule(n_frames, n_atoms, warm=False)) > len(_LATER_BATCHES)
+    """Whether the frames fill the largest batch."""
+    return _fills(_LAST_BATCH, n_frames, n_atoms)
 
 
 def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") -> list[Stage]:
@@ -44,25 +44,21 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") 
 
     A small batch cannot see the fine structure that a large data set resolves, and would tune it away.
     """
-
-    def batch(components: int) -> int:
-        return min(n_frames, max(_FEWEST_FRAMES, components // (3 * n_atoms)))
-
-    if effort == "after drafts" and warm:
-        return [Stage(16, batch(_LATER_BATCHES[0]), 0.2)]
-    if effort == "draft":
-        return [Stage(6 if warm else 20, batch(_FIRST_BATCH), 0.15 if warm else 0.27)]
-    later = [
-        Stage(16, batch(components), 0.2)
-        for components in _LATER_BATCHES
-        if n_frames >= 2.5 * batch(components)
-    ]
-    first = (
-        Stage(16, batch(_FIRST_BATCH), 0.15)
-        if warm
-        else Stage(20 if later else 36, batch(_FIRST_BATCH), 0.27)
+    first, later, last = (
+        min(n_frames, _frames_in(components, n_atoms))
+        for components in (_FIRST_BATCH, _LATER_BATCH, _LAST_BATCH)
     )
-    return [first, *later]
+    if effort == "after drafts" and warm:
+        return [Stage(16, later, 0.2)]
+    if effort == "draft":
+        return [Stage(6 if warm else 20, first, 0.15 if warm else 0.27)]
+    has_trials = _fills(_LATER_BATCH, n_frames, n_atoms)
+    start = Stage(16, first, 0.15) if warm else Stage(20 if has_trials else 36, first, 0.27)
+    if not has_trials:
+        return [start]
+    if is_ample(n_frames, n_atoms):
+        return [start, Stage(16, later, 0.2, by_trials=True), Stage(10, last, 0.12, by_trials=True)]
+    return [start, Stage(10, later, 0.2, by_trials=True), Stage(8, later, 0.12, by_trials=True)]
 
 
 def tune(
@@ -72,62 +68,81 @@ def tune(
     stages: list[Stage],
     rng: np.random.Generator,
     progress: Progress,
-) -> np.ndarray:
-    """Better corrections (corrections,), by climbing eq. 10."""
-    done, total = 0, sum(stage.steps for stage in stages)
-    for steps, batch_frames, rate in stages:
-        adam = Adam(steps, rate * hyperparameters.rates)
-        for step in range(1, steps + 1):
+) -> tuple[Hyperparameters, np.ndarray]:
+    """The hyperparameters as pruned, and better corrections (corrections,).
+
+    Pruning comes before the last stage of trials, in which what is left makes up for what went.
+    """
+    done, total, unpruned = 0, sum(stage.steps for stage in stages), True
+    for stage in stages:
+        adam = Adam(stage.steps, stage.rate * hyperparameters.rates)
+        for step in range(1, stage.steps + 1):
             progress("Fitting hyperparameters", done, total)
             done += 1
-            batch = frames.take(_batch(frames, batch_frames, rng))
-            kernel = hyperparameters.kernel(corrections)
-            probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
             try:
                 with serial_blas():
-                    likelihood = likelihood_gradient(kernel, hyperparameters.plan, batch, probes)
+                    if unpruned and stage.by_trials and stage is stages[-1]:
+                        hyperparameters = _pruned(hyperparameters, frames, corrections, stages[-2], rng)
+                        unpruned = False
+                    corrections, gradient = _look(hyperparameters, frames, corrections, stage, rng)
             except np.linalg.LinAlgError:
                 corrections = hyperparameters.noisier(corrections)
-                continue
-            gradient = (
-                hyperparameters.chain(corrections, likelihood) - hyperparameters.precisions * corrections
-            )
-            corrections = corrections + adam.move(step, gradient)
+            else:
+                corrections = corrections + adam.move(step, gradient)
     progress("Fitting hyperparameters", total, total)
-    return corrections
+    return hyperparameters, corrections
 
 
-def prune(
+def _look(
+    hyperparameters: Hyperparameters,
+    frames: Observations,
+    corrections: np.ndarray,
+    stage: Stage,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corrections to go on from, and the way uphill (corrections,) by one batch and the prior."""
+    kernel, start = hyperparameters.kernel(corrections), corrections
+    if stage.by_trials:
+        trial = Trial(kernel, hyperparameters.plan, *_split(frames, stage.batch_frames, rng))
+        # Predictions are blind to the size of K, which would otherwise drift.
+        start, gradient = hyperparameters.scaled(corrections, max(trial.misfit, 0.1)), trial.gradient()
+    else:
+        batch = frames.take(_batch(frames, stage.batch_frames, rng))
+        probes = rng.choice([-1.0, 1.0], (batch.independent.sum(), _PROBES))
+        gradient = likelihood_gradient(kernel, hyperparameters.plan, batch, probes)
+    return start, hyperparameters.chain(corrections, gradient) - hyperparameters.precisions * corrections
+
+
+def _pruned(
     full: Hyperparameters,
     frames: Observations,
     corrections: np.ndarray,
     stage: Stage,
     rng: np.random.Generator,
 ) -> Hyperparameters:
-    """The smallest of a few prunings that predicts a batch of that stage nearly as well.
+    """The smallest of a few prunings that does nearly as well in a trial of that stage.
 
     Features that can stand in for each other all look cheap to lose, so only a trial shows what may go.
     """
     if len(full.structure.sparsity.row_link) < _COSTLY_NONZEROS:
         return full
-    batch = frames.take(_batch(frames, stage.batch_frames, rng))
+    split, kernel = _split(frames, stage.batch_frames, rng), full.kernel(corrections)
+    trial = Trial(kernel, full.plan, *split)
+    samples = scores(kernel, trial.batch, trial.factor, rng.normal(size=(len(trial.factor), _PRUNING_DRAWS)))
+    for share in _SHARES_LOST:
+        fewer = full.pruned(samples, share)
+        if Trial(fewer.kernel(corrections), fewer.plan, *split).log_error <= trial.log_error + _ERROR_GAINED:
+            return fewer
+    return full
 
-    def factor(candidate: Hyperparameters) -> np.ndarray:
-        return cholesky(label_covariance(candidate.kernel(corrections), candidate.plan, batch))
 
-    def is_too_much(share: float) -> bool:
-        return surprise(batch, factor(full.pruned(samples, share))) > limit
+def _frames_in(components: int, n_atoms: int) -> int:
+    return max(_FEWEST_FRAMES, components // (3 * n_atoms))
 
-    try:
-        with serial_blas():
-            root, kernel = factor(full), full.kernel(corrections)
-            limit = surprise(batch, root) + _ERROR_GAINED
-            samples = scores(kernel, batch, root, rng.normal(size=(len(root), _PRUNING_DRAWS)))
-            del root
-            count = bisect_left(_SHARES_LOST, True, key=is_too_much)
-    except np.linalg.LinAlgError:
-        return full
-    return full.pruned(samples, _SHARES_LOST[count - 1]) if count else full
+
+def _fills(components: int, n_frames: int, n_atoms: int) -> bool:
+    """Whether a batch of that size leaves enough frames to vary it, and to predict."""
+    return n_frames >= 2.5 * _frames_in(components, n_atoms)
 
 
 def _batch(frames: Observations, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -136,3 +151,10 @@ def _batch(frames: Observations, size: int, rng: np.random.Generator) -> np.ndar
     return np.concatenate(
         [rng.choice(kind, min(size, len(kind)), replace=False) for kind in kinds if len(kind)]
     )
+
+
+def _split(frames: Observations, size: int, rng: np.random.Generator) -> tuple[Observations, int]:
+    """The frames of a trial, a batch and then others, and how many are in the batch."""
+    fitted = _batch(frames, size, rng)
+    rest = np.delete(np.arange(len(frames)), fitted)
+    return frames.take(np.r_[fitted, rest[_batch(frames.take(rest), _PREDICTED * size, rng)]]), len(fitted)

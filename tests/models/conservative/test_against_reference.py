@@ -16,6 +16,7 @@ from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_po
 from ase_aff.models.conservative.likelihood import likelihood_gradient
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.terms import build_structure
+from ase_aff.models.conservative.trial import Trial
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import silent
 from tests.models.conservative import reference
@@ -134,10 +135,46 @@ def test_likelihood_gradient_against_finite_differences(case, threads):
         assert gradient @ direction == pytest.approx(slope, rel=1e-3, abs=1e-5)
 
 
+def test_a_trial_s_error_and_gradient(case, threads):
+    """Each side of the split has a frame without an energy and one without forces."""
+    others = case.frames.take(slice(6, None))
+    n_forces, n_energies = others.independent[:, :-1].sum(), others.has_energy.sum()
+
+    def plain_loss(corrections):
+        plain = reference.DenseGP(
+            case.hyperparameters.kernel(corrections), case.data.take(range(6)), case.mean
+        )
+        errors = others.labels - plain.predict(case.data.positions[6:])
+        forces, energies = errors[others.has_forces, :-1].reshape(-1, 3), errors[others.has_energy, -1]
+        return n_forces * np.log(np.linalg.norm(forces, axis=1).mean()) + n_energies * np.log(
+            np.abs(energies - energies.mean()).mean()
+        )
+
+    trial = Trial(case.kernel, case.plan, case.frames, 6)
+    assert trial.log_error == pytest.approx(plain_loss(case.corrections) / (n_forces + n_energies), abs=1e-5)
+    gradient = case.hyperparameters.chain(case.corrections, trial.gradient())
+    for direction in [np.random.default_rng(1).normal(size=len(gradient)), *np.eye(len(gradient))[-2:]]:
+        ahead, behind = (plain_loss(case.corrections + step * direction) for step in (1e-3, -1e-3))
+        assert gradient @ direction == pytest.approx((behind - ahead) / 2e-3, rel=2e-3, abs=1e-3)
+
+
+def test_scaling_by_the_misfit_removes_it_and_keeps_the_predictions(case):
+    corrections = case.corrections + 4 * (
+        np.arange(len(case.corrections))[::-1] < 2
+    )  # noises off their floors
+    before = Trial(case.hyperparameters.kernel(corrections), case.plan, case.frames, 6)
+    scaled = case.hyperparameters.kernel(case.hyperparameters.scaled(corrections, before.misfit))
+    after = Trial(scaled, case.plan, case.frames, 6)
+    assert abs(np.log(before.misfit)) > 0.1 and after.misfit == pytest.approx(1, abs=1e-3)
+    assert after.log_error == pytest.approx(before.log_error, abs=1e-3)
+
+
 def test_raw_variances(case):
     # Short length scales keep the plain solve well conditioned.
     kernel, values = replace(case.kernel, relevances=1e3 * case.kernel.relevances), case.frames.values
-    inducing_points = choose_inducing_points(kernel, values, np.ones(len(values), bool))
+    inducing_points = choose_inducing_points(
+        kernel, values, np.ones(len(values), bool), np.full(len(kernel.amplitudes), 128)
+    )
     raw = RawVariance(kernel, values, inducing_points)
     queries = case.queries
     query_values, jacobians = reference.describe(kernel.structure.features, queries)

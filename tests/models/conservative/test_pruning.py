@@ -91,11 +91,12 @@ def test_hinges_are_the_ends_of_bonds_outside_rings():
 
 
 @pytest.fixture
-def small_batches(monkeypatch, quick_fits):
+def small_batches(monkeypatch):
     """Forty frames of ethanol fill every stage, and count as costly."""
     monkeypatch.setattr(tuning, "_FEWEST_FRAMES", 1)
     monkeypatch.setattr(tuning, "_FIRST_BATCH", 270)
-    monkeypatch.setattr(tuning, "_LATER_BATCHES", (350, 430))
+    monkeypatch.setattr(tuning, "_LATER_BATCH", 350)
+    monkeypatch.setattr(tuning, "_LAST_BATCH", 430)
     monkeypatch.setattr(tuning, "_COSTLY_NONZEROS", 1)
 
 
@@ -108,8 +109,12 @@ def test_training_prunes_at_little_cost_and_keeps_the_symmetry(
     full = ase_aff.train(ethanol_frames[:40])
     work = [nonzeros(model._solution.kernel.structure) for model in (small, full)]
     assert work[0] < 0.8 * work[1] and work[1] == nonzeros(build_structure(full._molecule))
-    errors = [ase_aff.evaluate(model, ethanol_frames[40:]).forces.mae for model in (small, full)]
-    assert errors[0] < 1.05 * errors[1]
+    points = [
+        np.mean([len(of_term) for of_term in model._solution.inducing_points]) for model in (small, full)
+    ]
+    assert points[0] < 0.8 * points[1]
+    of_small, of_full = (ase_aff.evaluate(model, ethanol_frames[40:]).forces for model in (small, full))
+    assert of_small.mae < 1.05 * of_full.mae and of_small.coverage > 0.88
     images = ethanol_frames[-1].positions[small._molecule.small_group(100)]
     assert np.ptp(small._predict(np.vstack([images, -images]), False).energy) < 1e-7
     # A warm start has all the terms again.
