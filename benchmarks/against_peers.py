@@ -48,7 +48,7 @@ def fit_ours(frames):
 
 def our_rows(sizes):
     ase_aff.train(frames_of(TRAINING)[:10], solver="iterative").predict(frames_of(TEST)[0])  # compiles
-    return [row("ase-aff", fit_ours, n_frames, {}) for n_frames in (12, 25, *sizes)]
+    return [row("ase-aff", fit_ours, n_frames, {}) for n_frames in (12, *sizes)]
 
 
 def peer_named(program):
@@ -97,4 +97,4 @@ def main(sizes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--quick", action="store_true")
-    main((50,) if parser.parse_args().quick else (50, 100, 250))
+    main((25, 50) if parser.parse_args().quick else (25, 50, 250))

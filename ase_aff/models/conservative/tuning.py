@@ -16,7 +16,9 @@ _PROBES, _PRUNING_DRAWS = 15, 48
 _FIRST_BATCH, _LATER_BATCH, _LAST_BATCH = 1900, 3800, 7600  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 _PREDICTED = 7  # frames that a trial predicts, for each that it fits
-_SHARES_LOST = (0.03, 0.014, 0.006, 0.002)  # of the Fisher information, by pruning
+# Of the Fisher information, by pruning. Ample data tries only the last two: it loses several times what a
+# trial shows.
+_SHARES_LOST = (0.03, 0.014, 0.006, 0.002)
 _ERROR_GAINED = 0.015  # by pruning, at most
 _COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time to pay any error for
 
@@ -57,7 +59,7 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") 
     if not has_trials:
         return [start]
     if is_ample(n_frames, n_atoms):
-        return [start, Stage(16, later, 0.2, by_trials=True), Stage(10, last, 0.12, by_trials=True)]
+        return [start, Stage(16, later, 0.2, by_trials=True), Stage(10, last, 0.15, by_trials=True)]
     return [start, Stage(10, later, 0.2, by_trials=True), Stage(8, later, 0.12, by_trials=True)]
 
 
@@ -129,7 +131,8 @@ def _pruned(
     split, kernel = _split(frames, stage.batch_frames, rng), full.kernel(corrections)
     trial = Trial(kernel, full.plan, *split)
     samples = scores(kernel, trial.batch, trial.factor, rng.normal(size=(len(trial.factor), _PRUNING_DRAWS)))
-    for share in _SHARES_LOST:
+    is_large = is_ample(int(frames.has_forces.sum()), full.structure.n_atoms)
+    for share in _SHARES_LOST[-2:] if is_large else _SHARES_LOST:
         fewer = full.pruned(samples, share)
         if Trial(fewer.kernel(corrections), fewer.plan, *split).log_error <= trial.log_error + _ERROR_GAINED:
             return fewer
