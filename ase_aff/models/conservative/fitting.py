@@ -9,12 +9,7 @@ from ase_aff.errors import AFFError
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.inducing import (
-    USUAL_POINTS,
-    choose_inducing_points,
-    points_for_a_reaction,
-    points_worth_keeping,
-)
+from ase_aff.models.conservative.inducing import USUAL_POINTS, choose_inducing_points, points_for_a_reaction
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.numberings import Numberings
@@ -85,10 +80,9 @@ def fit(
         check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
         honest = check.solve(*check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
-    most = points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
-    most_points = np.full(len(kernel.amplitudes), most)
-    if tuned is not hyperparameters:  # the uncertainty would now take as long as the forces
-        most_points = points_worth_keeping(kernel, frames.values, frames.has_forces, most_points)
+    most_points = (
+        points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
+    )
     errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
     calibration, validation = errors.calibrated(molecule)
 

@@ -73,7 +73,7 @@ class HeldOut:
         order: np.ndarray,
         sizes: list[int],
         residuals: np.ndarray,
-        most_points: np.ndarray,
+        most_points: int,
         progress: Progress,
     ) -> Self:
         """From the residuals (n, C) of the last frames, in the order and blocks of `held_out_last`."""

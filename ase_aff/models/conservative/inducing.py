@@ -4,7 +4,7 @@ The GP's own variance would take a solve with K. Instead each term keeps a few o
 frames as inducing points, and asks what variance it would have if it knew only its values there, eq. 15.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,7 +18,6 @@ USUAL_POINTS = 128  # of a term, at most
 _MORE_POINTS, _FEW_COPIES = 512, 32
 # An inducing point must add this much variance, or rounding would decide eq. 15.
 _LEAST_GAIN = 1e-10
-_FAIR_SHARE, _FEWEST_BUNDLES = 0.03, 2
 
 
 def points_for_a_reaction(structure: KernelStructure) -> int:
@@ -27,38 +26,19 @@ def points_for_a_reaction(structure: KernelStructure) -> int:
 
 
 def choose_inducing_points(
-    kernel: Kernel, values: np.ndarray, has_forces: np.ndarray, most: np.ndarray
+    kernel: Kernel, values: np.ndarray, has_forces: np.ndarray, most: int = USUAL_POINTS
 ) -> list[np.ndarray]:
-    """For each term, up to `most` (terms,) rows (points, 2) of a frame of `values` (M, F) and a copy."""
-    return [points for points, _ in _ranked(kernel, values, has_forces, most)]
-
-
-def points_worth_keeping(
-    kernel: Kernel, values: np.ndarray, has_forces: np.ndarray, most: np.ndarray
-) -> np.ndarray:
-    """How many (terms,) of those explain a fair share of what the worst served term's last point does."""
-    gains = [gains for _, gains in _ranked(kernel, values, has_forces, most)]
-    least = _FAIR_SHARE * max(of_term[-1] for of_term in gains)
-    # A bundle costs the same however full it is.
-    bundles = np.array([(of_term[::WIDE] >= least).sum() for of_term in gains])
-    return np.minimum(WIDE * np.maximum(bundles, _FEWEST_BUNDLES), most)
-
-
-def _ranked(
-    kernel: Kernel, values: np.ndarray, has_forces: np.ndarray, most: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each term's points by pivoted Cholesky, and the variance of its forces (points,) that each removes.
+    """For each term, rows (points, 2) of a frame of `values` (M, F) and a copy, by pivoted Cholesky.
 
     An energy alone says little of the forces there, so only frames with forces (M,) count, if there are any.
     """
-    frames = np.flatnonzero(has_forces | ~has_forces.any())
-    for term, relevances, amplitude, count in zip(
-        kernel.structure.terms, kernel.term_relevances, kernel.amplitudes, most, strict=True
-    ):
+    chosen, frames = [], np.flatnonzero(has_forces | ~has_forces.any())
+    for term, relevances in zip(kernel.structure.terms, kernel.term_relevances, strict=True):
         points = (values[frames][:, term.copies] * np.sqrt(relevances)).reshape(-1, term.size)
-        pivots, gains = _pivots(np.ascontiguousarray(points.T), count)
+        pivots = _pivots(np.ascontiguousarray(points.T), most)
         rows, copies = np.divmod(pivots, len(term.copies))
-        yield np.column_stack([frames[rows], copies]), amplitude * relevances.sum() * gains
+        chosen.append(np.column_stack([frames[rows], copies]))
+    return chosen
 
 
 class RawVariance:
@@ -131,16 +111,14 @@ def _inverse_root(points: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _pivots(points: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Indices into points (size, candidates), each with the most variance left by those before; and that."""
+def _pivots(points: np.ndarray, most: int) -> np.ndarray:
+    """Indices into points (size, candidates): each has the most variance left, given those before it."""
     size, count = points.shape
     factor, left, pivots = np.zeros((most, count)), np.ones(count), np.zeros(most, np.int64)
-    gains = np.zeros(most)
     for rank in range(most):
         pivot = pivots[rank] = np.argmax(left)
-        gains[rank] = left[pivot]
         if left[pivot] < _LEAST_GAIN:
-            return pivots[:rank], gains[:rank]
+            return pivots[:rank]
         column, norm = factor[rank], 1 / np.sqrt(left[pivot])
         for k in range(size):
             origin = points[k, pivot]
@@ -155,7 +133,7 @@ def _pivots(points: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         for n in range(count):
             column[n] *= norm
             left[n] -= column[n] ** 2
-    return pivots, gains
+    return pivots
 
 
 @compiled

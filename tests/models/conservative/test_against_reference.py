@@ -172,9 +172,7 @@ def test_scaling_by_the_misfit_removes_it_and_keeps_the_predictions(case):
 def test_raw_variances(case):
     # Short length scales keep the plain solve well conditioned.
     kernel, values = replace(case.kernel, relevances=1e3 * case.kernel.relevances), case.frames.values
-    inducing_points = choose_inducing_points(
-        kernel, values, np.ones(len(values), bool), np.full(len(kernel.amplitudes), 128)
-    )
+    inducing_points = choose_inducing_points(kernel, values, np.ones(len(values), bool))
     raw = RawVariance(kernel, values, inducing_points)
     queries = case.queries
     query_values, jacobians = reference.describe(kernel.structure.features, queries)

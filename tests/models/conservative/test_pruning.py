@@ -109,10 +109,6 @@ def test_training_prunes_at_little_cost_and_keeps_the_symmetry(
     full = ase_aff.train(ethanol_frames[:40])
     work = [nonzeros(model._solution.kernel.structure) for model in (small, full)]
     assert work[0] < 0.8 * work[1] and work[1] == nonzeros(build_structure(full._molecule))
-    points = [
-        np.mean([len(of_term) for of_term in model._solution.inducing_points]) for model in (small, full)
-    ]
-    assert points[0] < 0.8 * points[1]
     of_small, of_full = (ase_aff.evaluate(model, ethanol_frames[40:]).forces for model in (small, full))
     assert of_small.mae < 1.05 * of_full.mae and of_small.coverage > 0.88
     images = ethanol_frames[-1].positions[small._molecule.small_group(100)]
