@@ -9,7 +9,9 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE, Popen
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -29,15 +31,30 @@ print([seconds, 1000 * float(ase_aff.evaluate(model, test).forces.mae)])
 STEP = """
 import sys, ase_aff, timing
 start = ase_aff.read_frames(sys.argv[2], energy_unit="kcal/mol")[0]
-print(1000 * timing.step_seconds(ase_aff.AFFCalculator(sys.argv[1]), start))
+calculator = ase_aff.AFFCalculator(sys.argv[1])
+for _ in sys.stdin:
+    print(1000 * timing.step_seconds(calculator, start, seconds=0.03), flush=True)
 """
+TURNS = 40
 
 
-def run(tree, script, *arguments):
-    """What the script prints, with the package that is in the folder `tree`."""
+def start(tree, script, *arguments):
+    """A process that runs the script with the package that is in the folder `tree`."""
     path = os.pathsep.join(map(str, (tree, TOP / "benchmarks")))
     command = [sys.executable, "-W", "ignore", "-c", script, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, cwd=tree, env=os.environ | {"PYTHONPATH": path}))
+    return Popen(command, cwd=tree, env=os.environ | {"PYTHONPATH": path}, stdin=PIPE, stdout=PIPE, bufsize=0)
+
+
+def steps_of(models, test):
+    """The ms of each tree's model, in short turns, so that a slow spell of the machine falls on all."""
+
+    def turn(process):
+        process.stdin.write(b"\n")
+        return float(process.stdout.readline())
+
+    with ExitStack() as stack:
+        processes = [stack.enter_context(start(tree, STEP, path, test)) for tree, path in models.items()]
+        return np.median([[turn(process) for process in processes] for _ in range(TURNS)], axis=0)
 
 
 def rows_of(case, earlier):
@@ -45,12 +62,12 @@ def rows_of(case, earlier):
     training, test = (data_file(f"rmd17/{name}_{part}.npz").resolve() for part in ("train", "test"))
     models = {earlier: earlier / "model.aff", TOP: result_file(f"{case}.aff")}
     seconds, errors = np.transpose(
-        [run(tree, TRAIN, path, training, test, n_frames) for tree, path in models.items()]
+        [
+            json.loads(start(tree, TRAIN, path, training, test, n_frames).communicate()[0])
+            for tree, path in models.items()
+        ]
     )
-    # In turns, so that a slow spell of the machine falls on both.
-    steps = np.median(
-        [[run(tree, STEP, path, test) for tree, path in models.items()] for _ in range(3)], axis=0
-    )
+    steps = steps_of(models, test)
     return [
         [case, what, before, now, before / now]
         for what, (before, now) in {"Training, s": seconds, "Step, ms": steps, "Force MAE": errors}.items()

@@ -19,7 +19,7 @@ def seconds_per_call(work, seconds=0.3, rounds=5):
     return float(np.median(times))
 
 
-def step_seconds(calculator, start):
+def step_seconds(calculator, start, seconds=0.3):
     """What dynamics asks of a calculator: forces in small steps along a vibration about `start`."""
     atoms, swing = start.copy(), np.random.default_rng(0).normal(0, 0.05, start.positions.shape)
     geometries = cycle([start.positions + np.sin(2 * np.pi * step / 31 + 0.1) * swing for step in range(31)])
@@ -29,4 +29,4 @@ def step_seconds(calculator, start):
         atoms.positions = next(geometries)
         atoms.get_forces()
 
-    return seconds_per_call(step)
+    return seconds_per_call(step, seconds)
