@@ -106,7 +106,7 @@ def _look(
     kernel, start = hyperparameters.kernel(corrections), corrections
     if stage.by_trials:
         trial = Trial(kernel, hyperparameters.plan, *_split(frames, stage.batch_frames, rng))
-        # Predictions are blind to the size of K, which would otherwise drift.
+        # Predictions are blind to the size of K, which would otherwise drift. Labels of zero have none.
         start, gradient = hyperparameters.scaled(corrections, max(trial.misfit, 0.1)), trial.gradient()
     else:
         batch = frames.take(_batch(frames, stage.batch_frames, rng))
