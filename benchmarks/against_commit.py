@@ -38,11 +38,11 @@ for _ in sys.stdin:
 TURNS = 40
 
 
-def start(tree, script, *arguments):
-    """A process that runs the script with the package that is in the folder `tree`."""
+def invocation(tree, script, *arguments):
+    """The keywords for `subprocess` that run the script with the package that is in the folder `tree`."""
     path = os.pathsep.join(map(str, (tree, TOP / "benchmarks")))
     command = [sys.executable, "-W", "ignore", "-c", script, *map(str, arguments)]
-    return Popen(command, cwd=tree, env=os.environ | {"PYTHONPATH": path}, stdin=PIPE, stdout=PIPE, bufsize=0)
+    return {"args": command, "cwd": tree, "env": os.environ | {"PYTHONPATH": path}}
 
 
 def steps_of(models, test):
@@ -53,7 +53,12 @@ def steps_of(models, test):
         return float(process.stdout.readline())
 
     with ExitStack() as stack:
-        processes = [stack.enter_context(start(tree, STEP, path, test)) for tree, path in models.items()]
+        processes = [
+            stack.enter_context(
+                Popen(**invocation(tree, STEP, path, test), stdin=PIPE, stdout=PIPE, bufsize=0)
+            )
+            for tree, path in models.items()
+        ]
         return np.median([[turn(process) for process in processes] for _ in range(TURNS)], axis=0)
 
 
@@ -63,7 +68,11 @@ def rows_of(case, earlier):
     models = {earlier: earlier / "model.aff", TOP: result_file(f"{case}.aff")}
     seconds, errors = np.transpose(
         [
-            json.loads(start(tree, TRAIN, path, training, test, n_frames).communicate()[0])
+            json.loads(
+                subprocess.run(
+                    **invocation(tree, TRAIN, path, training, test, n_frames), stdout=PIPE, check=True
+                ).stdout
+            )
             for tree, path in models.items()
         ]
     )

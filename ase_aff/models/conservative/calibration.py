@@ -43,7 +43,15 @@ class Calibration:
 
     def variances(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the energy (n,) and of each atom's force components (n, N), from raw (n, N, families)."""
-        return _variances(raw, *vars(self).values())
+        return _variances(
+            raw,
+            self.floor,
+            self.family_scales,
+            self.power,
+            self.atom_scales,
+            self.energy_scale,
+            self.typical_sum,
+        )
 
     @classmethod
     def fit(

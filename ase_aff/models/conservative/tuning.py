@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ase_aff.models.ascent import Adam
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
@@ -75,17 +76,18 @@ def tune(
 
     Pruning comes before the last stage of trials, in which what is left makes up for what went.
     """
-    done, total, unpruned = 0, sum(stage.steps for stage in stages), True
+    done, total = 0, sum(stage.steps for stage in stages)
     for stage in stages:
         adam = Adam(stage.steps, stage.rate * hyperparameters.rates)
+        is_to_prune = stage.by_trials and stage is stages[-1]  # until a step gets that far
         for step in range(1, stage.steps + 1):
             progress("Fitting hyperparameters", done, total)
             done += 1
             try:
                 with serial_blas():
-                    if unpruned and stage.by_trials and stage is stages[-1]:
+                    if is_to_prune:
                         hyperparameters = _pruned(hyperparameters, frames, corrections, stages[-2], rng)
-                        unpruned = False
+                        is_to_prune = False
                     corrections, gradient = _look(hyperparameters, frames, corrections, stage, rng)
             except np.linalg.LinAlgError:
                 corrections = hyperparameters.noisier(corrections)
@@ -148,16 +150,16 @@ def _fills(components: int, n_frames: int, n_atoms: int) -> bool:
     return n_frames >= 2.5 * _frames_in(components, n_atoms)
 
 
-def _batch(frames: Observations, size: int, rng: np.random.Generator) -> np.ndarray:
+def _batch(frames: Observations, size: int, rng: np.random.Generator, taken: ArrayLike = ()) -> np.ndarray:
     """Up to `size` frames with forces, and as many without, so that neither kind crowds out the other."""
     kinds = np.flatnonzero(frames.has_forces), np.flatnonzero(frames.has_energy & ~frames.has_forces)
+    left = [np.setdiff1d(kind, taken) for kind in kinds]
     return np.concatenate(
-        [rng.choice(kind, min(size, len(kind)), replace=False) for kind in kinds if len(kind)]
+        [rng.choice(kind, min(size, len(kind)), replace=False) for kind in left if len(kind)]
     )
 
 
 def _split(frames: Observations, size: int, rng: np.random.Generator) -> tuple[Observations, int]:
     """The frames of a trial, a batch and then others, and how many are in the batch."""
     fitted = _batch(frames, size, rng)
-    rest = np.delete(np.arange(len(frames)), fitted)
-    return frames.take(np.r_[fitted, rest[_batch(frames.take(rest), _PREDICTED * size, rng)]]), len(fitted)
+    return frames.take(np.r_[fitted, _batch(frames, _PREDICTED * size, rng, taken=fitted)]), len(fitted)

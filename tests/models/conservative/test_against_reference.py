@@ -159,9 +159,7 @@ def test_a_trial_s_error_and_gradient(case, threads):
 
 
 def test_scaling_by_the_misfit_removes_it_and_keeps_the_predictions(case):
-    corrections = case.corrections + 4 * (
-        np.arange(len(case.corrections))[::-1] < 2
-    )  # noises off their floors
+    corrections = np.r_[case.corrections[:-2], case.corrections[-2:] + 4]  # noises off their floors
     before = Trial(case.hyperparameters.kernel(corrections), case.plan, case.frames, 6)
     scaled = case.hyperparameters.kernel(case.hyperparameters.scaled(corrections, before.misfit))
     after = Trial(scaled, case.plan, case.frames, 6)
