@@ -2,7 +2,7 @@
 
 python -m benchmarks.lanes      a minute or two, on one thread
 
-The plain version is the same three passes, with the training frames as the innermost loop so that the
+The plain version is the same sum, with the training frames as the innermost loop so that the
 compiler vectorises it. It may reorder its sums, and gets the best of several numbers of frames in a bundle.
 """
 
@@ -14,6 +14,7 @@ from numba import njit
 
 from ase_aff.data.assembly import build_dataset
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
+from ase_aff.models.conservative.lanes import in_bundles
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule.structure import Molecule
@@ -25,66 +26,53 @@ ROUNDS, QUERIES = 15, 4
 
 
 @njit(fastmath=True, error_model="numpy")
-def plain_sum(queries, values, w, beta, row_relevances, column_relevances, amplitudes, parents, sparsity):
+def plain_sum(queries, values, w, beta, relevances, amplitudes, rows):
     """`mean._evaluate`, for values and w (bundles, F, width) and beta (bundles, width)."""
-    link_a, link_b, pairing_starts, row_link, _, _, link_starts, column_pairing, _ = sparsity
+    _, bunch_starts, row_starts, feature_a, feature_b, _ = rows
     n_bundles, n_features, width = values.shape
     result = np.zeros((len(queries), n_features + 1))
-    by_link, by_pairing = np.empty((len(link_a), 2 * width)), np.empty((len(amplitudes), 2 * width))
-    sums, common = np.empty(2 * width), np.empty(2 * width)
+    s, q, common_s, common_q, of_w, of_delta, all_of_w, all_of_delta = [np.empty(width) for _ in range(8)]
+
+    def add_sums(n, bundle, row, s, q):
+        for k in range(row_starts[row], row_starts[row + 1]):
+            x, feature, relevance = queries[n, feature_a[k]], feature_b[k], relevances[k]
+            for lane in range(width):
+                delta = x - values[bundle, feature, lane]
+                s[lane] += relevance * delta * delta
+                q[lane] += relevance * delta * w[bundle, feature, lane]
+
+    def add_gradient(n, bundle, row, of_w, of_delta):
+        for k in range(row_starts[row], row_starts[row + 1]):
+            x, feature, change = queries[n, feature_a[k]], feature_b[k], 0.0
+            for lane in range(width):
+                delta = x - values[bundle, feature, lane]
+                change += of_w[lane] * w[bundle, feature, lane] - of_delta[lane] * delta
+            result[n, feature_a[k]] += relevances[k] * change
+
     for n in range(len(queries)):
         for bundle in range(n_bundles):
-            for link in range(len(link_a)):
-                x, feature = queries[n, link_a[link]], link_b[link]
-                squares, products = by_link[link, :width], by_link[link, width:]
-                for k in range(width):
-                    delta = x - values[bundle, feature, k]
-                    squares[k], products[k] = delta * delta, delta * w[bundle, feature, k]
-            for pairing in range(len(amplitudes)):
-                parent, amplitude = parents[pairing], amplitudes[pairing]
-                for k in range(2 * width):
-                    sums[k] = common[k] if parent >= 0 else 0.0
-                add_rows(sums, by_link, row_relevances, row_link, pairing_starts, pairing)
-                if amplitude == 0:
-                    for k in range(2 * width):
-                        common[k], by_pairing[pairing, k] = sums[k], 0.0
-                    continue
-                s, q, energy = sums[:width], sums[width:], 0.0
-                of_w, of_delta = by_pairing[pairing, :width], by_pairing[pairing, width:]
-                for k in range(width):
-                    u = 1.0 / (1.0 + 0.5 * s[k])
-                    energy += amplitude * u * (u * q[k] - 0.5 * s[k] * beta[bundle, k])
-                    of_w[k] = amplitude * u * u
-                    of_delta[k] = amplitude * u * u * (beta[bundle, k] + 2.0 * u * q[k])
-                result[n, n_features] += energy
-                if parent >= 0:
-                    for k in range(2 * width):
-                        by_pairing[parent, k] += by_pairing[pairing, k]
-            for link in range(len(link_a)):
-                sums[:] = 0.0
-                add_rows(sums, by_pairing, column_relevances, column_pairing, link_starts, link)
-                x, feature, change = queries[n, link_a[link]], link_b[link], 0.0
-                of_w, of_delta = sums[:width], sums[width:]
-                for k in range(width):
-                    change += of_w[k] * w[bundle, feature, k] - of_delta[k] * (x - values[bundle, feature, k])
-                result[n, link_a[link]] += change
+            for bunch, amplitude in enumerate(amplitudes):
+                common = bunch_starts[bunch]
+                for lane in range(width):
+                    common_s[lane] = common_q[lane] = all_of_w[lane] = all_of_delta[lane] = 0.0
+                add_sums(n, bundle, common, common_s, common_q)
+                for row in range(common + 1, bunch_starts[bunch + 1]):
+                    for lane in range(width):
+                        s[lane], q[lane] = common_s[lane], common_q[lane]
+                    add_sums(n, bundle, row, s, q)
+                    energy = 0.0
+                    for lane in range(width):
+                        u = 1.0 / (1.0 + 0.5 * s[lane])
+                        energy += amplitude * u * (u * q[lane] - 0.5 * s[lane] * beta[bundle, lane])
+                        of_w[lane] = amplitude * u * u
+                        of_delta[lane] = of_w[lane] * (beta[bundle, lane] + 2.0 * u * q[lane])
+                    for lane in range(width):
+                        all_of_w[lane] += of_w[lane]
+                        all_of_delta[lane] += of_delta[lane]
+                    result[n, n_features] += energy
+                    add_gradient(n, bundle, row, of_w, of_delta)
+                add_gradient(n, bundle, common, all_of_w, all_of_delta)
     return result
-
-
-@njit(fastmath=True, inline="always")
-def add_rows(sums, table, relevances, rows, starts, index):
-    """Four rows at a time where it can, which spares loads and stores of the sums."""
-    first, last = np.int64(starts[index]), np.int64(starts[index + 1])
-    rest = last - (last - first) % 4
-    for i in range(first, rest, 4):
-        a, b, c, d = relevances[i], relevances[i + 1], relevances[i + 2], relevances[i + 3]
-        of_a, of_b, of_c, of_d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
-        for k in range(len(sums)):
-            sums[k] += a * table[of_a, k] + b * table[of_b, k] + c * table[of_c, k] + d * table[of_d, k]
-    for i in range(rest, last):
-        a, of_a = relevances[i], rows[i]
-        for k in range(len(sums)):
-            sums[k] += a * table[of_a, k]
 
 
 def random_mean(name, n_frames):
@@ -99,17 +87,15 @@ def random_mean(name, n_frames):
     return PosteriorMean.from_duals(kernel, values, jacobian, duals)
 
 
-def in_bundles(array, width):
-    return np.ascontiguousarray(np.moveaxis(array.reshape(-1, width, *array.shape[1:]), 1, -1))
-
-
 def row(name, n_frames):
     mean = random_mean(name, n_frames)
     queries = mean.values[:QUERIES]
     versions = {"lanes": partial(mean.partial_sum, queries, 0, 1)}
     for width in (width for width in WIDTHS if width <= n_frames):
         arrays = (in_bundles(array, width) for array in (mean.values, mean.gradient_duals, mean.energy_duals))
-        versions[width] = partial(plain_sum, queries, *arrays, *mean._matrix)
+        versions[width] = partial(
+            plain_sum, queries, *arrays, *mean._matrix[:2], mean.kernel.structure.shared
+        )
         np.testing.assert_allclose(versions[width](), versions["lanes"](), rtol=1e-6, atol=1e-8)
     # In turns, and the least of each, so that other work on the machine does not favour one.
     best = dict.fromkeys(versions, np.inf)

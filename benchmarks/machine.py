@@ -55,8 +55,8 @@ def machine_rows(model, step):
 
     bandwidth = large.nbytes / seconds_per_call(lambda: in_parallel(read, thread_count())) / 1e9
     mean = model._mean
-    sparsity, _, terms = mean.kernel.structure.shared
-    flop = len(mean.values) * (8 * len(sparsity.row_link) + 8 * len(sparsity.link_a) + 14 * len(terms))
+    structure = mean.kernel.structure
+    flop = len(mean.values) * (11 * len(structure.shared.relevance) + 16 * len(structure.pairing_term))
     product = seconds_per_call(lambda: mean.evaluate(mean.values), rounds=3) / len(mean.values)
     rows = [["Matrix multiply, GFLOP/s", gflops], ["Memory read, GB/s", bandwidth]]
     for name, seconds in (("Step without uncertainty", step), ("Solver's product", product)):

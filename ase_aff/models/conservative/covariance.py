@@ -165,7 +165,7 @@ def fill(
 ) -> None:
     """Write the planned blocks of the given pairs of frames into the C-contiguous `out`."""
     pairs = np.column_stack(frame_pairs)
-    row_relevances, column_relevances = kernel.nonzeros(kernel.structure.sparsity)
+    row_relevances, column_relevances = kernel.nonzeros()
     slot_relevances = row_relevances[plan.slots_a.nonzero], row_relevances[plan.slots_b.nonzero]
     in_parallel(
         lambda part, parts: _fill(

@@ -58,7 +58,7 @@ def fit(
         hold_out: (M,) booleans: the frames to hold out before any others.
     """
     n_atoms = len(molecule.numbers)
-    chosen = choose_solver(solver, n_atoms, data.has_forces, memory_limit)
+    chosen = choose_solver(solver, molecule, data.has_forces, memory_limit)
     numberings, learnt = Numberings.of(molecule), molecule.one_way
     if hold_out is None:  # frames with forces calibrate best, but only one solver can spare them all
         hold_out = data.has_forces & chosen.tunes_on_held_out

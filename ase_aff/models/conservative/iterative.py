@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,20 +22,26 @@ TOLERANCE = 0.08
 _HELD_OUT_TOLERANCE = 0.25
 # The same for the final energies. The offset between two wells hardly shows in the forces.
 _ENERGY_TOLERANCE = 0.15
+_MOST_RANK = 4000  # of the preconditioner
 
 
+@dataclass(frozen=True)
 class IterativeSolver(Solver):
     """Never forms K: a product with it is a prediction at the training frames, eq. 6 and 7.
 
     Each set of frames left out costs a solve, so the held-out blocks are left out all at once.
+
+    Attributes:
+        spare_memory: The bytes beyond `memory` that it may spend on a better preconditioner.
     """
 
+    spare_memory: float = 0.0
     name = "iterative"
     tunes_on_held_out = False
 
     def memory(self, n_atoms: int, n_frames: int) -> float:
         rows = (3 * n_atoms + 1) * n_frames
-        rank, block = _nystroem_rank(n_atoms, n_frames), min(rows, BLOCK_ROWS)
+        rank, block = _least_rank(n_atoms, n_frames), min(rows, BLOCK_ROWS)
         return 8 * (rows * (rank + block / 2 + 2 * MAX_ITERATIONS) + 3 * rank**2 + 2 * block**2)
 
     def blocks_to_hold_out(self, sizes: Sequence[int]) -> int:
@@ -50,15 +57,22 @@ class IterativeSolver(Solver):
         held_out: Sequence[int],
         progress: Progress,
     ) -> tuple[np.ndarray, np.ndarray]:
-        rank = _nystroem_rank(kernel.structure.n_atoms, len(frames))
+        rank = self._rank(kernel, frames)
         preconditioner = Preconditioner(kernel, plan, frames, pe_sets, rank, sum(held_out), progress)
         with serial_blas():
             space = KrylovSpace(kernel, frames, preconditioner, MAX_ITERATIONS)
             return _solve_in(space, kernel, frames, sum(held_out), progress)
 
+    def _rank(self, kernel: Kernel, frames: Observations) -> int:
+        """Iterations fall as one over the rank, so it grows with the cost of a product beside the set-up."""
+        least, rows = _least_rank(kernel.structure.n_atoms, len(frames)), frames.independent.sum()
+        quickest = 11 * len(frames) * (len(kernel.structure.shared.relevance) / rows) ** 0.5
+        affordable = least + self.spare_memory / (8 * (frames.labels.size + 6 * _MOST_RANK))
+        return int(max(least, min(quickest, affordable, rows / 5, _MOST_RANK)))
 
-def _nystroem_rank(n_atoms: int, n_frames: int) -> int:
-    """Balances the preconditioner's set-up against the iterations that it saves."""
+
+def _least_rank(n_atoms: int, n_frames: int) -> int:
+    """The preconditioner's, which suits a kernel of little work."""
     return min(3000, 600 + independent_components(n_atoms) * n_frames // 40)
 
 

@@ -6,7 +6,7 @@ Every term pairs each of its copies, in frame a, with each of its representative
     s_p = Σ_l Λ_pl (x_a[f] - x_b[g])²,
 
 where the matrix Λ (pairings, links) holds the relevances. Terms overlap, so Λ has far fewer links than
-non-zeros. Compiled code does the work of a link once, for all the pairings that use it.
+non-zeros. The code for K and its derivatives does the work of a link once, for all the pairings that use it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -68,6 +68,29 @@ class Sparsity(NamedTuple):
     column_relevance: np.ndarray
 
 
+class SharedRows(NamedTuple):
+    """Λ in fewer non-zeros, for the posterior mean.
+
+    Mirror images, or a methyl group's turns, differ in a few features only, so their pairings form a *bunch*.
+    Its first row is what they have in common, which may be nothing. Then each has a row of what is left.
+
+    Attributes:
+        term: (bunches,) the term of each.
+        bunch_starts: (bunches + 1,) where each begins among the rows.
+        row_starts: (rows + 1,) where each row begins in the next three arrays.
+        feature_a: (nonzeros,) the feature of frame a.
+        feature_b: (nonzeros,) that of frame b.
+        relevance: (nonzeros,) the index in `Kernel.relevances`.
+    """
+
+    term: np.ndarray
+    bunch_starts: np.ndarray
+    row_starts: np.ndarray
+    feature_a: np.ndarray
+    feature_b: np.ndarray
+    relevance: np.ndarray
+
+
 def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
     """The boundaries of consecutive ranges of the given sizes."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(INDEX)
@@ -91,57 +114,47 @@ class KernelStructure:
     @cached_property
     def sparsity(self) -> Sparsity:
         """A row for each pairing."""
-        return _sparsity(
-            [
-                (copy, representative, start + np.arange(term.size))
-                for term, start in zip(self.terms, self.relevance_starts, strict=False)
-                for copy in term.copies
-                for representative in term.copies[: term.n_representatives]
-            ]
+        rows = [
+            (copy, representative, start + np.arange(term.size))
+            for term, start in zip(self.terms, self.relevance_starts, strict=False)
+            for copy in term.copies
+            for representative in term.copies[: term.n_representatives]
+        ]
+        of_a, of_b, row_relevance = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
+        links, row_link = np.unique(of_a * (of_b.max() + 1) + of_b, return_inverse=True)
+        sizes = [len(row[0]) for row in rows]
+        row_pairing = np.repeat(np.arange(len(rows)), sizes)
+        by_link = np.argsort(row_link, kind="stable")
+        arrays = (
+            *np.divmod(links, of_b.max() + 1),
+            starts_of(sizes),
+            row_link,
+            row_pairing,
+            row_relevance,
+            starts_of(np.bincount(row_link)),
+            row_pairing[by_link],
+            row_relevance[by_link],
         )
+        return Sparsity(*(array.astype(INDEX) for array in arrays))
 
     @cached_property
-    def shared(self) -> tuple[Sparsity, np.ndarray, np.ndarray]:
-        """The same matrix in fewer non-zeros, with each row's parent and term.
-
-        Mirror images, or a methyl group's turns, differ in a few features only. What such pairings have
-        in common becomes a parent row, whose term is -1; a row with no parent has the parent -1.
-        """
+    def shared(self) -> SharedRows:
         rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        parents, terms = [], []
+        sizes, terms = [], []
         for number, (term, start) in enumerate(zip(self.terms, self.relevance_starts, strict=False)):
             places = start + np.arange(term.size)
             for copies, common in _alike(term.copies):
                 for representative in term.copies[: term.n_representatives]:
-                    parent = len(rows) if common.any() else -1
-                    if common.any():
-                        rows.append((copies[0, common], representative[common], places[common]))
-                        parents.append(-1)
-                        terms.append(-1)
+                    rows.append((copies[0, common], representative[common], places[common]))
                     rows += [(copy[~common], representative[~common], places[~common]) for copy in copies]
-                    parents += [parent] * len(copies)
-                    terms += [number] * len(copies)
-        return _sparsity(rows), np.array(parents), np.array(terms)
-
-
-def _sparsity(rows: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Sparsity:
-    """From each row's features of a, features of b, and indices of relevances."""
-    of_a, of_b, row_relevance = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
-    links, row_link = np.unique(of_a * (of_b.max() + 1) + of_b, return_inverse=True)
-    sizes = [len(row[0]) for row in rows]
-    row_pairing = np.repeat(np.arange(len(rows)), sizes)
-    by_link = np.argsort(row_link, kind="stable")
-    arrays = (
-        *np.divmod(links, of_b.max() + 1),
-        starts_of(sizes),
-        row_link,
-        row_pairing,
-        row_relevance,
-        starts_of(np.bincount(row_link)),
-        row_pairing[by_link],
-        row_relevance[by_link],
-    )
-    return Sparsity(*(array.astype(INDEX) for array in arrays))
+                    sizes.append(1 + len(copies))
+                    terms.append(number)
+        return SharedRows(
+            np.array(terms),
+            starts_of(sizes),
+            starts_of([len(row[0]) for row in rows]),
+            *(np.concatenate(arrays).astype(INDEX) for arrays in zip(*rows, strict=True)),
+        )
 
 
 def _alike(copies: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -169,8 +182,9 @@ class Kernel:
     force_noise: float
     energy_noise: float
 
-    def nonzeros(self, sparsity: Sparsity) -> tuple[np.ndarray, np.ndarray]:
+    def nonzeros(self) -> tuple[np.ndarray, np.ndarray]:
         """The values (nonzeros,) of Λ by rows, and by columns."""
+        sparsity = self.structure.sparsity
         return self.relevances[sparsity.row_relevance], self.relevances[sparsity.column_relevance]
 
     @cached_property

@@ -5,7 +5,7 @@ of this type holds the same quantity for a *bundle* of frames or points, one per
 multiplies and divides like a float. LLVM maps it onto whatever registers the processor has. So read a loop
 that uses them as if it were for one frame, with `load_wide(array, i)` for `array[i]`.
 
-Plain Numba loops, arranged to vectorise and unrolled by hand, take 1.2 times as long for the posterior mean
+Plain Numba loops, arranged to vectorise, take 1.25 to 1.45 times as long for the posterior mean
 (`python -m benchmarks.lanes`: ethanol and aspirin, 64 and 512 frames, one core of an AMD EPYC with AVX2).
 
 `load` and `store` see a C-contiguous float64 array as consecutive rows of lanes, and check no bounds.
@@ -22,12 +22,13 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 NARROW = 4  # for loops that keep many sums in registers
 WIDE = 8
+BROAD = 16  # for those that keep two
 
 
-def in_bundles(array: np.ndarray) -> np.ndarray:
-    """(M, ...) as (bundles, ..., `WIDE` lanes), padded with zeros."""
-    padded = np.concatenate([array, np.zeros((-len(array) % WIDE, *array.shape[1:]))])
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, WIDE, *array.shape[1:]), 1, -1))
+def in_bundles(array: np.ndarray, width: int = WIDE) -> np.ndarray:
+    """(M, ...) as (bundles, ..., `width` lanes), padded with zeros."""
+    padded = np.concatenate([array, np.zeros((-len(array) % width, *array.shape[1:]))])
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, width, *array.shape[1:]), 1, -1))
 
 
 class Lanes(types.Type):
@@ -78,6 +79,7 @@ def _constructors(lanes: Lanes) -> tuple[Callable[..., Any], Callable[..., Any]]
 
 load_narrow, narrow_zeros = _constructors(Lanes(NARROW))
 load_wide, wide_zeros = _constructors(Lanes(WIDE))
+load_broad, broad_zeros = _constructors(Lanes(BROAD))
 
 
 def _store(typing: Any, array: Any, row: Any, value: Any) -> Any:
@@ -98,6 +100,24 @@ def _total(typing: Any, value: Any) -> Any:
     return types.float64(value), generate
 
 
+def _fold(typing: Any, value: Any) -> Any:
+    """Sum the lanes down to `NARROW` of them, which is far quicker than down to one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, width = args[0], value.width
+        while width > NARROW:
+            width //= 2
+            lower, upper = (
+                builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), width)(half))
+                for half in np.arange(2 * width).reshape(2, -1).tolist()
+            )
+            vector = builder.fadd(lower, upper, flags=("contract",))
+        return vector
+
+    return Lanes(NARROW)(value), generate
+
+
+fold: Callable[..., Any] = intrinsic(_fold)
 store: Callable[..., None] = intrinsic(_store)
 total: Callable[..., float] = intrinsic(_total)
 

@@ -1,12 +1,23 @@
 """The GP's posterior mean, eq. 6, with its gradient and Hessian."""
 
 from functools import partial, reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import Kernel, Sparsity
-from ase_aff.models.conservative.lanes import WIDE, in_bundles, load_wide, store, total, wide_zeros
+from ase_aff.models.conservative.kernel import INDEX, Kernel, SharedRows
+from ase_aff.models.conservative.lanes import (
+    BROAD,
+    NARROW,
+    broad_zeros,
+    fold,
+    in_bundles,
+    load_broad,
+    load_narrow,
+    narrow_zeros,
+    store,
+    total,
+)
 from ase_aff.resources import compiled, in_parallel
 
 # Non-zeros times frames that repay waking a thread.
@@ -28,14 +39,20 @@ class PosteriorMean:
     ) -> None:
         self.kernel, self.values = kernel, values
         self.gradient_duals, self.energy_duals = gradient_duals, energy_duals
-        self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2))
-        self._energy_bundles = in_bundles(energy_duals)
         # Kept out of `evaluate`: at long length scales its huge parts would drown the energy in rounding.
         self.offset = kernel.pairing_amplitudes.sum() * energy_duals.sum()
-        sparsity, parents, terms = kernel.structure.shared
-        amplitudes = np.where(terms < 0, 0, kernel.amplitudes[terms])
-        self._matrix = (*kernel.nonzeros(sparsity), amplitudes, parents, sparsity)
-        self._work = len(values) * len(sparsity.row_link)
+        rows = kernel.structure.shared
+        # The frames' features go in the order of their first use, so that memory is read nearly in turn.
+        used, firsts, places = np.unique(rows.feature_b, return_index=True, return_inverse=True)
+        order = firsts.argsort()
+        self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2)[:, used[order]], BROAD)
+        self._energy_bundles = in_bundles(energy_duals, BROAD)
+        self._matrix = (
+            kernel.relevances[rows.relevance],
+            kernel.amplitudes[rows.term],
+            rows._replace(feature_b=order.argsort()[places].astype(INDEX)),
+        )
+        self._work = len(values) * len(rows.relevance)
 
     @classmethod
     def from_duals(cls, kernel: Kernel, values: np.ndarray, jacobian: np.ndarray, duals: np.ndarray) -> Self:
@@ -51,9 +68,14 @@ class PosteriorMean:
     def partial_sum(self, queries: np.ndarray, part: int, parts: int) -> np.ndarray:
         """One thread's part of the sum at values (n, F), as rows (n, F + 1) of gradient then energy.
 
-        Threads divide the training frames, not the queries, so that a single step is shared too.
+        Threads divide the training frames, not the queries, so that a single step is shared too. The first
+        takes more, for the time that the others need to wake and to report back.
         """
-        bundles = slice(part * len(self._bundles) // parts, (part + 1) * len(self._bundles) // parts)
+        count = len(self._bundles)
+        even = count - count * _WORK_PER_THREAD // max(len(queries) * self._work, _WORK_PER_THREAD)
+        bundles = slice(
+            part and count - even + part * even // parts, count - even + (part + 1) * even // parts
+        )
         return _evaluate(queries, self._bundles[bundles], self._energy_bundles[bundles], *self._matrix)
 
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,74 +114,56 @@ def _evaluate(
     queries: np.ndarray,
     bundles: np.ndarray,
     energy_duals: np.ndarray,
-    row_relevances: np.ndarray,
-    column_relevances: np.ndarray,
+    relevances: np.ndarray,
     amplitudes: np.ndarray,
-    parents: np.ndarray,
-    sparsity: Sparsity,
+    rows: SharedRows,
 ) -> np.ndarray:
     """Eq. 6 less the offset, and eq. 7. Each lane takes one training frame.
 
-    Three passes: Δ² and Δ w for each link; s and q, and so the energy, for each pairing; then back to the
-    links for the gradient. The rows are those of `KernelStructure.shared`.
+    A row's gradient follows its sums at once, while its features are still in the nearest cache.
     """
-    link_a, link_b, pairing_starts, row_link, _, _, link_starts, column_pairing, _ = sparsity
+    _, bunch_starts, row_starts, feature_a, feature_b, _ = rows
     n_features = queries.shape[1]
     result = np.empty((len(queries), n_features + 1))
-    by_link = np.empty((2 * len(link_a), WIDE))
-    by_pairing = np.empty((2 * len(amplitudes), WIDE))
-    gradient, banked = np.empty((n_features, WIDE)), np.empty((1, WIDE))
+    gradient = np.empty((n_features, NARROW))
+
+    def add_sums(query: np.ndarray, frames: np.ndarray, row: int, s: Any, q: Any) -> tuple[Any, Any]:
+        for k in range(row_starts[row], row_starts[row + 1]):
+            delta = query[feature_a[k]] - load_broad(frames, 2 * feature_b[k])
+            e = relevances[k] * delta
+            s, q = s + e * delta, q + e * load_broad(frames, 2 * feature_b[k] + 1)
+        return s, q
+
+    def add_gradient(query: np.ndarray, frames: np.ndarray, row: int, of_w: Any, of_delta: Any) -> None:
+        for k in range(row_starts[row], row_starts[row + 1]):
+            feature = feature_a[k]
+            delta = query[feature] - load_broad(frames, 2 * feature_b[k])
+            change = fold(of_w * load_broad(frames, 2 * feature_b[k] + 1) - of_delta * delta)
+            store(gradient, feature, load_narrow(gradient, feature) + relevances[k] * change)
+
     for n in range(len(queries)):
         query = queries[n]
-        energy = wide_zeros()
-        gradient[:] = banked[:] = 0.0
+        energy = lost = narrow_zeros()
+        gradient[:] = 0.0
         for bundle in range(len(bundles)):
-            first = 2 * n_features * bundle
-            for link in range(len(link_a)):
-                row = first + 2 * link_b[link]
-                delta = query[link_a[link]] - load_wide(bundles, row)
-                store(by_link, 2 * link, delta * delta)
-                store(by_link, 2 * link + 1, delta * load_wide(bundles, row + 1))
-            beta = load_wide(energy_duals, bundle)
-            common_s, common_q = wide_zeros(), wide_zeros()
-            for pairing in range(len(amplitudes)):
-                parent = parents[pairing]
-                s, q = (common_s, common_q) if parent >= 0 else (wide_zeros(), wide_zeros())
-                for nonzero in range(pairing_starts[pairing], pairing_starts[pairing + 1]):
-                    s += row_relevances[nonzero] * load_wide(by_link, 2 * row_link[nonzero])
-                    q += row_relevances[nonzero] * load_wide(by_link, 2 * row_link[nonzero] + 1)
-                if amplitudes[pairing] == 0:  # a parent, whose children follow at once
-                    common_s, common_q = s, q
-                    store(by_pairing, 2 * pairing, wide_zeros())
-                    store(by_pairing, 2 * pairing + 1, wide_zeros())
-                    continue
-                u = 1.0 / (1.0 + 0.5 * s)
-                scaled, uq = amplitudes[pairing] * u, u * q
-                energy += scaled * (uq - 0.5 * s * beta)
-                if pairing % 32 == 31:
+            frames, beta = bundles[bundle], load_broad(energy_duals, bundle)
+            for bunch, amplitude in enumerate(amplitudes):
+                common = bunch_starts[bunch]
+                common_s, common_q = add_sums(query, frames, common, broad_zeros(), broad_zeros())
+                all_of_w = all_of_delta = broad_zeros()
+                for row in range(common + 1, bunch_starts[bunch + 1]):
+                    s, q = add_sums(query, frames, row, common_s, common_q)
+                    u = 1.0 / (1.0 + 0.5 * s)
+                    scaled, uq = amplitude * u, u * q
                     # Kahan's sum, or a cluster's many pairings would leave rounding in its symmetry.
-                    before = load_wide(banked, 0)
-                    store(banked, 0, before + energy)
-                    energy = energy - (load_wide(banked, 0) - before)
-                of_w, of_delta = scaled * u, scaled * u * (beta + 2.0 * uq)
-                store(by_pairing, 2 * pairing, of_w)
-                store(by_pairing, 2 * pairing + 1, of_delta)
-                if parent >= 0:
-                    store(by_pairing, 2 * parent, load_wide(by_pairing, 2 * parent) + of_w)
-                    store(by_pairing, 2 * parent + 1, load_wide(by_pairing, 2 * parent + 1) + of_delta)
-            for link in range(len(link_a)):
-                of_w, of_delta = wide_zeros(), wide_zeros()
-                for nonzero in range(link_starts[link], link_starts[link + 1]):
-                    of_w += column_relevances[nonzero] * load_wide(by_pairing, 2 * column_pairing[nonzero])
-                    of_delta += column_relevances[nonzero] * load_wide(
-                        by_pairing, 2 * column_pairing[nonzero] + 1
-                    )
-                feature, row = link_a[link], first + 2 * link_b[link]
-                change = of_w * load_wide(bundles, row + 1) - of_delta * (
-                    query[feature] - load_wide(bundles, row)
-                )
-                store(gradient, feature, load_wide(gradient, feature) + change)
+                    before, more = energy, lost + fold(scaled * (uq - 0.5 * s * beta))
+                    energy = before + more
+                    lost = more - (energy - before)
+                    of_w, of_delta = scaled * u, scaled * u * (beta + 2.0 * uq)
+                    add_gradient(query, frames, row, of_w, of_delta)
+                    all_of_w, all_of_delta = all_of_w + of_w, all_of_delta + of_delta
+                add_gradient(query, frames, common, all_of_w, all_of_delta)
         for feature in range(n_features):
-            result[n, feature] = total(load_wide(gradient, feature))
-        result[n, n_features] = total(load_wide(banked, 0) + energy)
+            result[n, feature] = total(load_narrow(gradient, feature))
+        result[n, n_features] = total(energy + lost)
     return result

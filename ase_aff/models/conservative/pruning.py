@@ -21,12 +21,12 @@ def worth_keeping(
     stay or go together.
     """
     sizes, tied = [term.size for term in structure.terms], membership(ties)
-    sparsity, _, row_terms = structure.shared
+    rows = structure.shared
     information, work = (
         tied @ (sums / tied.sum(axis=0))
-        for sums in ((scores @ tied).var(axis=0), np.bincount(sparsity.row_relevance) @ tied)
+        for sums in ((scores @ tied).var(axis=0), np.bincount(rows.relevance) @ tied)
     )
-    overheads = _PAIRING_WORK * np.bincount(row_terms[row_terms >= 0])
+    overheads = _PAIRING_WORK * np.bincount(structure.pairing_term)
     essential = np.repeat([FAMILIES[term.family].is_essential for term in structure.terms], sizes)
 
     def kept_at(price: float) -> np.ndarray:

@@ -10,8 +10,7 @@ from ase_aff.models.conservative.solver import Solver, independent_components
 from ase_aff.models.conservative.tuning import schedule
 from ase_aff.molecule.structure import Molecule
 
-_DENSE, _ITERATIVE = DenseSolver(), IterativeSolver()
-SOLVERS = {solver.name: solver for solver in (_DENSE, _ITERATIVE)}
+SOLVERS = {solver.name: solver for solver in (DenseSolver(), IterativeSolver())}
 # Components up to which one Cholesky factor is quicker than iterating.
 _DENSE_COMPONENTS = 9000
 _LIBRARIES = 400_000_000  # bytes
@@ -23,24 +22,27 @@ def memory_needed(molecule: Molecule, n_frames: int) -> int:
     return least + plan_memory(molecule)
 
 
-def choose_solver(wanted: str, n_atoms: int, has_forces: np.ndarray, memory_limit: int) -> Solver:
+def choose_solver(wanted: str, molecule: Molecule, has_forces: np.ndarray, memory_limit: int) -> Solver:
     """The solver of that name, or for "auto" the quickest that fits in `memory_limit` bytes.
 
     Of the frames (M,), those without forces count only as the one row of K that each has.
     """
+    n_atoms = len(molecule.numbers)
     n_frames = int(np.ceil(np.where(has_forces, 1, 1 / independent_components(n_atoms)).sum()))
     if wanted not in (names := ("auto", *SOLVERS)):
         raise AFFError(f"There is no solver {wanted!r}. Choose one of {', '.join(names)}.")
+    needs = {name: _memory(n_atoms, n_frames, solver) for name, solver in SOLVERS.items()}
     if wanted == "auto":
-        dense, iterative = (_memory(n_atoms, n_frames, solver) for solver in (_DENSE, _ITERATIVE))
         quick = independent_components(n_atoms) * n_frames <= _DENSE_COMPONENTS
-        return _DENSE if (quick and dense <= memory_limit) or dense <= iterative else _ITERATIVE
-    if (needed := _memory(n_atoms, n_frames, SOLVERS[wanted])) > memory_limit:
+        wanted = "dense" if quick and needs["dense"] <= memory_limit else min(needs, key=needs.__getitem__)
+    elif needs[wanted] > memory_limit:
         raise TooLargeError(
-            f"The {wanted} solver needs about {needed / 1e9:.3g} GB for {len(has_forces)} frames, and "
+            f"The {wanted} solver needs about {needs[wanted] / 1e9:.3g} GB for {len(has_forces)} frames, and "
             f"{memory_limit / 1e9:.3g} GB is available. The other would fit: leave the choice automatic."
         )
-    return SOLVERS[wanted]
+    if wanted == "dense":
+        return DenseSolver()
+    return IterativeSolver(spare_memory=memory_limit - needs[wanted] - plan_memory(molecule))
 
 
 def _memory(n_atoms: int, n_frames: int, solver: Solver) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from ase_aff.models.conservative.covariance import make_plan
 from ase_aff.models.conservative.dense import DenseSolver
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_points
+from ase_aff.models.conservative.krylov import KrylovSpace
 from ase_aff.models.conservative.likelihood import likelihood_gradient
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.terms import build_structure
@@ -71,7 +73,7 @@ def solve(solver, case, held_out):
 
 def solve_iteratively(case, monkeypatch):
     # At its usual rank the preconditioner would be exact on so few frames.
-    monkeypatch.setattr(iterative, "_nystroem_rank", lambda n_atoms, n_frames: 30)
+    monkeypatch.setattr(iterative, "_least_rank", lambda n_atoms, n_frames: 30)
     return solve(iterative.IterativeSolver(), case, [3])
 
 
@@ -90,6 +92,20 @@ def test_dense_solver_and_prediction(case, threads):
     assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-6)
 
 
+@pytest.mark.parametrize("work_per_thread", [1, 20_000, 10**9])
+def test_the_threads_parts_add_up_to_the_sum_over_frames(case, work_per_thread, monkeypatch):
+    monkeypatch.setattr("ase_aff.models.conservative.mean._WORK_PER_THREAD", work_per_thread)
+    frames, query = case.frames.take(np.arange(90) % N_FRAMES), case.query_frames.values[:1]
+    duals = np.random.default_rng(0).normal(size=frames.labels.shape)
+    expected = sum(
+        frames.take([frame]).posterior_mean(case.kernel, duals[[frame]]).partial_sum(query, 0, 1)
+        for frame in range(len(frames))
+    )
+    mean = frames.posterior_mean(case.kernel, duals)
+    for parts in (1, 2, 3, 8):
+        assert sum(mean.partial_sum(query, part, parts) for part in range(parts)) == pytest.approx(expected)
+
+
 def test_leaving_out_blocks_equals_refitting(case):
     _, residuals = solve(DenseSolver(), case, [1, 2])
     expected = np.vstack([plain_residuals(case, [8]), plain_residuals(case, [9, 10])])
@@ -106,6 +122,24 @@ def test_iterative_solver(case, block_rows, monkeypatch):
     predicted = case.query_frames.predicted_by(case.frames.posterior_mean(case.kernel, duals))
     assert predicted == pytest.approx(case.plain.predict(case.queries), abs=1e-4)
     assert residuals[:, :-1] == pytest.approx(plain_residuals(case, [8, 9, 10])[:, :-1], abs=1e-4)
+
+
+def test_spare_memory_buys_a_preconditioner_that_needs_fewer_products(ethanol_model, monkeypatch):
+    monkeypatch.setattr(iterative, "_least_rank", lambda n_atoms, n_frames: 22)
+    kernel, pe_sets = ethanol_model._solution.kernel, ethanol_model._molecule.pe_sets
+    frames = Observations.of(ethanol_model._data, kernel.structure.features)
+
+    def products_and_bytes(spare_memory):
+        with mock.patch.object(
+            KrylovSpace, "extend", autospec=True, side_effect=KrylovSpace.extend
+        ) as extend:
+            solver = iterative.IterativeSolver(spare_memory)
+            solver.solve(kernel, make_plan(kernel.structure), frames, pe_sets, [5], silent)
+        return extend.call_count, extend.call_args.args[0]._preconditioner._low_rank.nbytes
+
+    none, some, plenty = (products_and_bytes(spare) for spare in (0, 1e7, 1e10))
+    assert none[0] > some[0] > plenty[0]
+    assert none[1] < some[1] < min(none[1] + 1e7, plenty[1])
 
 
 def test_an_unconverged_solve_is_reported(case, monkeypatch):

@@ -31,7 +31,7 @@ def untuned(frames):
 
 
 def nonzeros(structure):
-    return len(structure.shared[0].row_link)
+    return len(structure.shared.relevance)
 
 
 @pytest.mark.parametrize("name", ["ethanol", "HCOOH", "isobutane"])
