@@ -17,9 +17,8 @@ _PROBES, _PRUNING_DRAWS = 15, 48
 _FIRST_BATCH, _LATER_BATCH, _LAST_BATCH = 1900, 3800, 7600  # force components
 _FEWEST_FRAMES = 20  # in a batch, however large the molecule
 _PREDICTED = 7  # frames that a trial predicts, for each that it fits
-# Of the Fisher information, by pruning. Ample data tries only the last two: it loses several times what a
-# trial shows.
-_SHARES_LOST = (0.03, 0.014, 0.006, 0.002)
+# Of the Fisher information, by pruning. Ample data loses several times what a trial shows.
+_SHARES_LOST, _SHARES_LOST_IF_AMPLE = (0.03, 0.014, 0.006, 0.002), (0.002,)
 _ERROR_GAINED = 0.015  # by pruning, at most
 _COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time to pay any error for
 
@@ -29,12 +28,16 @@ Effort = Literal["usual", "draft", "after drafts"]
 
 
 class Stage(NamedTuple):
-    """A run of Adam steps, with the frames of a kind in each batch and the learning rate."""
+    """A run of Adam steps, with the frames of a kind in each batch and the learning rate.
+
+    It begins with pruning, if there are `shares_lost` to try.
+    """
 
     steps: int
     batch_frames: int
     rate: float
     by_trials: bool = False
+    shares_lost: tuple[float, ...] = ()
 
 
 def is_ample(n_frames: int, n_atoms: int) -> bool:
@@ -60,8 +63,10 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") 
     if not has_trials:
         return [start]
     if is_ample(n_frames, n_atoms):
-        return [start, Stage(16, later, 0.2, by_trials=True), Stage(10, last, 0.15, by_trials=True)]
-    return [start, Stage(10, later, 0.2, by_trials=True), Stage(8, later, 0.12, by_trials=True)]
+        end = Stage(10, last, 0.15, by_trials=True, shares_lost=_SHARES_LOST_IF_AMPLE)
+        return [start, Stage(16, later, 0.2, by_trials=True), end]
+    end = Stage(8, later, 0.12, by_trials=True, shares_lost=_SHARES_LOST)
+    return [start, Stage(10, later, 0.2, by_trials=True), end]
 
 
 def tune(
@@ -79,15 +84,15 @@ def tune(
     done, total = 0, sum(stage.steps for stage in stages)
     for stage in stages:
         adam = Adam(stage.steps, stage.rate * hyperparameters.rates)
-        is_to_prune = stage.by_trials and stage is stages[-1]  # until a step gets that far
+        shares = stage.shares_lost  # until a step gets that far
         for step in range(1, stage.steps + 1):
             progress("Fitting hyperparameters", done, total)
             done += 1
             try:
                 with serial_blas():
-                    if is_to_prune:
-                        hyperparameters = _pruned(hyperparameters, frames, corrections, stages[-2], rng)
-                        is_to_prune = False
+                    if shares:
+                        hyperparameters = _pruned(hyperparameters, frames, corrections, shares, rng)
+                        shares = ()
                     corrections, gradient = _look(hyperparameters, frames, corrections, stage, rng)
             except np.linalg.LinAlgError:
                 corrections = hyperparameters.noisier(corrections)
@@ -121,20 +126,20 @@ def _pruned(
     full: Hyperparameters,
     frames: Observations,
     corrections: np.ndarray,
-    stage: Stage,
+    shares: tuple[float, ...],
     rng: np.random.Generator,
 ) -> Hyperparameters:
-    """The smallest of a few prunings that does nearly as well in a trial of that stage.
+    """The smallest of a few prunings that does nearly as well in a trial.
 
     Features that can stand in for each other all look cheap to lose, so only a trial shows what may go.
     """
     if len(full.structure.sparsity.row_link) < _COSTLY_NONZEROS:
         return full
-    split, kernel = _split(frames, stage.batch_frames, rng), full.kernel(corrections)
+    split = _split(frames, _frames_in(_LATER_BATCH, full.structure.n_atoms), rng)
+    kernel = full.kernel(corrections)
     trial = Trial(kernel, full.plan, *split)
     samples = scores(kernel, trial.batch, trial.factor, rng.normal(size=(len(trial.factor), _PRUNING_DRAWS)))
-    is_large = is_ample(int(frames.has_forces.sum()), full.structure.n_atoms)
-    for share in _SHARES_LOST[-2:] if is_large else _SHARES_LOST:
+    for share in shares:
         fewer = full.pruned(samples, share)
         if Trial(fewer.kernel(corrections), fewer.plan, *split).log_error <= trial.log_error + _ERROR_GAINED:
             return fewer
