@@ -27,10 +27,10 @@ ROUNDS, QUERIES = 15, 4
 
 @njit(fastmath=True, error_model="numpy")
 def plain_sum(queries, values, w, beta, relevances, amplitudes, rows):
-    """`mean._evaluate`, for values and w (bundles, F, width) and beta (bundles, width)."""
-    _, bunch_starts, row_starts, feature_a, feature_b, _ = rows
-    n_bundles, n_features, width = values.shape
-    result = np.zeros((len(queries), n_features + 1))
+    """`mean._evaluate`, for values and w (bundles, used features, width) and beta (bundles, width)."""
+    _, bunch_starts, row_starts, feature_a, feature_b = rows[:5]
+    n_bundles, width = beta.shape
+    result = np.zeros((len(queries), queries.shape[1] + 1))
     s, q, common_s, common_q, of_w, of_delta, all_of_w, all_of_delta = [np.empty(width) for _ in range(8)]
 
     def add_sums(n, bundle, row, s, q):
@@ -69,7 +69,7 @@ def plain_sum(queries, values, w, beta, relevances, amplitudes, rows):
                     for lane in range(width):
                         all_of_w[lane] += of_w[lane]
                         all_of_delta[lane] += of_delta[lane]
-                    result[n, n_features] += energy
+                    result[n, -1] += energy
                     add_gradient(n, bundle, row, of_w, of_delta)
                 add_gradient(n, bundle, common, all_of_w, all_of_delta)
     return result
@@ -89,12 +89,12 @@ def random_mean(name, n_frames):
 
 def row(name, n_frames):
     mean = random_mean(name, n_frames)
-    queries = mean.values[:QUERIES]
+    queries, used = mean.values[:QUERIES], mean.kernel.structure.shared.used_b
     versions = {"lanes": partial(mean.partial_sum, queries, 0, 1)}
     for width in (width for width in WIDTHS if width <= n_frames):
-        arrays = (in_bundles(array, width) for array in (mean.values, mean.gradient_duals, mean.energy_duals))
+        arrays = mean.values[:, used], mean.gradient_duals[:, used], mean.energy_duals
         versions[width] = partial(
-            plain_sum, queries, *arrays, *mean._matrix[:2], mean.kernel.structure.shared
+            plain_sum, queries, *(in_bundles(one, width) for one in arrays), *mean._matrix
         )
         np.testing.assert_allclose(versions[width](), versions["lanes"](), rtol=1e-6, atol=1e-8)
     # In turns, and the least of each, so that other work on the machine does not favour one.

@@ -79,8 +79,9 @@ class SharedRows(NamedTuple):
         bunch_starts: (bunches + 1,) where each begins among the rows.
         row_starts: (rows + 1,) where each row begins in the next three arrays.
         feature_a: (nonzeros,) the feature of frame a.
-        feature_b: (nonzeros,) that of frame b.
+        feature_b: (nonzeros,) that of frame b, as an index into `used_b`.
         relevance: (nonzeros,) the index in `Kernel.relevances`.
+        used_b: Frame b's features in the order of their first use, so that memory is read nearly in turn.
     """
 
     term: np.ndarray
@@ -89,6 +90,7 @@ class SharedRows(NamedTuple):
     feature_a: np.ndarray
     feature_b: np.ndarray
     relevance: np.ndarray
+    used_b: np.ndarray
 
 
 def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -149,11 +151,14 @@ class KernelStructure:
                     rows += [(copy[~common], representative[~common], places[~common]) for copy in copies]
                     sizes.append(1 + len(copies))
                     terms.append(number)
+        of_a, of_b, relevance = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
+        used, firsts, places = np.unique(of_b, return_index=True, return_inverse=True)
+        order = firsts.argsort()
         return SharedRows(
             np.array(terms),
             starts_of(sizes),
             starts_of([len(row[0]) for row in rows]),
-            *(np.concatenate(arrays).astype(INDEX) for arrays in zip(*rows, strict=True)),
+            *(array.astype(INDEX) for array in (of_a, order.argsort()[places], relevance, used[order])),
         )
 
 

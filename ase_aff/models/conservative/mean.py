@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import INDEX, Kernel, SharedRows
+from ase_aff.models.conservative.kernel import Kernel, SharedRows
 from ase_aff.models.conservative.lanes import (
     BROAD,
     NARROW,
@@ -42,16 +42,9 @@ class PosteriorMean:
         # Kept out of `evaluate`: at long length scales its huge parts would drown the energy in rounding.
         self.offset = kernel.pairing_amplitudes.sum() * energy_duals.sum()
         rows = kernel.structure.shared
-        # The frames' features go in the order of their first use, so that memory is read nearly in turn.
-        used, firsts, places = np.unique(rows.feature_b, return_index=True, return_inverse=True)
-        order = firsts.argsort()
-        self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2)[:, used[order]], BROAD)
+        self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2)[:, rows.used_b], BROAD)
         self._energy_bundles = in_bundles(energy_duals, BROAD)
-        self._matrix = (
-            kernel.relevances[rows.relevance],
-            kernel.amplitudes[rows.term],
-            rows._replace(feature_b=order.argsort()[places].astype(INDEX)),
-        )
+        self._matrix = (kernel.relevances[rows.relevance], kernel.amplitudes[rows.term], rows)
         self._work = len(values) * len(rows.relevance)
 
     @classmethod
@@ -72,10 +65,9 @@ class PosteriorMean:
         takes more, for the time that the others need to wake and to report back.
         """
         count = len(self._bundles)
-        even = count - count * _WORK_PER_THREAD // max(len(queries) * self._work, _WORK_PER_THREAD)
-        bundles = slice(
-            part and count - even + part * even // parts, count - even + (part + 1) * even // parts
-        )
+        head_start = count * _WORK_PER_THREAD // max(len(queries) * self._work, _WORK_PER_THREAD)
+        first, last = (head_start + bound * (count - head_start) // parts for bound in (part, part + 1))
+        bundles = slice(first if part else 0, last)
         return _evaluate(queries, self._bundles[bundles], self._energy_bundles[bundles], *self._matrix)
 
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +114,7 @@ def _evaluate(
 
     A row's gradient follows its sums at once, while its features are still in the nearest cache.
     """
-    _, bunch_starts, row_starts, feature_a, feature_b, _ = rows
+    _, bunch_starts, row_starts, feature_a, feature_b = rows[:5]
     n_features = queries.shape[1]
     result = np.empty((len(queries), n_features + 1))
     gradient = np.empty((n_features, NARROW))
