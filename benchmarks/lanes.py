@@ -28,50 +28,59 @@ ROUNDS, QUERIES = 15, 4
 @njit(fastmath=True, error_model="numpy")
 def plain_sum(queries, values, w, beta, relevances, amplitudes, rows):
     """`mean._evaluate`, for values and w (bundles, used features, width) and beta (bundles, width)."""
-    _, bunch_starts, row_starts, feature_a, feature_b = rows[:5]
+    _, first_rows, first_pairings, row_starts, feature_a, feature_b, _, _, rows_of, pairings_of = rows
     n_bundles, width = beta.shape
     result = np.zeros((len(queries), queries.shape[1] + 1))
-    s, q, common_s, common_q, of_w, of_delta, all_of_w, all_of_delta = [np.empty(width) for _ in range(8)]
+    most = max(np.diff(first_rows).max(), np.diff(first_pairings).max())
+    s, q, of_w, of_delta = [np.empty((most, width)) for _ in range(4)]
+    first, second = np.empty(width), np.empty(width)
 
-    def add_sums(n, bundle, row, s, q):
+    def put_sums(n, bundle, row, index):
+        for lane in range(width):
+            s[index, lane] = q[index, lane] = 0.0
         for k in range(row_starts[row], row_starts[row + 1]):
             x, feature, relevance = queries[n, feature_a[k]], feature_b[k], relevances[k]
             for lane in range(width):
                 delta = x - values[bundle, feature, lane]
-                s[lane] += relevance * delta * delta
-                q[lane] += relevance * delta * w[bundle, feature, lane]
+                s[index, lane] += relevance * delta * delta
+                q[index, lane] += relevance * delta * w[bundle, feature, lane]
 
-    def add_gradient(n, bundle, row, of_w, of_delta):
+    def gather(firsts, seconds, lists, which):
+        starts, indices = lists
+        for lane in range(width):
+            first[lane] = second[lane] = 0.0
+        for k in range(starts[which], starts[which + 1]):
+            index = indices[k]
+            for lane in range(width):
+                first[lane] += firsts[index, lane]
+                second[lane] += seconds[index, lane]
+
+    def add_gradient(n, bundle, row):
         for k in range(row_starts[row], row_starts[row + 1]):
             x, feature, change = queries[n, feature_a[k]], feature_b[k], 0.0
             for lane in range(width):
                 delta = x - values[bundle, feature, lane]
-                change += of_w[lane] * w[bundle, feature, lane] - of_delta[lane] * delta
+                change += first[lane] * w[bundle, feature, lane] - second[lane] * delta
             result[n, feature_a[k]] += relevances[k] * change
 
     for n in range(len(queries)):
         for bundle in range(n_bundles):
             for bunch, amplitude in enumerate(amplitudes):
-                common = bunch_starts[bunch]
-                for lane in range(width):
-                    common_s[lane] = common_q[lane] = all_of_w[lane] = all_of_delta[lane] = 0.0
-                add_sums(n, bundle, common, common_s, common_q)
-                for row in range(common + 1, bunch_starts[bunch + 1]):
-                    for lane in range(width):
-                        s[lane], q[lane] = common_s[lane], common_q[lane]
-                    add_sums(n, bundle, row, s, q)
+                own_rows = range(first_rows[bunch], first_rows[bunch + 1])
+                for index, row in enumerate(own_rows):
+                    put_sums(n, bundle, row, index)
+                for index, pairing in enumerate(range(first_pairings[bunch], first_pairings[bunch + 1])):
+                    gather(s, q, rows_of, pairing)
                     energy = 0.0
                     for lane in range(width):
-                        u = 1.0 / (1.0 + 0.5 * s[lane])
-                        energy += amplitude * u * (u * q[lane] - 0.5 * s[lane] * beta[bundle, lane])
-                        of_w[lane] = amplitude * u * u
-                        of_delta[lane] = of_w[lane] * (beta[bundle, lane] + 2.0 * u * q[lane])
-                    for lane in range(width):
-                        all_of_w[lane] += of_w[lane]
-                        all_of_delta[lane] += of_delta[lane]
+                        u, dual = 1.0 / (1.0 + 0.5 * first[lane]), beta[bundle, lane]
+                        energy += amplitude * u * (u * second[lane] - 0.5 * first[lane] * dual)
+                        of_w[index, lane] = amplitude * u * u
+                        of_delta[index, lane] = amplitude * u * u * (dual + 2.0 * u * second[lane])
                     result[n, -1] += energy
-                    add_gradient(n, bundle, row, of_w, of_delta)
-                add_gradient(n, bundle, common, all_of_w, all_of_delta)
+                for row in own_rows:
+                    gather(of_w, of_delta, pairings_of, row)
+                    add_gradient(n, bundle, row)
     return result
 
 

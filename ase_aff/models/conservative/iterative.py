@@ -66,7 +66,7 @@ class IterativeSolver(Solver):
     def _rank(self, kernel: Kernel, frames: Observations) -> int:
         """Iterations fall as one over the rank, so it grows with the cost of a product beside the set-up."""
         least, rows = _least_rank(kernel.structure.n_atoms, len(frames)), frames.independent.sum()
-        quickest = 11 * len(frames) * (len(kernel.structure.shared.relevance) / rows) ** 0.5
+        quickest = 11 * len(frames) * (kernel.structure.shared.work / rows) ** 0.5
         affordable = least + self.spare_memory / (8 * (frames.labels.size + 6 * _MOST_RANK))
         return int(max(least, min(quickest, affordable, rows / 5, _MOST_RANK)))
 

@@ -68,29 +68,47 @@ class Sparsity(NamedTuple):
     column_relevance: np.ndarray
 
 
-class SharedRows(NamedTuple):
-    """Λ in fewer non-zeros, for the posterior mean.
+class IndexLists(NamedTuple):
+    """Lists of `indices` end to end, and where each of them `starts` (lists + 1,)."""
 
-    Mirror images, or a methyl group's turns, differ in a few features only, so their pairings form a *bunch*.
-    Its first row is what they have in common, which may be nothing. Then each has a row of what is left.
+    starts: np.ndarray
+    indices: np.ndarray
+
+
+class SharedRows(NamedTuple):
+    """Λ in fewer non-zeros, for the posterior mean: each pairing is a sum of *rows* that it shares.
+
+    The pairings of a term with one representative form a *bunch*. Its copies are mirror images, or a methyl
+    group's turns, so many of them have the same features in the same places.
 
     Attributes:
         term: (bunches,) the term of each.
-        bunch_starts: (bunches + 1,) where each begins among the rows.
+        first_rows: (bunches + 1,) where each begins among the rows.
+        first_pairings: (bunches + 1,) and among the pairings.
         row_starts: (rows + 1,) where each row begins in the next three arrays.
         feature_a: (nonzeros,) the feature of frame a.
         feature_b: (nonzeros,) that of frame b, as an index into `used_b`.
         relevance: (nonzeros,) the index in `Kernel.relevances`.
         used_b: Frame b's features in the order of their first use, so that memory is read nearly in turn.
+        rows_of: For each pairing, its rows, counted from the first of the bunch.
+        pairings_of: For each row, its pairings, likewise.
     """
 
     term: np.ndarray
-    bunch_starts: np.ndarray
+    first_rows: np.ndarray
+    first_pairings: np.ndarray
     row_starts: np.ndarray
     feature_a: np.ndarray
     feature_b: np.ndarray
     relevance: np.ndarray
     used_b: np.ndarray
+    rows_of: IndexLists
+    pairings_of: IndexLists
+
+    @property
+    def work(self) -> int:
+        """That of one pair of frames, in non-zeros. Adding a row to a pairing costs about one."""
+        return len(self.relevance) + len(self.rows_of.indices)
 
 
 def starts_of(sizes: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -141,33 +159,47 @@ class KernelStructure:
 
     @cached_property
     def shared(self) -> SharedRows:
-        rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        sizes, terms = [], []
+        nonzeros, terms, uses = [], [], []
         for number, (term, start) in enumerate(zip(self.terms, self.relevance_starts, strict=False)):
-            places = start + np.arange(term.size)
-            for copies, common in _alike(term.copies):
-                for representative in term.copies[: term.n_representatives]:
-                    rows.append((copies[0, common], representative[common], places[common]))
-                    rows += [(copy[~common], representative[~common], places[~common]) for copy in copies]
-                    sizes.append(1 + len(copies))
-                    terms.append(number)
-        of_a, of_b, relevance = (np.concatenate(arrays) for arrays in zip(*rows, strict=True))
-        used, firsts, places = np.unique(of_b, return_index=True, return_inverse=True)
+            places, users = zip(*_agreements(term.copies), strict=True)
+            for representative in term.copies[: term.n_representatives]:
+                nonzeros += [
+                    (term.copies[mask.argmax(), some], representative[some], start + some)
+                    for some, mask in zip(places, users, strict=True)
+                ]
+                terms.append(number)
+                uses.append(np.array(users))
+        of_a, of_b, relevance = (np.concatenate(arrays) for arrays in zip(*nonzeros, strict=True))
+        used, firsts, among_used = np.unique(of_b, return_index=True, return_inverse=True)
         order = firsts.argsort()
         return SharedRows(
-            np.array(terms),
-            starts_of(sizes),
-            starts_of([len(row[0]) for row in rows]),
-            *(array.astype(INDEX) for array in (of_a, order.argsort()[places], relevance, used[order])),
+            term=np.array(terms),
+            first_rows=starts_of([len(matrix) for matrix in uses]),
+            first_pairings=starts_of([len(matrix.T) for matrix in uses]),
+            row_starts=starts_of([len(row[0]) for row in nonzeros]),
+            feature_a=of_a.astype(INDEX),
+            feature_b=order.argsort()[among_used].astype(INDEX),
+            relevance=relevance.astype(INDEX),
+            used_b=used[order],
+            rows_of=_true_in_rows([matrix.T for matrix in uses]),
+            pairings_of=_true_in_rows(uses),
         )
 
 
-def _alike(copies: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Groups of copies that mostly agree, each with a mask of where all its members do."""
-    while len(copies):
-        close = (copies == copies[0]).mean(axis=1) > 0.6
-        yield copies[close], (copies[close] == copies[0]).all(axis=0) & (close.sum() > 1)
-        copies = copies[~close]
+def _agreements(copies: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Sets of places, each with a mask (copies,) of those that agree there. They cover every entry once."""
+    # In each place, every copy is named by the first that has the same feature.
+    names = np.array([(features[:, None] == features).argmax(axis=1) for features in copies.T])
+    for pattern in np.unique(names, axis=0):
+        places = np.flatnonzero((names == pattern).all(axis=1))
+        for name in np.unique(pattern):
+            yield places, pattern == name
+
+
+def _true_in_rows(matrices: Sequence[np.ndarray]) -> IndexLists:
+    counts = np.concatenate([matrix.sum(axis=1) for matrix in matrices])
+    columns = np.concatenate([matrix.nonzero()[1] for matrix in matrices])
+    return IndexLists(starts_of(counts), columns.astype(INDEX))
 
 
 @dataclass(frozen=True, eq=False)

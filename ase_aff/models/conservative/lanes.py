@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 NARROW = 4  # for loops that keep many sums in registers
@@ -117,6 +118,20 @@ def _fold(typing: Any, value: Any) -> Any:
     return Lanes(NARROW)(value), generate
 
 
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array.flat[index]` into the cache. An index beyond the end does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _row_pointer(context, builder, signature, args, Lanes(1))
+        for_reading, locality, is_data = (ir.IntType(32)(option) for option in (0, 2, 1))
+        arguments = builder.bitcast(pointer, cgutils.voidptr_t), for_reading, locality, is_data
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch"), arguments)
+
+    return (types.void(array, index), generate) if _is_storage(array) else None
+
+
+prefetch: Callable[..., None] = intrinsic(_prefetch)
 fold: Callable[..., Any] = intrinsic(_fold)
 store: Callable[..., None] = intrinsic(_store)
 total: Callable[..., float] = intrinsic(_total)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ase_aff.models.conservative.kernel import Kernel, SharedRows
+from ase_aff.models.conservative.kernel import IndexLists, Kernel, SharedRows
 from ase_aff.models.conservative.lanes import (
     BROAD,
     NARROW,
@@ -15,6 +15,7 @@ from ase_aff.models.conservative.lanes import (
     load_broad,
     load_narrow,
     narrow_zeros,
+    prefetch,
     store,
     total,
 )
@@ -45,7 +46,7 @@ class PosteriorMean:
         self._bundles = in_bundles(np.stack([values, gradient_duals], axis=2)[:, rows.used_b], BROAD)
         self._energy_bundles = in_bundles(energy_duals, BROAD)
         self._matrix = (kernel.relevances[rows.relevance], kernel.amplitudes[rows.term], rows)
-        self._work = len(values) * len(rows.relevance)
+        self._work = len(values) * rows.work
 
     @classmethod
     def from_duals(cls, kernel: Kernel, values: np.ndarray, jacobian: np.ndarray, duals: np.ndarray) -> Self:
@@ -68,7 +69,9 @@ class PosteriorMean:
         head_start = count * _WORK_PER_THREAD // max(len(queries) * self._work, _WORK_PER_THREAD)
         first, last = (head_start + bound * (count - head_start) // parts for bound in (part, part + 1))
         bundles = slice(first if part else 0, last)
-        return _evaluate(queries, self._bundles[bundles], self._energy_bundles[bundles], *self._matrix)
+        result = np.empty((len(queries), queries.shape[1] + 1))
+        _evaluate(queries, self._bundles[bundles], self._energy_bundles[bundles], *self._matrix, result)
+        return result
 
     def evaluate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Energies less `offset` (n,) and their gradients (n, F), at values (n, F)."""
@@ -109,17 +112,23 @@ def _evaluate(
     relevances: np.ndarray,
     amplitudes: np.ndarray,
     rows: SharedRows,
-) -> np.ndarray:
+    result: np.ndarray,
+) -> None:
     """Eq. 6 less the offset, and eq. 7. Each lane takes one training frame.
 
-    A row's gradient follows its sums at once, while its features are still in the nearest cache.
+    A bunch's gradient follows its sums at once, while its features are still in the nearest cache.
     """
-    _, bunch_starts, row_starts, feature_a, feature_b = rows[:5]
-    n_features = queries.shape[1]
-    result = np.empty((len(queries), n_features + 1))
+    _, first_rows, first_pairings, row_starts, feature_a, feature_b, _, _, rows_of, pairings_of = rows
+    n_features, most = queries.shape[1], max(np.diff(first_rows).max(), np.diff(first_pairings).max())
     gradient = np.empty((n_features, NARROW))
+    # For each row of a bunch, s and q; for each pairing, the factors on w and on δ in the gradient.
+    sums, factors = np.empty((most, 2, BROAD)), np.empty((most, 2, BROAD))
+    # The next bundle is fetched a little with each non-zero, so that memory and arithmetic overlap.
+    bundle_size = bundles.size // max(len(bundles), 1)
+    stride = bundle_size // len(relevances) + 1
 
-    def add_sums(query: np.ndarray, frames: np.ndarray, row: int, s: Any, q: Any) -> tuple[Any, Any]:
+    def sums_of(query: np.ndarray, frames: np.ndarray, row: int) -> tuple[Any, Any]:
+        s = q = broad_zeros()
         for k in range(row_starts[row], row_starts[row + 1]):
             delta = query[feature_a[k]] - load_broad(frames, 2 * feature_b[k])
             e = relevances[k] * delta
@@ -128,10 +137,23 @@ def _evaluate(
 
     def add_gradient(query: np.ndarray, frames: np.ndarray, row: int, of_w: Any, of_delta: Any) -> None:
         for k in range(row_starts[row], row_starts[row + 1]):
+            prefetch(frames, bundle_size + k * stride)
             feature = feature_a[k]
             delta = query[feature] - load_broad(frames, 2 * feature_b[k])
             change = fold(of_w * load_broad(frames, 2 * feature_b[k] + 1) - of_delta * delta)
             store(gradient, feature, load_narrow(gradient, feature) + relevances[k] * change)
+
+    def put(pairs: np.ndarray, index: int, pair: tuple[Any, Any]) -> None:
+        store(pairs, 2 * index, pair[0])
+        store(pairs, 2 * index + 1, pair[1])
+
+    def gather(pairs: np.ndarray, lists: IndexLists, which: int) -> tuple[Any, Any]:
+        starts, indices = lists
+        first = second = broad_zeros()
+        for k in range(starts[which], starts[which + 1]):
+            first += load_broad(pairs, 2 * indices[k])
+            second += load_broad(pairs, 2 * indices[k] + 1)
+        return first, second
 
     for n in range(len(queries)):
         query = queries[n]
@@ -140,22 +162,21 @@ def _evaluate(
         for bundle in range(len(bundles)):
             frames, beta = bundles[bundle], load_broad(energy_duals, bundle)
             for bunch, amplitude in enumerate(amplitudes):
-                common = bunch_starts[bunch]
-                common_s, common_q = add_sums(query, frames, common, broad_zeros(), broad_zeros())
-                all_of_w = all_of_delta = broad_zeros()
-                for row in range(common + 1, bunch_starts[bunch + 1]):
-                    s, q = add_sums(query, frames, row, common_s, common_q)
+                own_rows = range(first_rows[bunch], first_rows[bunch + 1])
+                for index, row in enumerate(own_rows):
+                    put(sums, index, sums_of(query, frames, row))
+                for index, pairing in enumerate(range(first_pairings[bunch], first_pairings[bunch + 1])):
+                    s, q = gather(sums, rows_of, pairing)
                     u = 1.0 / (1.0 + 0.5 * s)
                     scaled, uq = amplitude * u, u * q
                     # Kahan's sum, or a cluster's many pairings would leave rounding in its symmetry.
                     before, more = energy, lost + fold(scaled * (uq - 0.5 * s * beta))
                     energy = before + more
                     lost = more - (energy - before)
-                    of_w, of_delta = scaled * u, scaled * u * (beta + 2.0 * uq)
+                    put(factors, index, (scaled * u, scaled * u * (beta + 2.0 * uq)))
+                for row in own_rows:
+                    of_w, of_delta = gather(factors, pairings_of, row)
                     add_gradient(query, frames, row, of_w, of_delta)
-                    all_of_w, all_of_delta = all_of_w + of_w, all_of_delta + of_delta
-                add_gradient(query, frames, common, all_of_w, all_of_delta)
         for feature in range(n_features):
             result[n, feature] = total(load_narrow(gradient, feature))
         result[n, n_features] = total(energy + lost)
-    return result
