@@ -162,13 +162,14 @@ class KernelStructure:
         nonzeros, terms, uses = [], [], []
         for number, (term, start) in enumerate(zip(self.terms, self.relevance_starts, strict=False)):
             places, users = zip(*_agreements(term.copies), strict=True)
-            for representative in term.copies[: term.n_representatives]:
-                nonzeros += [
-                    (term.copies[mask.argmax(), some], representative[some], start + some)
-                    for some, mask in zip(places, users, strict=True)
-                ]
-                terms.append(number)
-                uses.append(np.array(users))
+            features = [term.copies[mask.argmax(), some] for some, mask in zip(places, users, strict=True)]
+            nonzeros += [
+                (own, representative[some], start + some)
+                for representative in term.copies[: term.n_representatives]
+                for own, some in zip(features, places, strict=True)
+            ]
+            terms += [number] * term.n_representatives
+            uses += [np.array(users)] * term.n_representatives
         of_a, of_b, relevance = (np.concatenate(arrays) for arrays in zip(*nonzeros, strict=True))
         used, firsts, among_used = np.unique(of_b, return_index=True, return_inverse=True)
         order = firsts.argsort()

@@ -4,6 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
 
+import ase.build
 import numpy as np
 import pytest
 
@@ -104,6 +105,27 @@ def test_the_threads_parts_add_up_to_the_sum_over_frames(case, work_per_thread, 
     mean = frames.posterior_mean(case.kernel, duals)
     for parts in (1, 2, 3, 8):
         assert sum(mean.partial_sum(query, part, parts) for part in range(parts)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["CH3CH2OH", "isobutane", "C6H6"])
+def test_the_shared_rows_add_up_to_the_pairings_in_fewer_nonzeros(name):
+    atoms = ase.build.molecule(name)
+    structure = build_structure(Molecule.from_frames(atoms.numbers, atoms.positions[None]))
+    rows, plain = structure.shared, structure.sparsity
+    shared = np.c_[rows.feature_a, rows.used_b[rows.feature_b], rows.relevance]
+    expected = np.c_[plain.link_a[plain.row_link], plain.link_b[plain.row_link], plain.row_relevance]
+    by_row = np.split(shared, rows.row_starts[1:-1])
+    firsts = np.repeat(rows.first_rows[:-1], np.diff(rows.first_pairings))
+    summed = [
+        np.vstack([by_row[first + row] for row in own])
+        for first, own in zip(firsts, np.split(rows.rows_of.indices, rows.rows_of.starts[1:-1]), strict=True)
+    ]
+    ours, theirs = (
+        sorted(sorted(pairing.tolist()) for pairing in pairings)
+        for pairings in (summed, np.split(expected, plain.pairing_starts[1:-1]))
+    )
+    assert ours == theirs
+    assert len(shared) < 0.7 * len(expected)
 
 
 def test_leaving_out_blocks_equals_refitting(case):
