@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ase_aff.models.conservative.kernel import INDEX, Kernel, KernelStructure, starts_of
-from ase_aff.models.conservative.lanes import WIDE, load_wide, store, total, wide_zeros
+from ase_aff.models.conservative.lanes import WIDE, aligned, load_wide, store, total, wide_zeros
 from ase_aff.resources import compiled
 
 USUAL_POINTS = 128  # of a term, at most
@@ -71,7 +71,7 @@ class RawVariance:
         self._layout = np.column_stack(
             [shapes, kernel.structure.relevance_starts[:-1], firsts[0], firsts[1] // WIDE, firsts[2] // WIDE]
         )
-        self._points, self._roots = np.concatenate(points), np.concatenate(roots)
+        self._points, self._roots = aligned(np.concatenate(points)), aligned(np.concatenate(roots))
         self._copies, self._inverse_lengths = np.concatenate(copies).astype(INDEX), np.sqrt(kernel.relevances)
 
     def evaluate(self, values: np.ndarray, jacobian: np.ndarray, part: int = 0, parts: int = 1) -> np.ndarray:

@@ -24,12 +24,21 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 NARROW = 4  # for loops that keep many sums in registers
 WIDE = 8
 BROAD = 16  # for those that keep two
+_CACHE_LINE = 64  # bytes
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """A C-contiguous copy that starts on a cache line. NumPy's need not, and then loads straddle two."""
+    memory = np.empty(8 * array.size + _CACHE_LINE, np.uint8)
+    result = np.ndarray(array.shape, np.float64, memory.data, -memory.ctypes.data % _CACHE_LINE)
+    result[...] = array
+    return result
 
 
 def in_bundles(array: np.ndarray, width: int = WIDE) -> np.ndarray:
     """(M, ...) as (bundles, ..., `width` lanes), padded with zeros."""
     padded = np.concatenate([array, np.zeros((-len(array) % width, *array.shape[1:]))])
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(-1, width, *array.shape[1:]), 1, -1))
+    return aligned(np.moveaxis(padded.reshape(-1, width, *array.shape[1:]), 1, -1))
 
 
 class Lanes(types.Type):
