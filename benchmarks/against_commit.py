@@ -35,7 +35,7 @@ calculator = ase_aff.AFFCalculator(sys.argv[1])
 for _ in sys.stdin:
     print(1000 * timing.step_seconds(calculator, start, seconds=0.03), flush=True)
 """
-TURNS = 40
+PROCESSES, TURNS = 9, 15  # of each program, and of each process
 
 
 def invocation(tree, script, *arguments):
@@ -76,11 +76,13 @@ def rows_of(case, earlier):
             for tree, path in models.items()
         ]
     )
-    steps = steps_of(models, test)
-    return [
-        [case, what, before, now, before / now]
-        for what, (before, now) in {"Training, s": seconds, "Step, ms": steps, "Force MAE": errors}.items()
-    ]
+    # Where a process's memory and threads happen to lie changes its speed by a tenth.
+    pairs = np.array([steps_of(models, test) for _ in range(PROCESSES)])
+    pairs = pairs[np.argsort(pairs[:, 0] / pairs[:, 1])]
+    figures = {"Training, s": seconds, "Force MAE": errors}
+    for which, index in (("worst", 0), ("median", PROCESSES // 2), ("best", -1)):
+        figures[f"Step, ms: the {which} pair"] = pairs[index]
+    return [[case, what, before, now, before / now] for what, (before, now) in figures.items()]
 
 
 def main(commit, cases):

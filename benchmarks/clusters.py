@@ -17,6 +17,7 @@ import ase_aff
 from ase_aff.molecule.integrity import Integrity
 from benchmarks.cluster_data import TEMPERATURE_K, xtb_run
 from benchmarks.common import frames_of, peak_memory_gb, result_file, run_cases
+from benchmarks.timing import step_seconds
 from tests.reactions import with_xtb_labels
 
 _BINS = np.arange(2.2, 7.05, 0.1)  # Å
@@ -29,14 +30,7 @@ def sets_of(name):
 
 
 def step_ms(model, frames):
-    calculator = ase_aff.AFFCalculator(model)
-    atoms = frames[0].copy()
-    calculator.get_forces(atoms)
-    started = time.perf_counter()
-    for _ in range(200):
-        atoms.positions[0] += 1e-5
-        calculator.get_forces(atoms)
-    return 5 * (time.perf_counter() - started)
+    return 1000 * step_seconds(ase_aff.AFFCalculator(model), frames[0])
 
 
 def accuracy(name, seed, folder):

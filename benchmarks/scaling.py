@@ -6,7 +6,6 @@ python -m benchmarks.scaling atoms    9 to 102 atoms at 200 frames; about six mi
 
 import argparse
 import sys
-import time
 
 import numpy as np
 
@@ -14,6 +13,7 @@ import ase_aff
 from ase_aff.models.conservative import memory_needed
 from benchmarks.common import have, timed_training, write_table
 from benchmarks.peptide import peptide_file
+from benchmarks.timing import step_seconds
 
 N_FRAMES = 200
 
@@ -41,18 +41,6 @@ def frames():
     )
 
 
-def median_step(calculator, frames):
-    """Over consecutive frames, so that xTB restarts from its last wavefunction as it does in dynamics."""
-    atoms, times = frames[0].copy(), []
-    atoms.calc = calculator
-    for frame in frames:
-        atoms.positions = frame.positions
-        started = time.perf_counter()
-        atoms.get_forces()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
-
-
 def atoms():
     from tblite.ase import TBLite
 
@@ -69,8 +57,8 @@ def atoms():
     )
     later = ase_aff.read_frames(peptide_file())[N_FRAMES:]
     forces = ase_aff.evaluate(model, later).forces
-    xtb = median_step(TBLite(method="GFN2-xTB", verbosity=0), later[:10])
-    ours = median_step(ase_aff.AFFCalculator(model), later)
+    xtb = step_seconds(TBLite(method="GFN2-xTB", verbosity=0), later[0], seconds=2)
+    ours = step_seconds(ase_aff.AFFCalculator(model), later[0])
     write_table(
         "scaling_peptide",
         ["Force MAE on later frames", "Coverage", "Step, ms", "xTB's step, ms", "Times faster"],
