@@ -78,7 +78,7 @@ def plot(rows):
             axes.plot(*list(zip(*points, strict=True))[:2], "o-", label=program)
             for step, error, n_frames in points:
                 axes.annotate(n_frames, (step, error), (4, 3), textcoords="offset points", fontsize=8)
-        axes.set(title=title, xlabel="One step, ms")
+        axes.set(title=title, xlabel="One step, ms", xmargin=0.1)
         log_axis(axes, "x")
         log_axis(axes, "y")
     panels[0].set_ylabel("Force MAE, meV/Å")

@@ -5,8 +5,8 @@ of this type holds the same quantity for a *bundle* of frames or points, one per
 multiplies and divides like a float. LLVM maps it onto whatever registers the processor has. So read a loop
 that uses them as if it were for one frame, with `load_wide(array, i)` for `array[i]`.
 
-Plain Numba loops, arranged to vectorise, take 1.25 to 1.45 times as long for the posterior mean
-(`python -m benchmarks.lanes`: ethanol and aspirin, 64 and 512 frames, one core of an AMD EPYC with AVX2).
+Plain Numba loops, arranged to vectorise, take 1.4 to 1.6 times as long for the posterior mean
+(`python -m benchmarks.lanes`: ethanol and aspirin, 64 and 512 frames, one core of an AMD EPYC with AVX-512).
 
 `load` and `store` see a C-contiguous float64 array as consecutive rows of lanes, and check no bounds.
 """
