@@ -83,12 +83,12 @@ def in_new_process(work: Callable, *arguments: object) -> object:
 def timed_training(source: str, n_frames: int) -> tuple[ase_aff.Model, float, float]:
     """The default model of a file's first frames, with the seconds and peak GB that it took."""
     path = result_file(f"{Path(source).stem}_{n_frames}.aff")
-    seconds, memory = in_new_process(_train, data_file(source), n_frames, path)
+    seconds, memory = in_new_process(_train, source, n_frames, path)
     return ase_aff.load(path), seconds, memory
 
 
-def _train(source: Path, n_frames: int, path: Path) -> tuple[float, float]:
-    frames = ase_aff.read_frames(source)[:n_frames]
+def _train(source: str, n_frames: int, path: Path) -> tuple[float, float]:
+    frames = frames_of(source)[:n_frames]
     started = time.perf_counter()
     model = ase_aff.train(frames, max_frames=n_frames)
     seconds = time.perf_counter() - started

@@ -48,7 +48,7 @@ def atoms():
         "rmd17/ethanol_train.npz",
         "rmd17/aspirin_train.npz",
         "alkanes/pentadecane_train.xyz",
-        peptide_file(),
+        str(peptide_file()),
     ]
     model = growth(
         "atoms",
