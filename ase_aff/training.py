@@ -29,7 +29,7 @@ from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
 
-# Training time grows with the square of the data, so unasked we stay where it takes minutes.
+# Training time grows faster than the data, so unasked we stay where it takes minutes.
 AFFORDABLE_COMPONENTS = 100_000
 AFFORDABLE_FRAMES = (250, 1500)
 # A smaller subset than this is too poor a model to choose on the user's behalf.

@@ -1,7 +1,7 @@
 """How training grows with frames and atoms, and a 102-atom peptide against xTB itself.
 
-python -m benchmarks.scaling frames   300 to 3000 frames of aspirin; about twenty minutes
-python -m benchmarks.scaling atoms    9 to 102 atoms at 200 frames; about six minutes, and the peptide's data
+python -m benchmarks.scaling frames   300 to 3000 frames of aspirin; about ten minutes
+python -m benchmarks.scaling atoms    9 to 102 atoms at 200 frames; about four minutes, and the peptide's data
 """
 
 import argparse
