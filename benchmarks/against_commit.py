@@ -76,7 +76,7 @@ def rows_of(case, earlier):
             for tree, path in models.items()
         ]
     )
-    # Where a process's memory and threads happen to lie changes its speed by a tenth.
+    # Where a process's memory and threads happen to lie changes its speed by a tenth or more.
     pairs = np.array([steps_of(models, test) for _ in range(PROCESSES)])
     pairs = pairs[np.argsort(pairs[:, 0] / pairs[:, 1])]
     figures = {"Training, s": seconds, "Force MAE": errors}
