@@ -4,7 +4,6 @@ import logging
 import math
 import time
 import warnings
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -12,7 +11,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.assembly import MIN_FRAMES, build_dataset
+from ase_aff.data.checks import check_labels
 from ase_aff.data.consistency import counted, listed
+from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.data.units import in_milli
@@ -29,7 +30,6 @@ from ase_aff.learning.settings import Settings
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.invariance import notice_after, notice_before
-from ase_aff.models.loading import load
 from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress
@@ -93,13 +93,10 @@ class Driver:
         self._guide, self._is_scout = guide, is_scout
         self._drive = Drive(folder.state.start[0], **folder.state.drive)
         self._integrity = self._drive.integrity(folder.state.start)
-        self._model: Model | None = None
-        self._noise_was_mentioned = self._fit_changed = False
+        self._model = folder.own_model()
+        self._noise_was_mentioned = self._labels_were_doubted = self._fit_changed = False
         self._plot_path = folder.path / "progress.png"
         self._plot_is_stale, self._plotted_at = False, time.monotonic()
-        if self._state.fitted:
-            with suppress(AFFError):  # a lost model can be fitted again
-                self._model = load(folder.model_path)
 
     @property
     def _remaining(self) -> int:
@@ -200,12 +197,13 @@ class Driver:
         frames = self._labels_to_fit()
         # A driven run's numbering says which atom went where, so no frame may be renumbered.
         is_numbered = all(np.array_equal(frame.numbers, self._state.start[0].numbers) for frame in frames)
+        data = build_dataset(
+            frames, reactive=self._integrity.molecule.is_reactive, aligned=bool(self._drive) and is_numbered
+        )
+        if self._settings.check_labels:
+            self._check_labels(data)
         self._model = train_on(
-            build_dataset(
-                frames,
-                reactive=self._integrity.molecule.is_reactive,
-                aligned=bool(self._drive) and is_numbered,
-            ),
+            data,
             max_frames=len(frames),
             memory_limit_gb=self._settings.memory_limit_gb,
             seed=self._settings.seed,
@@ -213,7 +211,7 @@ class Driver:
             states=self._drive.states(self._state.start) if is_numbered else (),
             effort="draft" if wants_draft else "after drafts" if self._state.is_draft else "usual",
             progress=self._progress,
-            check_labels=self._settings.check_labels,
+            check_labels=False,
             guide=self._guide,
         )
         self._fit_changed, self._state.is_draft = False, wants_draft
@@ -226,6 +224,20 @@ class Driver:
             self._plot()
         folder.log(f"Fitted {len(frames)} labels: held-out force error {in_milli(error)} meV/Å.")
         return self._model
+
+    def _check_labels(self, data: Dataset) -> None:
+        """Labels that the user gave may stop the run. Those from its own reference get a warning at most."""
+        given = [frame.info["origin"] for frame in self._folder.labels if "call" not in frame.info]
+        is_given = np.isin(data.origins, given)
+        if is_given.any():
+            check_labels(data.take(np.flatnonzero(is_given)))
+        if is_given.all() or self._labels_were_doubted:
+            return
+        try:
+            check_labels(data)
+        except AFFError as error:
+            self._warn(f"The run goes on with the reference's labels, but they look wrong. {error}")
+            self._labels_were_doubted = True
 
     def _labels_to_fit(self) -> list[Atoms]:
         """Every paid label, unless the user or the memory says otherwise; and given ones while quick."""

@@ -5,7 +5,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,12 @@ import numpy as np
 from ase import Atoms
 from ase.io.jsonio import decode, encode
 
+from ase_aff.data.labels import labels_of
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike, atomic_write
+from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.base import Model
+from ase_aff.models.loading import load
 
 FORMAT_VERSION = 2
 # What a label's row can be searched by. The rest of a frame's info goes into the row's data.
@@ -70,6 +74,22 @@ class RunFolder:
     def n_paid(self) -> int:
         """The number of labels that this folder's own reference calls gave."""
         return sum("call" in frame.info for frame in self.labels)
+
+    def own_model(self) -> Model | None:
+        """model.aff if it is the run's last fit, and to labels that are still here. Any other is lost."""
+        if not self.state.fitted:
+            return None
+        with suppress(AFFError):
+            model = load(self.model_path)
+            data, error = ArrayModel(model).data, model.validation.force_mae
+            recorded = {one["n_labels"]: one["validation_error"] for one in self.state.rounds}
+            # The held-out error tells one fit from another. It is NaN if no label has forces.
+            is_last = error == recorded.get(self.state.fitted) or np.isnan(error)
+            fitted = {_label_key(data.frame(index)) for index in range(len(data))}
+            if is_last and fitted <= set(map(_label_key, self.labels)):
+                return model
+        self.log(f"{self.model_path} is lost or was not fitted to the run's labels, and is fitted anew.")
+        return None
 
     def outstanding(self) -> list[Atoms]:
         """The requests that have neither a label nor a failure."""
@@ -190,6 +210,12 @@ def _read_state(path: Path, command: str) -> State:
     if state.command != command:
         raise AFFError(f"{path} belongs to `ase-aff {state.command}`. Choose another folder.")
     return state
+
+
+def _label_key(frame: Atoms) -> tuple[float | None, bytes]:
+    """Equal for copies of a label, however their atoms are numbered."""
+    energy, forces = labels_of(frame)
+    return energy, b"" if forces is None else np.sort(forces, axis=None).tobytes()
 
 
 def _frame_of(row: Any) -> Atoms:

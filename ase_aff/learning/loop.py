@@ -10,6 +10,7 @@ from ase import Atoms
 from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames
 from ase_aff.files import PathLike
+from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import GuideLike, as_guide
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.driver import Driver, LearningResult
@@ -25,10 +26,11 @@ from ase_aff.learning.settings import (
 from ase_aff.learning.start import read_start
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
-from ase_aff.references.base import theory_for
+from ase_aff.references.base import RunnableReference, theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.sampling.sphere import Sphere
+from ase_aff.training import frames_to_fit
 
 
 def learn(
@@ -137,9 +139,22 @@ def learn(
         labeller.check(copy_geometry(beginning.geometries[0]))
         beginning.join(folder, theory_for(chosen, beginning.geometries[0]), drive)
         settings = replace(settings, confine=_radius(folder, confine))
+        _require_memory(folder, settings, is_guided=isinstance(guiding, RunnableReference))
         with guide_of_run(guiding, folder, settings, progress) as opened:
             settings = replace(settings, guide=opened.name if opened else None)
             return Driver(folder, labeller, settings, progress, workers=workers or 1, guide=opened).run()
+
+
+def _require_memory(folder: RunFolder, settings: Settings, is_guided: bool) -> None:
+    """Refuse, before any label is paid for, a run whose last fit would be refused."""
+    remaining, start = settings.labels - folder.n_paid, folder.state.start
+    if remaining <= 0:
+        return
+    molecule = Drive(start[0], **folder.state.drive).integrity(start).molecule
+    n_labels, memory = len(folder.labels) + remaining, settings.memory_limit_gb
+    n_fitted = frames_to_fit(molecule, n_labels, settings.max_frames, memory, at_least=settings.labels)
+    if is_guided:
+        frames_to_fit(molecule, frames_for_guide(len(start[0]), n_fitted), None, memory, at_least=n_fitted)
 
 
 def _radius(folder: RunFolder, confine: bool | float | None) -> float | None:
