@@ -6,6 +6,7 @@ import pytest
 from ase.build import molecule
 from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
+from ase.calculators.nwchem import NWChem
 from tblite.ase import TBLite
 
 from ase_aff import (
@@ -20,7 +21,8 @@ from ase_aff import (
     train,
 )
 from ase_aff.cli import main
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.molecule.electrons import ElectronicState, set_guess, state_of
+from ase_aff.references.calculator_state import state_with
 from tests.support import ROOT, data_file, labelled
 
 
@@ -144,6 +146,47 @@ def test_frames_of_two_states_are_never_merged(cation, tmp_path):
     neutral.info = {"multiplicity": 1}
     with pytest.raises(WrongMoleculeError, match="differ in charge or spin"):
         train([*read_frames(cation / "labels.db"), neutral])
+
+
+def guessed_triplet():
+    return set_guess(stating("CH2_s3B1d"), ElectronicState(spin=2))
+
+
+def wrapped_singlet():
+    return SumCalculator([TBLite(multiplicity=1, verbosity=0)])
+
+
+def any_state():
+    return TBLite(verbosity=0)
+
+
+@pytest.mark.parametrize(
+    ("reference", "spin"), [("xtb", 2), (XTBReference(spin=0), 0), (any_state, 2), (wrapped_singlet, 0)]
+)
+def test_a_guess_is_used_unless_the_reference_says_otherwise(reference, spin, tmp_path):
+    (frame,) = label(guessed_triplet(), reference, output=tmp_path / "labelled.xyz").frames
+    assert frame.get_potential_energy() == pytest.approx(true_energy(frame, 0, spin), abs=1e-4)
+    assert frame.info.get("multiplicity", 1) == spin + 1
+    assert "guess" not in (tmp_path / "labelled.xyz").read_text()
+
+
+def test_a_guess_yields_in_a_run_in_its_resumption_and_to_its_model(tmp_path):
+    for labels in (4, 6):
+        learn(guessed_triplet(), XTBReference(spin=0), directory=tmp_path, labels=labels)
+    assert load(tmp_path / "model.aff").spin == 0 and "guess" not in (tmp_path / "run.json").read_text()
+    atoms = guessed_triplet()
+    energy = AFFCalculator(tmp_path / "model.aff").get_potential_energy(atoms)
+    assert energy == pytest.approx(true_energy(atoms, 0, 0), abs=0.02)
+
+
+def test_a_guess_yields_to_no_default_and_is_none_once_changed(tmp_path):
+    dianion = set_guess(stating("O2"), ElectronicState(charge=-2))
+    assert state_with(NWChem(charge=0), dianion).charge == 0
+    with pytest.raises(WrongMoleculeError, match="charge -2"):
+        state_with(NWChem(), dianion)
+    dianion.info["charge"] = 2
+    with pytest.raises(WrongMoleculeError, match="charge 2"):
+        label(dianion, XTBReference(charge=0), output=tmp_path / "labelled.xyz")
 
 
 def test_a_model_says_none_if_its_labels_did_not_and_an_old_file_goes_by_its_theory(ethanol_model_file):

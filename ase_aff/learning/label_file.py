@@ -10,20 +10,20 @@ from ase import Atoms
 
 from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames, gather_frames
-from ase_aff.data.consistency import counted, defect_of, formula_of, one_state, require_one_formula
+from ase_aff.data.consistency import counted, defect_of, formula_of, require_one_formula
 from ase_aff.data.labels import labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike, check_writable
 from ase_aff.learning.folder import RunFolder, open_folder
-from ase_aff.learning.geometries import isolated
+from ase_aff.learning.geometries import isolated, state_to_label
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.level import state_of_run
-from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
+from ase_aff.molecule.electrons import drop_guess, set_state, state_of
 from ase_aff.molecule.geometry import geometry_key
 from ase_aff.progress import Progress, silent
-from ase_aff.references.base import ENERGY_ONLY, Reference, state_for, wants_forces
+from ase_aff.references.base import ENERGY_ONLY, Reference, wants_forces
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
 from ase_aff.references.lookup import ReferenceLike, as_reference
 
@@ -110,7 +110,7 @@ def label(
             )
         labeller.check(geometries[0])
         state = state_of_run(folder)
-        _request_missing(folder, [set_state(geometry, state) for geometry in geometries])
+        _request_missing(folder, [set_state(drop_guess(geometry), state) for geometry in geometries])
         earlier_failures = len(folder.state.failures)
         try:
             pending = labeller.answer(len(folder.outstanding()))
@@ -129,7 +129,7 @@ def _geometries(source: Frames | Atoms, reference: Reference) -> list[Atoms]:
     if not frames:
         raise AFFError("There are no frames to label.")
     require_one_formula(frames, origins)
-    state = _state(frames, origins, reference)
+    state = state_to_label(frames, origins, reference)
     geometries = []
     for frame, origin in zip(frames, origins, strict=True):
         if defect := defect_of(frame, None, None):
@@ -146,16 +146,6 @@ def _geometries(source: Frames | Atoms, reference: Reference) -> list[Atoms]:
         geometry.info["source"] = "file"
         geometries.append(set_state(geometry, state))
     return geometries
-
-
-def _state(frames: list[Atoms], origins: list[str], reference: Reference) -> ElectronicState:
-    """The state in which all the frames are labelled, also those that state none."""
-    shared = one_state(frames, origins)
-    for frame, origin in zip(frames, origins, strict=True):
-        # As it stands, since the reference's charge may settle what its `spin` means.
-        if state_of(frame, origin) == shared:
-            return state_for(reference, frame, origin)
-    return state_for(reference, set_state(frames[0].copy(), shared), "the frames")
 
 
 def _best_labels(folder: RunFolder) -> list[Atoms]:

@@ -22,10 +22,10 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.geometries import isolated
+from ase_aff.learning.geometries import isolated, state_to_label
 from ase_aff.learning.level import state_of_run
 from ase_aff.molecule.alignment import align_frames
-from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
+from ase_aff.molecule.electrons import drop_guess, set_state, state_of
 from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.matching import Matcher
 from ase_aff.references.base import Reference, state_for
@@ -43,6 +43,8 @@ class Start:
 
     def join(self, folder: RunFolder, theory: str, drive: Drive) -> None:
         """Enter these in a new folder, or check them against an old one and add the labels that it lacks."""
+        for atoms in (*self.geometries, *self.labels):  # the reference's check has settled any guess
+            set_state(drop_guess(atoms), state_of(atoms).over(state_of_run(folder)))
         if not (folder.labels or folder.state.requested):
             folder.state.start = self.geometries
             folder.save()
@@ -81,7 +83,7 @@ class Start:
                 f"{'an isomer of it' if theirs == ours else ours}. Choose another folder."
             ) from error
         labelled = one_state(folder.labels, [f"a label in {folder.path}"] * len(folder.labels))
-        if (state := state_of(self.geometries[0])).contradicts(labelled):
+        if (state := state_of(self.geometries[0], guesses=False)).contradicts(labelled):
             raise WrongMoleculeError(
                 f"The labels in {folder.path} have {labelled}, but {self.origin} would be labelled with "
                 f"{state}. Start from a geometry in the run's state, or choose another folder."
@@ -119,10 +121,11 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
         raise AFFError("There is no frame to start from. Give a geometry, or labelled frames.")
     _, positions, orders = align_frames(frames, origins)
     # The label of a lone geometry is a leftover of whatever relaxed it.
-    shared = one_state(frames, origins) if len(frames) > 1 else ElectronicState()
-    first = frames[0].copy()
-    set_state(first, state_for(reference, set_state(first, shared) if shared else first, origins[0]))
-    first = isolated(first, origins[0])
+    if len(frames) == 1:
+        state = state_for(reference, frames[0], origins[0])
+    else:
+        state = state_to_label(frames, origins, reference)
+    first = isolated(set_state(frames[0].copy(), state), origins[0])
 
     labels = []
     if len(frames) > 1:

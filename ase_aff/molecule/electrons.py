@@ -13,6 +13,8 @@ _CHARGE_KEYS = ("charge", "total_charge")
 # The multiplicity in some packages (fairchem, MACE), the unpaired electrons in others (PySCF).
 _SPIN_KEYS = ("spin", "total_spin")
 STATE_KEYS = (*_CHARGE_KEYS, *_SPIN_KEYS, "multiplicity")
+# Each repeats a value in `info` that a reader only inferred. Once the user changes that value, it is stated.
+_GUESS_KEYS = {"charge": "guessed_charge", "multiplicity": "guessed_multiplicity"}
 STATE_ARRAYS = ("initial_charges", "initial_magmoms")
 
 _IN_THEORY = re.compile(r"\bcharge (-?\d+), multiplicity (\d+)")
@@ -58,13 +60,16 @@ class ElectronicState:
 
 
 def state_of(
-    atoms: Atoms, origin: str = "these atoms", *, likely_charge: int | None = None
+    atoms: Atoms, origin: str = "these atoms", *, likely_charge: int | None = None, guesses: bool = True
 ) -> ElectronicState:
     """What `atoms` state, in `info`, in initial charges and moments, or failing those in their theory.
 
     `spin` is read by the parity of the electron count, which needs a charge: the atoms' own, else
-    `likely_charge`, else zero. Statements that disagree are refused.
+    `likely_charge`, else zero. Statements that disagree are refused. Without `guesses`, what
+    `set_guess` wrote is left out.
     """
+    if not guesses and _guessed(atoms):
+        atoms = drop_guess(atoms.copy())
     labelled = ElectronicState.in_theory(str(atoms.info.get("theory") or ""))
     charges = {f"{key}={value:g}": value for key, value in _numbers_in(atoms, _CHARGE_KEYS, origin).items()}
     if (total := _sum_of(atoms, "initial_charges", origin)) is not None:
@@ -91,6 +96,8 @@ def state_of(
 
 def set_state(atoms: Atoms, state: ElectronicState) -> Atoms:
     """Write what is known of `state` into `atoms.info`, drop what says otherwise, and return `atoms`."""
+    if not guess_of(atoms, state):
+        drop_guess(atoms)
     if not _agrees(atoms, state):
         for key in [key for key in STATE_KEYS if key in atoms.info]:
             if not _agrees(Atoms(atoms.numbers, info={key: atoms.info[key]}), state):
@@ -100,11 +107,33 @@ def set_state(atoms: Atoms, state: ElectronicState) -> Atoms:
             alone.set_array(name, atoms.arrays[name])
             if not _agrees(alone, state):
                 del atoms.arrays[name]
-    if state.charge is not None:
-        atoms.info["charge"] = state.charge
-    if state.spin is not None:
-        atoms.info["multiplicity"] = state.spin + 1
+    for key, value in _as_info(state).items():
+        atoms.info[key] = value
+        atoms.info.pop(_GUESS_KEYS[key], None)
     return atoms
+
+
+def set_guess(atoms: Atoms, guess: ElectronicState) -> Atoms:
+    """Write into the gaps of `atoms.info` a state that yields to the user's, and return `atoms`."""
+    for key, value in _as_info(guess).items():
+        if key not in atoms.info:
+            atoms.info[key] = atoms.info[_GUESS_KEYS[key]] = value
+    return atoms
+
+
+def drop_guess(atoms: Atoms) -> Atoms:
+    for key in _guessed(atoms):
+        del atoms.info[key], atoms.info[_GUESS_KEYS[key]]
+    return atoms
+
+
+def guess_of(atoms: Atoms, known: ElectronicState) -> ElectronicState:
+    """What is only guessed of the state of `atoms`, unless what is `known` leaves no room for it."""
+    guessed = _guessed(atoms)
+    multiplicity = guessed.get("multiplicity")
+    guess = ElectronicState(guessed.get("charge"), None if multiplicity is None else multiplicity - 1)
+    fits = not known.contradicts(guess) and known.over(guess).is_possible(atoms.numbers)
+    return guess if fits else ElectronicState()
 
 
 def statement_of(atoms: Atoms) -> list[Any]:
@@ -113,6 +142,20 @@ def statement_of(atoms: Atoms) -> list[Any]:
     return [(key, str(info[key])) for key in (*STATE_KEYS, "theory") if key in info] + [
         (name, arrays[name].tobytes()) for name in STATE_ARRAYS if name in arrays
     ]
+
+
+def _as_info(state: ElectronicState) -> dict[str, int]:
+    values = {"charge": state.charge, "multiplicity": None if state.spin is None else state.spin + 1}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _guessed(atoms: Atoms) -> dict[str, int]:
+    info = atoms.info
+    return {
+        key: int(info[key])
+        for key, mark in _GUESS_KEYS.items()
+        if mark in info and key in info and np.array_equal(info[key], info[mark])
+    }
 
 
 def _agrees(atoms: Atoms, state: ElectronicState) -> bool:

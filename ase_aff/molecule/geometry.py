@@ -5,7 +5,7 @@ from copy import deepcopy
 import numpy as np
 from ase import Atoms
 
-from ase_aff.molecule.electrons import STATE_ARRAYS, ElectronicState, set_state, state_of
+from ase_aff.molecule.electrons import STATE_ARRAYS, ElectronicState, guess_of, set_guess, set_state, state_of
 
 # A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
 _LINEAR = 0.03
@@ -22,7 +22,7 @@ def copy_geometry(
     """The atoms with their masses, tags, charge and spin, but with no labels and no other `info`.
 
     positions: (N, 3) in Å, to take the place of the atoms' own.
-    state: the charge and spin to take where the atoms state none.
+    state: the charge and spin to take where the atoms state none, or only a guess.
     cell: whether to keep the cell and its periodicity.
     motion: whether to keep the momenta and the constraints.
     """
@@ -35,7 +35,8 @@ def copy_geometry(
     if motion:
         copy.constraints = deepcopy(atoms.constraints)
     known = state or ElectronicState()
-    return set_state(copy, state_of(atoms, likely_charge=known.charge).over(known))
+    known = state_of(atoms, likely_charge=known.charge, guesses=False).over(known)
+    return set_guess(set_state(copy, known), guess_of(atoms, known))
 
 
 def geometry_key(atoms: Atoms) -> bytes:

@@ -62,7 +62,7 @@ class Matcher:
         """Refuse atoms that state another charge or spin than the molecule's."""
         if not self._state or (statement := statement_of(atoms)) == self._accepted_statement:
             return
-        stated = state_of(atoms, likely_charge=self._state.charge)
+        stated = state_of(atoms, likely_charge=self._state.charge, guesses=False)
         if stated.contradicts(self._state) or not stated.over(self._state).is_possible(atoms.numbers):
             raise WrongMoleculeError(
                 f"The model is for {self._molecule.formula} with {self._state}, but these atoms state "

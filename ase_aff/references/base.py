@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.molecule.electrons import ElectronicState, guess_of, state_of
 
 # {"energy", "forces", "dipole", "theory"} for a label, {"description", ...} for a check, or {"error"}.
 Outcome = dict[str, Any]
@@ -55,7 +55,7 @@ class Reference(ABC):
         return {"description": self._check(atoms), "state": vars(self._state(atoms))}
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
-        return state_of(atoms, origin)
+        return state_of(atoms, origin, guesses=False)  # its check may yet overrule a guess
 
     def _theory(self, atoms: Atoms) -> str:
         return ""
@@ -98,15 +98,16 @@ def agreed_state(
     default: ElectronicState = NEUTRAL_SINGLET,
     asker: str = "the reference (--charge, --spin)",
 ) -> ElectronicState:
-    """What is `asked` for and what `atoms` state, which must agree, with any gap filled from `default`."""
-    stated = state_of(atoms, origin, likely_charge=asked.charge)
+    """What is `asked` for and what `atoms` state, which must agree; then their guess, then `default`."""
+    stated = state_of(atoms, origin, likely_charge=asked.charge, guesses=False)
     if asked.contradicts(stated):
         raise WrongMoleculeError(
             f"The state of {origin} is {_in_full(stated)}, but {asker} has {_in_full(asked)}. Correct the "
             "one that is wrong. A geometry states its own in the info keys charge and multiplicity, or in "
             "its initial charges and magnetic moments."
         )
-    state = asked.over(stated).over(default)
+    known = asked.over(stated)
+    state = known.over(guess_of(atoms, known)).over(default)
     if (state.spin or 0) < 0 or not state.is_possible(atoms.numbers):
         charge = state.charge or 0
         raise WrongMoleculeError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.molecule.electrons import ElectronicState, guess_of, set_state, state_of
 from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.references.base import agreed_state
 from ase_aff.references.wrappers import attributes_of, calculators_in, parameters_of
@@ -24,15 +24,18 @@ _IMPLIED = {"ORCA": {"charge": 0, "mult": 1}, "NWChem": {"charge": 0}, "GAMESSUS
 
 def state_with(outermost: Any, atoms: Atoms) -> ElectronicState:
     """What `atoms` state, which no calculator may contradict, and what the calculators add to it."""
+    # A guess yields to what the user set, but not to a calculator's default.
+    chosen = own_state(outermost, atoms, defaults=False)
+    atoms = set_state(atoms.copy(), guess_of(atoms, chosen))
     for asker, asked in _asked_by(outermost, atoms):
         agreed_state(asked, atoms, "the geometry", default=ElectronicState(), asker=asker)
     own = own_state(outermost, atoms)
-    return own.over(state_of(atoms, likely_charge=own.charge))
+    return own.over(state_of(atoms, likely_charge=own.charge, guesses=False))
 
 
-def own_state(outermost: Any, atoms: Atoms) -> ElectronicState:
+def own_state(outermost: Any, atoms: Atoms, *, defaults: bool = True) -> ElectronicState:
     """What the calculators are set to. Nothing if they differ, as in the gap between two surfaces."""
-    states = [asked for _, asked in _asked_by(outermost, atoms)]
+    states = [asked for _, asked in _asked_by(outermost, atoms, defaults)]
     if len({state.charge or 0 for state in states}) > 1 or len({state.spin or 0 for state in states}) > 1:
         return ElectronicState()
     return reduce(ElectronicState.over, states, ElectronicState())
@@ -55,10 +58,10 @@ def stating(atoms: Atoms, state: ElectronicState) -> Atoms:
     return told
 
 
-def _settings_of(calculator: Any) -> dict[str, Any]:
+def _settings_of(calculator: Any, defaults: bool = True) -> dict[str, Any]:
     """Its settings of charge and spin: whole numbers, or None for those that are left open."""
     parameters = parameters_of(calculator)
-    implied = [_IMPLIED.get(kind.__name__, {}) for kind in type(calculator).__mro__]
+    implied = [_IMPLIED.get(kind.__name__, {}) for kind in type(calculator).__mro__ if defaults]
     blocks = [block for block in parameters.values() if isinstance(block, Mapping)]
     return {
         name: value
@@ -69,10 +72,10 @@ def _settings_of(calculator: Any) -> dict[str, Any]:
     }
 
 
-def _asked_by(outermost: Any, atoms: Atoms) -> Iterator[tuple[str, ElectronicState]]:
+def _asked_by(outermost: Any, atoms: Atoms, defaults: bool = True) -> Iterator[tuple[str, ElectronicState]]:
     """Each calculator that has such settings, in words, and the state that they ask for."""
     for calculator in calculators_in(outermost):
-        if not (settings := _settings_of(calculator)):
+        if not (settings := _settings_of(calculator, defaults)):
             continue
         given = {key: int(value) for key, value in settings.items() if value is not None}
         asker = (
@@ -83,7 +86,7 @@ def _asked_by(outermost: Any, atoms: Atoms) -> Iterator[tuple[str, ElectronicSta
             info["multiplicity"] = given[key] + 1
         # The charge is kept apart, so that a spin that does not fit is reported against the geometry's.
         charge = info.pop("charge", None)
-        likely = state_of(atoms).charge if charge is None else charge
+        likely = state_of(atoms, guesses=False).charge if charge is None else charge
         spin = state_of(Atoms(atoms.numbers, info=info), asker, likely_charge=likely).spin
         yield asker, ElectronicState(charge, spin)
 

@@ -10,6 +10,7 @@ from ase.data import atomic_masses
 from ase_aff.data.elements import atoms_of, isotope, nucleus_of
 from ase_aff.data.starts.sanity import NotAMolecule, check_drawing, is_flat, lacks_hydrogens
 from ase_aff.data.text import number
+from ase_aff.molecule.electrons import ElectronicState, set_guess
 
 # The line of counts, which in old files names no version.
 _COUNTS = r"^[ \t]*\d[\d \t]*(V[23]000[ \t]*$|\n(?=([ \t]*-?\d+\.\d{4}){3} [A-Z]))"
@@ -46,10 +47,11 @@ def parse(record: str) -> Atoms:
     properties = [given for *_, given in rows]
     _check_valences(atoms, properties, bonds)
     check_drawing(atoms)
-    atoms.info["charge"] = sum(given.get("CHG", 0) for given in properties)
-    if any(given.get("RAD") for given in properties):
-        atoms.info["multiplicity"] = 1 + sum(_RADICALS[given.get("RAD", 0)][1] for given in properties)
-    return atoms
+    # Converters mark no charge where they know none, and the format does not say how spins are coupled.
+    if any(given.get("CHG") or given.get("RAD") for given in properties):
+        atoms.info["charge"] = sum(given.get("CHG", 0) for given in properties)
+    unpaired = [_RADICALS[given["RAD"]][1] for given in properties if given.get("RAD")]
+    return set_guess(atoms, ElectronicState(0, sum(unpaired) if unpaired else None))
 
 
 def _v2000(table: str) -> tuple[list[_Atom], list[_Bond]]:
