@@ -127,18 +127,18 @@ def train_on(
     announce: whether to say what to expect of a large cluster.
     """
     memory_limit, rng = _memory_limit(memory_limit_gb), np.random.default_rng(seed)
-    if check_labels:
-        checks.check_labels(data)
     if isinstance(guide, ModelGuide):
         molecule = guide.molecule
     else:
         seen = data.positions if guide is None else np.concatenate([data.positions, guide.positions])
         molecule = Molecule.from_frames(data.numbers, seen, states)
+    n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)
+    if check_labels:
+        checks.check_labels(data)
     if announce and method == "conservative" and (notice := notice_before(molecule)):
         warnings.warn(notice, AFFWarning, stacklevel=3)
     if warm_start is not None:
         _check_warm_start(warm_start, method, molecule)
-    n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)
     if n_frames < len(data):
         if max_frames is None:
             is_quick = n_frames == _affordable(molecule)

@@ -28,12 +28,15 @@ class Graph:
     def __init__(self, kinds: np.ndarray, adjacency: np.ndarray, quartets: np.ndarray | None = None) -> None:
         self.colours = _scramble(kinds.astype(np.uint64) + np.uint64(1))
         self.adjacency = adjacency.astype(np.uint64)
+        self._ends = self.adjacency.nonzero()
+        self._bond_kinds = self.adjacency[self._ends]
         quartets = np.empty((0, 4), dtype=int) if quartets is None else quartets
         self._turns = quartets[:, _EVEN_PERMUTATIONS].reshape(-1, 4)
 
     def refine(self, colours: np.ndarray, rounds: int = 1) -> np.ndarray:
         for _ in range(rounds):
-            surroundings = colours + self.adjacency @ _scramble(colours)
+            surroundings = colours.copy()
+            np.add.at(surroundings, self._ends[0], self._bond_kinds * _scramble(colours)[self._ends[1]])
             np.add.at(surroundings, self._turns[:, 0], _scramble(colours[self._turns] @ _CORNER_WEIGHTS))
             colours = _scramble(surroundings)
         return colours
@@ -45,6 +48,14 @@ class Graph:
             colours = self.refine(colours)
             rounds += 1
         return colours, rounds
+
+    def is_kept_by(self, permutation: np.ndarray) -> bool:
+        """Whether a permutation (N,) of like atoms keeps every bond and every handedness."""
+        first, second = self._ends
+        if not np.array_equal(self.adjacency[permutation[first], permutation[second]], self._bond_kinds):
+            return False
+        moved = self._turns[(permutation[self._turns] != self._turns).any(axis=1)]
+        return set(map(bytes, permutation[moved])) == set(map(bytes, moved))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +90,8 @@ class Pattern:
         colours = graph.colours
         while True:
             colours, rounds = graph.settle(colours)
-            shared = np.flatnonzero((colours[:, None] == colours).sum(axis=1) > 1)
+            _, kinds, counts = np.unique(colours, return_inverse=True, return_counts=True)
+            shared = np.flatnonzero(counts[kinds] > 1)
             atom = int(shared[degrees[shared].argmax()]) if len(shared) else None
             self.levels.append(Level(colours, rounds, atom))
             if atom is None:

@@ -111,6 +111,8 @@ class Molecule:
     @cached_property
     def state_copies(self) -> np.ndarray:
         """The adjacency (copies, N, N) of every state that the permutations make of those."""
+        if not self.is_reactive:
+            return self.adjacency[None]
         return np.array(copies_of([state.adjacency for state in self.states], self.generators))
 
     @cached_property

@@ -17,20 +17,46 @@ def find_generators(kinds: np.ndarray, adjacency: np.ndarray, quartets: np.ndarr
     graph = Graph(kinds, adjacency, quartets)
     pattern = Pattern(graph)
     found: list[np.ndarray] = []
+    orbits = np.arange(len(kinds))
     # From the innermost stabiliser outwards, add one permutation for each image not reached so far.
     for depth, level in reversed(list(enumerate(pattern.levels))):
         if level.atom is None:
             continue
-        orbits = orbit_labels(found, len(kinds))
         for image in np.flatnonzero(level.colours == level.colours[level.atom]).tolist():
             if orbits[image] != orbits[level.atom]:
-                permutation = pattern.complete(graph, depth + 1, single_out(level.colours, image))
+                below, marked = pattern.levels[depth + 1], single_out(level.colours, image)
+                permutation = _local_exchange(graph, below.colours, graph.refine(marked, below.rounds))
+                if permutation is None:
+                    permutation = pattern.complete(graph, depth + 1, marked)
                 if permutation is not None:
                     found.append(permutation)
-                    orbits = orbit_labels(found, len(kinds))
+                    for atom in np.flatnonzero(orbits != orbits[permutation]):
+                        orbits[orbits == orbits[permutation[atom]]] = orbits[atom]
     if len(quartets) and (flip := pattern.find_in(Graph(kinds, adjacency, mirrored(quartets)))) is not None:
         found.append(flip)
     return np.array(found, dtype=int).reshape(-1, len(kinds))
+
+
+def _local_exchange(graph: Graph, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray | None:
+    """An automorphism that takes our colours to theirs and moves only the atoms in which they differ.
+
+    Most exchange two like groups or molecules, and this spares a search through all the others. It never
+    turns back, so None does not show that there is none.
+    """
+    while np.array_equal(np.sort(ours), np.sort(theirs)):
+        moved = np.flatnonzero(ours != theirs)
+        sources, images = (moved[colours[moved].argsort(kind="stable")] for colours in (ours, theirs))
+        permutation = np.arange(len(ours))
+        permutation[sources] = images
+        if graph.is_kept_by(permutation):
+            return permutation
+        in_doubt = [atom for atom in moved if np.count_nonzero(ours == ours[atom]) > 1]
+        if not in_doubt:
+            break
+        atom = max(in_doubt, key=lambda atom: graph.adjacency[atom].sum())
+        ours, rounds = graph.settle(single_out(ours, atom))
+        theirs = graph.refine(single_out(theirs, permutation[atom]), rounds)
+    return None
 
 
 def orbit(item: tuple[int, ...], generators: Permutations, limit: float = np.inf) -> list[tuple[int, ...]]:
@@ -63,16 +89,24 @@ def set_orbit(atoms: Sequence[int], generators: Sequence[Sequence[int]]) -> set[
 def orbit_labels(generators: Permutations, size: int) -> np.ndarray:
     """The orbit of each of `size` indices, numbered from 0 in order of first appearance."""
     images = np.asarray(generators, dtype=int).ravel()
-    sources = np.tile(np.arange(size), len(generators))
-    links = coo_array((np.ones(len(images)), (sources, images)), shape=(size, size))
-    return connected_components(links, directed=False)[1].astype(int)
+    return _components(np.tile(np.arange(size), len(generators)), images, size)
 
 
 def pair_orbit_labels(generators: np.ndarray) -> np.ndarray:
     """The orbit of each ordered pair of atoms, (N, N)."""
     n_atoms = generators.shape[1]
-    on_pairs = generators[:, :, None] * n_atoms + generators[:, None, :]
-    return orbit_labels(on_pairs, n_atoms**2).reshape(n_atoms, n_atoms)
+    pairs = np.arange(n_atoms**2, dtype=np.int32).reshape(n_atoms, n_atoms)
+    # A large cluster has hundreds of generators, but each moves few atoms.
+    which, moved = np.nonzero(generators != np.arange(n_atoms))
+    sources, images = pairs[moved], pairs[generators[which, moved][:, None], generators[which]]
+    sources, images = (np.r_[one.ravel(), pairs.T.ravel()[one.ravel()]] for one in (sources, images))
+    return _components(sources, images, n_atoms**2).reshape(n_atoms, n_atoms)
+
+
+def _components(sources: np.ndarray, images: np.ndarray, size: int) -> np.ndarray:
+    """A label for each of `size` indices, shared by those that a chain of these links joins."""
+    links = coo_array((np.ones(len(images), dtype=bool), (sources, images)), shape=(size, size))
+    return connected_components(links, directed=False)[1].astype(int)
 
 
 def subgroup(generators: np.ndarray, max_order: int) -> np.ndarray:

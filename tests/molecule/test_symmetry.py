@@ -2,7 +2,9 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from ase import Atoms
 
+from ase_aff.molecule.graph import Pattern
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit, orbit_labels, pair_orbit_labels
 from tests.molecule.shapes import build, molecule_of
@@ -104,3 +106,17 @@ def test_orbits():
     assert orbit_labels(generators[:0], 5).tolist() == [0, 1, 2, 3, 4]
     pairs = pair_orbit_labels(generators)
     assert pairs[0, 3] == pairs[2, 4] != pairs[0, 1]
+
+
+@pytest.mark.parametrize(("name", "n_sets"), [("H2O", 2), ("CH3OH", 4), ("C2H6", 2)])
+def test_like_molecules_are_exchanged_without_a_search_through_the_others(name, n_sets, monkeypatch):
+    one, searches, complete = build(name), [], Pattern.complete
+    cluster = one.copy()
+    for index in range(1, 20):
+        cluster += Atoms(one.numbers, one.positions + [8.0 * index, 0, 0])
+    cluster = cluster[np.random.default_rng(0).permutation(len(cluster))]
+    monkeypatch.setattr(Pattern, "complete", lambda *given: searches.append(1) or complete(*given))
+    molecule = molecule_of(cluster)
+    assert len(molecule.pe_sets) == n_sets and len(searches) < len(cluster)
+    labels = pair_orbit_labels(molecule.generators)
+    assert len(np.unique(labels[molecule.are_apart])) == n_sets**2
