@@ -8,12 +8,16 @@ example:
 import argparse
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ase_aff.cli.display import print_table, progress_bars
 from ase_aff.cli.options import add_seed, positive_int
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
+
+if TYPE_CHECKING:
+    from ase_aff.evaluation import Evaluation, LearningCurve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,9 +73,18 @@ def run(args: argparse.Namespace) -> None:
         print("", *LEGEND, sep="\n")
         if args.learning_curve is not None:
             warnings.filterwarnings("ignore", message=r"\d+ of \d+ test frames")  # said once already
-            curve = learning_curve(model, frames, sizes=sizes, seed=args.seed, progress=progress)
+            try:
+                curve = learning_curve(model, frames, sizes=sizes, seed=args.seed, progress=progress)
+            except (AFFError, KeyboardInterrupt):
+                _write(args, evaluation, unit, None)  # the scores stand without the curve
+                raise
             _show(curve_table(curve, unit))
+    _write(args, evaluation, unit, curve)
 
+
+def _write(
+    args: argparse.Namespace, evaluation: "Evaluation", unit: str, curve: "LearningCurve | None"
+) -> None:
     if args.json:
         evaluation.write_json(args.json, unit=args.report_unit or "eV", curve=curve)
     if args.output:

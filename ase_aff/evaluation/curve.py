@@ -14,6 +14,7 @@ from matplotlib.ticker import NullLocator
 from ase_aff.arguments import check_seed
 from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
 from ase_aff.data.checks import check_labels
+from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.evaluation.comparison import compare, labelled_for
 from ase_aff.evaluation.overlap import find_overlap
@@ -24,7 +25,7 @@ from ase_aff.files import PathLike, save_figure
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.progress import Progress, silent
-from ase_aff.training import train
+from ase_aff.training import train, train_on
 
 
 @dataclass(frozen=True)
@@ -122,10 +123,17 @@ def learning_curve(
     order = sorted(
         np.random.default_rng(seed).permutation(len(data)), key=lambda i: np.isnan(data.energies[i])
     )
+    order.insert(0, order.pop(int(data.has_forces[order].argmax())))  # and forces, which training asks for
+    # `train` refuses energies alone, yet makes a model of them when it leaves out their guide.
+    lost_guide = isinstance(training, Model) and not data.has_forces.any() and options.get("guide") is None
 
     def timed_training(size: int) -> tuple[Model, float]:
-        frames, start = [data.frame(index) for index in sorted(order[:size])], time.perf_counter()
-        model = train(frames, seed=seed, **{**options, "max_frames": size, "check_labels": False})
+        subset, start = sorted(order[:size]), time.perf_counter()
+        settings = {**options, "seed": seed, "max_frames": size, "check_labels": False}
+        if lost_guide and settings["method"] == "conservative":
+            model = _fit_energies(data.take(subset), **settings)
+        else:
+            model = train([data.frame(index) for index in subset], **settings)
         return model, time.perf_counter() - start
 
     progress("Learning curve", 0, len(chosen))
@@ -144,6 +152,11 @@ def learning_curve(
         del model, comparison  # or two models' factors would be held at once
         progress("Learning curve", len(points), len(chosen))
     return LearningCurve(*zip(*points, strict=True))
+
+
+def _fit_energies(data: Dataset, *, reactive: bool, **settings: Any) -> Model:
+    """`train` without its demand for forces. The frames are aligned already, so `reactive` has no use."""
+    return train_on(data, **{"warm_start": None, "memory_limit_gb": None, **settings}, progress=silent)
 
 
 def checked_sizes(sizes: Iterable[int] | None, available: int) -> list[int]:

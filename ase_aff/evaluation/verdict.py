@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from ase import units
 
 from ase_aff.data.consistency import level_key
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
-from ase_aff.evaluation.scores import PER_EV, Scores, per_ev
-from ase_aff.evaluation.tables import number
+from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, per_ev
+from ase_aff.evaluation.tables import atom_names, number
 from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.dipoles.model import charge_centres
 
 GOOD, CAUTION, POOR = RATINGS = ("good", "caution", "poor")
 _HEADLINES = {
@@ -18,6 +20,9 @@ _HEADLINES = {
     POOR: "Do not trust this model on frames like these.",
 }
 _CHEMICAL_ACCURACY = 1 / PER_EV["kcal/mol"]  # for energies, and per Å for forces
+_DIPOLE_TARGET = 0.1 * units.Debye  # about the error of good DFT
+_NEGLIGIBLE_DIPOLE = 1e-3  # in e·Å: the least target, for dipoles that symmetry holds at zero
+_FAR_OFF = 3  # times a target
 _FEWEST_FRAMES = 10
 
 Finding = tuple[str, str]  # a rating and the sentence behind it
@@ -38,19 +43,23 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
         data = ArrayModel(model).data
         typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
         target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
-        findings += [_accuracy("force", forces, target, unit, "/Å"), _honesty("force", forces, 0.9)]
+        findings += [
+            _accuracy("force", forces, target, per_ev(unit), f"{unit}/Å"),
+            _honesty("force", forces, 0.9),
+        ]
+        findings += _worst_set(comparison, target, unit)
     else:
         findings.append((GOOD, "These frames have no forces, so only energies were tested."))
     if energy := comparison.energy_scores:
         findings += [
-            _accuracy("energy", energy, _CHEMICAL_ACCURACY, unit, ""),
+            _accuracy("energy", energy, _CHEMICAL_ACCURACY, per_ev(unit), unit),
             _honesty("energy", energy, 0.8),
         ]
         if energy.count > 2 and abs(energy.mean_error) > max(0.95 * energy.rmse, _CHEMICAL_ACCURACY):
             offset = f"{energy.mean_error * per_ev(unit):+.4g} {unit}"
             advice = "check that these labels have the level of theory, unit and zero of the training labels"
             findings.append((CAUTION, f"Most of the energy error is a constant {offset}: {advice}."))
-    findings += _doubts(comparison, overlap)
+    findings += _dipoles(comparison) + _doubts(comparison, overlap)
     if not model.conserves_energy:
         advice = "For dynamics, train with the conservative method."
         findings.append((GOOD, f"The {model.method} method does not conserve energy. {advice}"))
@@ -59,16 +68,50 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     return Verdict(rating, _HEADLINES[rating], [sentence for _, sentence in findings])
 
 
-def _accuracy(name: str, scores: Scores, target: float, unit: str, per: str) -> Finding:
-    error, goal = (f"{number(value, per_ev(unit))} {unit}{per}" for value in (scores.mae, target))
+def _accuracy(name: str, scores: Scores | DipoleScores, target: float, scale: float, unit: str) -> Finding:
+    error, goal = (f"{number(value, scale)} {unit}" for value in (scores.mae, target))
     opening = f"The mean {name} error is {error}"
+    if scores.mae <= target and scores.rmse > _FAR_OFF * target:
+        spread = f"{number(scores.rmse, scale)} {unit}"
+        return CAUTION, f"{opening}, but a few labels are missed by far more: the RMSE is {spread}."
     if scores.mae <= target:
         return GOOD, f"{opening}, within the target of {goal}."
-    rating = CAUTION if scores.mae <= 3 * target else POOR
+    rating = CAUTION if scores.mae <= _FAR_OFF * target else POOR
     return (
         rating,
         f"{opening}, {scores.mae / target:.1f} times the target of {goal}. Train on more frames like these.",
     )
+
+
+def _worst_set(comparison: Comparison, target: float, unit: str) -> list[Finding]:
+    """The mean over many atoms hides a few that are wrong."""
+    by_set = {
+        atoms: scores.mae
+        for atoms in comparison.model.pe_sets
+        if (scores := comparison.force_scores_of(atoms))
+    }
+    worst = max(by_set, key=by_set.__getitem__)
+    if by_set[worst] <= _FAR_OFF * target:
+        return []
+    names = " ".join(atom_names(comparison.test.numbers, worst))
+    return [(CAUTION, f"On {names} the mean force error is {number(by_set[worst], per_ev(unit))} {unit}/Å.")]
+
+
+def _dipoles(comparison: Comparison) -> list[Finding]:
+    """At worst a caution, since the energies and forces do not depend on the dipoles."""
+    model, test, scores = comparison.model, comparison.test, comparison.dipole_scores
+    if not ArrayModel(model).has_dipoles:
+        return []
+    if scores is None or test.dipoles is None:
+        return [(GOOD, "These frames have no dipoles, so the model's were not tested.")]
+    # A molecule that is hardly polar has dipoles smaller than the target. An ion's count from its centre.
+    own = test.dipoles - (model.charge or 0) * charge_centres(test.numbers, test.positions)
+    target = float(np.clip(0.1 * np.nanmean(np.abs(own)), _NEGLIGIBLE_DIPOLE, _DIPOLE_TARGET))
+    rating, sentence = _accuracy("dipole", scores, target, 1.0, "e·Å")
+    if rating == POOR:
+        advice = "Do not use its dipoles until then, and check the labels' unit, sign, axes and origin."
+        return [(CAUTION, f"{sentence} {advice}")]
+    return [(rating, sentence)]
 
 
 def _honesty(name: str, scores: Scores, least: float) -> Finding:

@@ -101,3 +101,27 @@ def test_refusals_name_the_file_and_harm_nothing(ethanol_model_file, ethanol_fra
         message = capsys.readouterr().err
         assert all(word in message for word in words), message
     assert bare.read_bytes() == before
+
+
+def test_the_learning_curve_of_energies_whose_guide_was_left_out(tmp_path):
+    frames = xtb_frames("water", 30)
+    stiff = [labelled(one, 9 * one.get_potential_energy(), 9 * one.get_forces()) for one in frames[:3]]
+    guide = ase_aff.train(stiff, check_labels=False)
+    energies = [labelled(one, one.get_potential_energy()) for one in frames[:20]]
+    with pytest.warns(ase_aff.AFFWarning) as caught:
+        ase_aff.train(energies, guide=guide).save(model := tmp_path / "model.aff")
+    assert any("is left out" in str(warning.message) for warning in caught)
+    ase.io.write(test := tmp_path / "test.xyz", frames[20:])
+    assert run(model, test, "--json", tmp_path / "scores.json", "--learning-curve", 5, 20) == 0
+    result = read_json(tmp_path / "scores.json")
+    few, every = (scores["mae"] for scores in result["learning_curve"]["energy"])
+    assert few > every == pytest.approx(result["energy"]["mae"])
+
+
+def test_a_learning_curve_that_fails_leaves_the_scores(
+    ethanol_model_file, ethanol_frames, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ase_aff.training.available_memory", lambda: 1000)
+    ase.io.write(test := tmp_path / "test.xyz", ethanol_frames[50:])
+    assert run(ethanol_model_file, test, "--json", tmp_path / "scores.json", "--learning-curve") == 1
+    assert read_json(tmp_path / "scores.json")["forces"]["mae"] > 0

@@ -1,15 +1,18 @@
 """Scores, verdicts, overlap warnings and learning curves."""
 
+import re
+
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from scipy.spatial.transform import Rotation
 
 import ase_aff
 from ase_aff import AFFError, AFFWarning, evaluate, learning_curve
 from ase_aff.data.assembly import build_dataset
+from ase_aff.data.labels import attach_labels, dipole_of
 from ase_aff.evaluation.overlap import find_overlap
-from tests.support import data_file, labelled, xtb_frames
+from tests.support import data_file, labelled, with_dipoles, xtb_frames
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning", "ignore:.*npz states no unit")
 
@@ -83,6 +86,42 @@ def test_the_verdict_follows_the_errors(ethanol_model, test_frames, change, rati
     assert words in result.verdict
 
 
+@pytest.mark.parametrize(
+    ("factor", "rating", "words"),
+    [
+        (1, "good", "The mean dipole error is"),
+        (-1, "caution", "Do not use its dipoles"),
+        (1 / units.Debye, "caution", "Do not use its dipoles"),
+        (1.2, "caution", "times the target"),
+        (None, "good", "no dipoles"),
+    ],
+)
+def test_the_verdict_follows_the_dipoles(methanol_model, factor, rating, words):
+    frames = [
+        attach_labels(
+            one.copy(), one.get_potential_energy(), one.get_forces(), factor and factor * dipole_of(one)
+        )
+        for one in with_dipoles(xtb_frames("methanol", 50)[40:])
+    ]
+    result = evaluate(methanol_model, frames)
+    assert result.rating == rating
+    assert words in result.verdict
+
+
+def test_a_good_mean_hides_neither_one_atom_nor_one_frame(ethanol_model, test_frames):
+    oxygen = np.outer(test_frames[0].numbers == 8, np.ones(3))
+    result = evaluate(
+        ethanol_model, mislabelled(ethanol_model, test_frames, sigmas=0.3, force_shift=0.2 * oxygen)
+    )
+    assert re.search(r"On O\d the mean force error is 0\.2", result.verdict)
+    first = np.eye(len(test_frames))[0]
+    result = evaluate(
+        ethanol_model, mislabelled(ethanol_model, test_frames, sigmas=0.3, energy_shift=0.7 * first)
+    )
+    assert result.energy.mae < 0.043 and result.rating == "caution"
+    assert "missed by far more" in result.verdict
+
+
 def test_worst_frames_with_forces_and_with_energies_only(ethanol_model, test_frames):
     frames = list(test_frames)
     frames[7] = labelled(frames[7], forces=frames[7].get_forces() + 1)
@@ -143,3 +182,9 @@ def test_the_learning_curve_falls_and_ends_at_the_model(ethanol_frames, tmp_path
         learning_curve(model, test_frames, sizes=[31])
     with pytest.warns(AFFWarning, match="in the training set"):
         learning_curve(ethanol_frames[:5], ethanol_frames[:8], method="atomized", check_labels=False)
+
+
+def test_a_learning_curve_of_mostly_lone_energies_keeps_forces_in_every_subset(ethanol_frames):
+    frames = [*(labelled(one, one.get_potential_energy()) for one in ethanol_frames[:19]), ethanol_frames[19]]
+    with pytest.warns(AFFWarning, match="no forces in 3 of the 4"):
+        assert learning_curve(frames, ethanol_frames[40:], sizes=[4]).energy[0].mae < 1
