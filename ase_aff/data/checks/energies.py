@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from ase_aff.data.checks.finding import GROUP, MANY_FRAMES, SOME_FRAMES, Finding, name_frames
+from ase_aff.data.checks.levels import check_levels
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.unit_advice import unit_advice
 from ase_aff.data.consistency import counted
@@ -35,23 +36,10 @@ _CLOSE_SCATTER = 0.35  # fixes the slope well enough to be certain of the smalle
 
 # Energies that are unrelated to the forces. Shuffling gives a `scatter` near 1 and a `correlation` near 0.
 _UNRELATED_SCATTER, _UNRELATED_CORRELATION = 0.65, 0.55
+_STEP = 1.0  # in Å: the forces that the sketch misses do work between similar frames, over this length
 
-# Jumps and outliers.
-# In eV. The sketch may misplace a conformer, or a frame far from the rest, by about this much.
-_CONFORMER_GAP = 0.4
-_SMALL_MOLECULE = 30  # atoms. Beyond it, the misplacements of a molecule's many parts add up.
-_CERTAIN_GAP = 3.0  # in eV: more than the sketch misplaces any frame, even from a handful
-# In standard deviations: the sketch's errors have long tails, and no clean frame of thousands may be named.
-_OUTLIER = 6
-# One quantity is well clear of another at this many times its size.
-_WELL_CLEAR = 3
-# The share of a frame's height above the others that the sketch may get wrong, as polynomials extrapolate.
-_EXTRAPOLATION = 0.5
-_COMMONEST = 1 / 3  # the densest such share of the residuals marks the main level, even among three
-# Stray frames are a jump, not outliers, if this share of them is at one level, or they are this share of all.
-_ONE_LEVEL, _TOO_MANY = 0.8, 0.2
-# A jump is certain at this many tolerances, if this share of the pairs of similar shape straddles it.
-_CERTAIN_JUMP, _INTERLEAVED = 2, 0.1
+# The slope is taken on each side of a jump: a gap in the residuals of this many eV, and times their spread.
+_JUMP, _WELL_CLEAR = 0.4, 3
 
 # In eV. A scan that breaks a triple bond spans less.
 _WIDEST_SPAN, _SPAN_PER_ATOM = 12.0, 0.5
@@ -59,13 +47,6 @@ _WIDEST_SPAN, _SPAN_PER_ATOM = 12.0, 0.5
 # Where bonds form and break.
 _REACTIVE_FACTOR = 3.2  # between the 2.4 that a clean mixture of isomers has given, and the closest units
 _WELL_FITTED = 0.25  # the misfit, as a share of the forces, of a sketch that does not understate energies
-# In Å. The forces that the sketch misses do work along a reaction path, over about this length.
-_PATH_LENGTH = 4.0
-_STEP = 1.0  # in Å: the same between frames of similar shape
-_REACTIVE_GAP = 1.0  # in eV: it misplaces strained frames by up to 0.8 even where it fits their forces
-_BOND_ENERGY = 3.0  # in eV: what the sketch may get wrong for each bond made or broken
-_SAME_BONDS = 0.25  # frames that differ by this much of a bond are all equally good to compare with
-_WITNESSES = 0.25  # the share of those that must contradict a frame, even if half are wrong in the same way
 
 
 @dataclass(frozen=True)
@@ -73,7 +54,6 @@ class EnergyFit:
     """How differences of energy between frames of similar shape compare with the sketch's."""
 
     frames: np.ndarray  # the distinct frames that were compared
-    pairs: np.ndarray  # (2, pairs) of their indices in the data
     slope: float  # the labels' differences over the sketch's
     scatter: float  # about that slope, as a share of the labels' differences: near 1 if they are unrelated
     doubt: float  # the same between two sketches that share no frame
@@ -106,7 +86,6 @@ class EnergyFit:
         slope = float(np.median(given[telling] / implied[telling]))
         return cls(
             frames,
-            pairs,
             slope,
             scatter=_typical(given - slope * implied) / _typical(given),
             doubt=_typical(halves[:, 0] - halves[:, 1]) / _typical(implied),
@@ -139,7 +118,7 @@ def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Fin
     elif mismatch := _mismatch(data, rough, fit):
         yield mismatch
     else:
-        yield from _jumps_and_outliers(data, rough, fit)
+        yield from check_levels(data, rough, fit.frames)
 
 
 def check_lone_energies(data: Dataset) -> Iterator[Finding]:
@@ -180,7 +159,7 @@ def _level_of_jump(residuals: np.ndarray) -> float:
     below, above = np.split(inner, [np.diff(inner).argmax() + 1])
     gap = above[0] - below[-1]
     spread = max(below.std(), above.std())
-    return below[-1] + gap / 2 if gap > max(_CONFORMER_GAP, _WELL_CLEAR * spread) else np.inf
+    return below[-1] + gap / 2 if gap > max(_JUMP, _WELL_CLEAR * spread) else np.inf
 
 
 def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
@@ -193,10 +172,11 @@ def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
         )
     if fit.scatter < _UNRELATED_SCATTER or fit.correlation > _UNRELATED_CORRELATION:
         return None
-    # Few frames of a reaction have no neighbours with the same bonds, and many may differ by mere misfit.
-    if rough.bonding.reactive and (
-        len(fit.frames) < MANY_FRAMES or fit.noise < _STEP * np.median(rough.misfits)
-    ):
+    # Few frames of a reaction have no neighbours with the same bonds.
+    if rough.bonding.reactive and len(fit.frames) < MANY_FRAMES:
+        return None
+    # Energies that vary by no more than the sketch's error need not follow it.
+    if fit.noise < _STEP * np.median(rough.misfits):
         return None
     return Finding(
         len(fit.frames) >= MANY_FRAMES,
@@ -205,75 +185,3 @@ def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
         "such as the total energy of a run. Pair each geometry with its own potential energy, or name that "
         "with --energy-key.",
     )
-
-
-def _jumps_and_outliers(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Finding]:
-    residuals = data.energies - rough.energies
-    # Where the sketch misses the forces, or its two halves disagree, its energy is less sure too.
-    disagreement = np.diff(rough.other_energies, axis=1)[:, 0]
-    conformer_gap = _CONFORMER_GAP * np.sqrt(max(1, len(data.numbers) / _SMALL_MOLECULE))
-    tolerances = np.maximum.reduce(
-        [
-            _OUTLIER * fit.noise * np.maximum(1, rough.misfits / (np.median(rough.misfits) + _TINY)),
-            _WELL_CLEAR * np.abs(disagreement - np.median(disagreement)),
-            _EXTRAPOLATION * np.abs(rough.energies - np.median(rough.energies)),
-            np.full(len(data), conformer_gap if len(fit.frames) >= SOME_FRAMES else _CERTAIN_GAP),
-        ]
-    )
-    known = np.flatnonzero(np.isfinite(residuals))
-    ordered = known[np.argsort(residuals[known])]
-    width = int(_COMMONEST * len(ordered))
-    start = int(np.argmin(residuals[ordered[width:]] - residuals[ordered[:-width]]))
-    offsets = residuals - np.median(residuals[ordered[start : start + width + 1]])
-    astray = known[np.abs(offsets[known]) > tolerances[known]]
-    if rough.bonding.reactive:
-        astray = astray[_contradicted(astray, fit.frames, offsets, tolerances, rough)]
-    if not len(astray):
-        return
-    typical_offset = float(np.median(offsets[astray]))
-    together = astray[np.abs(offsets[astray] - typical_offset) < tolerances[astray]]
-    gross = np.abs(offsets[astray]) > np.maximum(_CERTAIN_GAP, _WELL_CLEAR * tolerances[astray])
-    shared = len(together) >= _ONE_LEVEL * len(astray) or len(astray) > _TOO_MANY * len(known)
-    if len(astray) >= GROUP and shared:
-        mixed = np.isin(fit.pairs, astray).sum(axis=0) == 1
-        if mixed.any() or gross.any():  # or else it is another conformer, which the sketch may misplace
-            yield Finding(
-                bool(
-                    gross.any()
-                    or abs(typical_offset) > _CERTAIN_JUMP * np.median(tolerances[astray])
-                    and mixed.mean() > _INTERLEAVED
-                ),
-                f"The energies jump by about {np.median(np.abs(offsets[astray])):.3g} eV, with nothing in "
-                f"the forces to explain it, for {counted(len(astray), 'frame')} of {len(known)}: "
-                f"{name_frames(data.origins, astray)}. That points to mixed levels of theory, charges or "
-                "zeros of energy. Train on the frames of one level.",
-            )
-        return
-    worst = astray[np.argsort(-np.abs(offsets[astray]))]
-    yield Finding(
-        bool(gross.any()),
-        f"The energy is an outlier, by up to {abs(offsets[worst[0]]):.3g} eV from what the forces imply, in "
-        f"{counted(len(worst), 'frame')}: {name_frames(data.origins, worst)}. Look for a failed SCF or "
-        "another level of theory there, and calculate again or remove what is wrong.",
-    )
-
-
-def _contradicted(
-    suspects: np.ndarray, others: np.ndarray, offsets: np.ndarray, tolerances: np.ndarray, rough: Sketch
-) -> np.ndarray:
-    """Whether each suspect is also astray from the frames whose bonds are most like its own.
-
-    The sketch misplaces all the frames of an isomer, or of a stretch of a path, by about the same energy.
-    """
-    energies = offsets + rough.energies
-    changes = rough.bonding.changes(suspects, others)
-    reach = np.sort(changes, axis=1)[:, min(_NEIGHBOURS, len(others) - 1), None]
-    peers = (changes <= np.maximum(reach, _SAME_BONDS)) & (suspects[:, None] != others)
-    tolerances = np.maximum(tolerances, _PATH_LENGTH * rough.misfits).clip(min=_REACTIVE_GAP)
-    # The labels themselves must differ too, as the sketch knows little of a rare isomer's conformers.
-    gaps = np.minimum(*(np.abs(values[suspects, None] - values[others]) for values in (offsets, energies)))
-    # With another bond, all of the difference that the sketch finds may be wrong too.
-    per_bond = _BOND_ENERGY + np.abs(rough.energies[suspects, None] - rough.energies[others])
-    apart = gaps > tolerances[suspects, None] + changes * per_bond
-    to_blame = np.abs(offsets[suspects, None]) > np.abs(offsets[others])
-    return (peers & apart & to_blame).sum(axis=1) > _WITNESSES * peers.sum(axis=1)

@@ -31,7 +31,8 @@ _HARMLESS = 0.25
 # Where bonds change, misfits vary this many times more, and the sketch may find as little as a third of a
 # frame's forces. They are wrong only if they oppose the sketch's, or dwarf them.
 _REACTIVE_MISS = 2.2
-_OPPOSED, _OVERSIZED = 1.2, 5  # the misfit over the larger of the two, and over the sketch's
+_OPPOSED = -0.5  # the cosine of the angle between the two. A clean, strained frame can be at a right angle.
+_OVERSIZED = 5  # the misfit over the sketch's forces
 _READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
 _DIFFERENCES = (
     " If they are differences between two levels of theory, give the higher level's own labels, and the "
@@ -89,8 +90,9 @@ def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
     limits = _WORST_MISS * np.minimum(rough.force_sizes, rough.own_sizes)
     if rough.bonding.reactive:
         floor *= _REACTIVE_MISS
-        larger = np.maximum(rough.force_sizes, rough.own_sizes)
-        limits = np.minimum(_OPPOSED * larger, _OVERSIZED * rough.own_sizes)
+        given, own = rough.force_sizes, rough.own_sizes
+        if_opposed = np.sqrt(given**2 + own**2 - 2 * _OPPOSED * given * own)
+        limits = np.minimum(if_opposed, _OVERSIZED * own)
     astray = np.flatnonzero(rough.misfits > np.maximum(floor, limits))
     if len(astray):
         worst = astray[np.argsort(-rough.misfits[astray])]

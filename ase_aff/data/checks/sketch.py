@@ -1,7 +1,8 @@
 """A rough force field, linear and fitted to the forces alone in about a second, to hold the labels against.
 
 It is a sum of polynomials, each in one inverse distance, angle or torsion. It is too stiff to follow one
-wrong frame, and it never sees an energy.
+wrong frame, and it never sees an energy. Being a Bayesian fit, it knows which differences in energy the
+forces leave open, such as that between two conformers with no frames between them.
 """
 
 from dataclasses import dataclass
@@ -9,8 +10,9 @@ from itertools import combinations, permutations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
 
 from ase_aff.data.checks.bonding import Bonding
 from ase_aff.data.checks.finding import MANY_FRAMES
@@ -27,6 +29,9 @@ _RELATIVE_NOISE, _LEAST_NOISE = 0.15, 0.02
 _FITTED_COMPONENTS = 10_000  # of the forces, to bound the time
 _EVALUATED_FEATURES = 200_000  # at once, to bound the memory
 _REFITTED = 0.2  # the worst frames that join the second fit, as a share of those in the first
+_DRAWS = 64  # from the posterior, which give its standard deviations to a tenth
+_STEP = 0.5  # in Å: the forces that it misses do work between two frames, over about this length
+_BOND_ERROR = 1.0  # in eV, for each bond made or broken, since it keeps one set of bonds
 _JITTER = 1e-10  # keeps the normal equations positive definite in floating point
 # A pair close in this share of the frames gets a bond's angles and torsions; a collision does not.
 _BONDED_SHARE = 0.1
@@ -40,6 +45,7 @@ _MOST_NEIGHBOURS = 6
 class Sketch:
     energies: np.ndarray  # (frames,), up to a constant
     other_energies: np.ndarray  # (frames, 2), from two fits that share no frame
+    deviations: np.ndarray  # (frames, draws), of the energies of other fits that the forces allow as well
     force_sizes: np.ndarray  # (frames,), root mean squares of the labels,
     own_sizes: np.ndarray  # of the sketch's forces,
     misfits: np.ndarray  # and of their differences
@@ -50,6 +56,13 @@ class Sketch:
         """The typical misfit as a share of the typical forces."""
         return float(np.median(self.misfits) / np.median(self.force_sizes[self.force_sizes > 0]))
 
+    def errors(self, frames: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Standard errors (frames, others) in eV of its differences in energy between those frames."""
+        undetermined = cdist(self.deviations[frames], self.deviations[others]) / np.sqrt(_DRAWS)
+        missed = _STEP * np.hypot(self.misfits[frames, None], self.misfits[others])
+        reacted = _BOND_ERROR * self.bonding.changes(frames, others)
+        return np.sqrt(undetermined**2 + missed**2 + reacted**2)
+
 
 def sketch(data: Dataset, force_scale: float) -> Sketch:
     """`force_scale` is how many times larger the forces seem than they would be in eV/Å."""
@@ -59,6 +72,7 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
     sizes = _rms(data.forces)
     typical = np.median(sizes[sizes > 0])
     ridge = (force_scale * basis.prior_sizes.ravel()) ** -2
+    normals = np.random.default_rng(0).normal(size=(len(ridge), _DRAWS))
 
     # Frames count less the worse they fit. The worst join the second fit, so that rare shapes are learnt.
     scales = _RELATIVE_NOISE * np.hypot(typical, sizes)
@@ -67,16 +81,20 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
             basis.normal_equations(data.take(half), scales[half]) for half in (chosen[::2], chosen[1::2])
         ]
         systems = [(halves[0][0] + halves[1][0], halves[0][1] + halves[1][1]), *halves]
-        coefficients = np.column_stack(
-            [_solve(matrix + np.diag(ridge), target) for matrix, target in systems]
+        factors = [_factor(matrix + np.diag(ridge)) for matrix, _ in systems]
+        fits = [
+            cho_solve((factor, False), target) for factor, (_, target) in zip(factors, systems, strict=True)
+        ]
+        energies, forces = basis.evaluate(
+            data.positions, np.column_stack([*fits, solve_triangular(factors[0], normals)])
         )
-        energies, forces = basis.evaluate(data.positions, coefficients)
         misfits = _rms(forces - data.forces)
         scales = np.hypot(np.median(misfits) + _LEAST_NOISE * typical, misfits)
         chosen = np.union1d(chosen, np.argsort(-misfits)[: int(_REFITTED * budget)])
     return Sketch(
         energies[:, 0],
-        energies[:, 1:],
+        energies[:, 1:3],
+        energies[:, 3:],
         sizes,
         _rms(forces),
         misfits,
@@ -88,11 +106,8 @@ def _rms(forces: np.ndarray) -> np.ndarray:
     return np.sqrt(np.square(forces).mean(axis=(1, 2)))
 
 
-def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    scale = np.diag(matrix) ** -0.5
-    return scale * solve(
-        matrix * np.outer(scale, scale) + _JITTER * np.eye(len(scale)), scale * target, assume_a="pos"
-    )
+def _factor(matrix: np.ndarray) -> np.ndarray:
+    return cholesky(matrix + _JITTER * np.diag(np.diag(matrix)))
 
 
 class _Basis:
