@@ -191,6 +191,21 @@ def test_two_conformers_with_nothing_between_pass():
         check_labels(both.take(range(size)))
 
 
+@pytest.mark.parametrize("spread", [0.003, 0.03])
+@pytest.mark.parametrize("turn", [60, 90])
+def test_the_first_frames_of_a_twisted_conformer_pass_unless_their_level_differs(turn, spread):
+    acid = molecule("CH3COOH")
+    flat = acid.get_positions()
+    acid.rotate_dihedral(1, 0, 2, 3, turn, indices=[3])
+    both = labelled_dataset(acid.numbers, rattled([flat] * 12 + [acid.positions] * 18, spread))
+    for size in (13, 14, 15, 18, 30):
+        check_labels(both.take(range(size)))
+    with pytest.raises(AFFError, match="jump.*12 frames of 30|jump.*18 frames of 30"):
+        check_labels(changed("energies", slice(12, None), lambda e: e + 100)(both))
+    with pytest.warns(AFFWarning, match=r"outlier.*1 frame: frame 20\b"):
+        check_labels(changed("energies", 20, lambda e: e + 2.5)(both))
+
+
 RMD17 = ("aspirin", "benzene", "ethanol", "malonaldehyde", "naphthalene", "uracil")
 OUTSIDE_SETS = [
     *(f"rmd17/{name}_train.npz" for name in RMD17),

@@ -85,6 +85,11 @@ def test_wrong_labels_of_a_reaction_are_refused(driven, fault):
         check_labels(corrupt(driven))
 
 
+def test_an_energy_is_held_against_its_own_isomer(driven):
+    with pytest.raises(AFFError, match=r"outlier.*1 frame: frame 5\b"):
+        check_labels(changed("energies", 5, lambda e: e + 10)(driven))
+
+
 def test_wrong_forces_in_one_frame_of_a_reaction_are_named(driven):
     with pytest.warns(AFFWarning, match=r"forces are outliers.*1 frame: frame 20\b"):
         check_labels(

@@ -15,7 +15,7 @@ from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
 
 _NEIGHBOURS = 3  # the fewest that outvote a wrong one
-# In the sketch's standard errors. Their tails are long: clean frames of reactions reach 9.
+# In the sketch's standard errors. Their tails are long: clean frames of reactions reach 8.
 _DOUBTFUL, _CERTAIN = 10, 15
 # In eV. A smaller gap is never named, and a single frame stops training only by the larger.
 _LEAST_GAP, _CERTAIN_GAP = 0.4, 3.0

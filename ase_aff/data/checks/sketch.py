@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from ase_aff.data.checks.bonding import Bonding
-from ase_aff.data.checks.finding import MANY_FRAMES
+from ase_aff.data.checks.finding import GROUP, MANY_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.bonds import bonded_fraction
 from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primitive
@@ -31,6 +31,9 @@ _EVALUATED_FEATURES = 200_000  # at once, to bound the memory
 _REFITTED = 0.2  # the worst frames that join the second fit, as a share of those in the first
 _DRAWS = 64  # from the posterior, which give its standard deviations to a tenth
 _STEP = 0.5  # in Å: the forces that it misses do work between two frames, over about this length
+# Across empty space, beyond this many spacings of the frames, its form is wrong in ways that the posterior
+# cannot know. The errors then grow faster, up to this many times the posterior's.
+_REACH, _OVERCONFIDENCE = 2, 6
 _BOND_ERROR = 1.0  # in eV, for each bond made or broken, since it keeps one set of bonds
 _JITTER = 1e-10  # keeps the normal equations positive definite in floating point
 # A pair close in this share of the frames gets a bond's angles and torsions; a collision does not.
@@ -46,6 +49,7 @@ class Sketch:
     energies: np.ndarray  # (frames,), up to a constant
     other_energies: np.ndarray  # (frames, 2), from two fits that share no frame
     deviations: np.ndarray  # (frames, draws), of the energies of other fits that the forces allow as well
+    spacing: float  # in eV: their standard deviation between a typical frame and its neighbours
     force_sizes: np.ndarray  # (frames,), root mean squares of the labels,
     own_sizes: np.ndarray  # of the sketch's forces,
     misfits: np.ndarray  # and of their differences
@@ -58,7 +62,8 @@ class Sketch:
 
     def errors(self, frames: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Standard errors (frames, others) in eV of its differences in energy between those frames."""
-        undetermined = cdist(self.deviations[frames], self.deviations[others]) / np.sqrt(_DRAWS)
+        undetermined = _spreads(self.deviations[frames], self.deviations[others])
+        undetermined *= np.clip(undetermined / (_REACH * self.spacing), 1, _OVERCONFIDENCE)
         missed = _STEP * np.hypot(self.misfits[frames, None], self.misfits[others])
         reacted = _BOND_ERROR * self.bonding.changes(frames, others)
         return np.sqrt(undetermined**2 + missed**2 + reacted**2)
@@ -91,15 +96,23 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
         misfits = _rms(forces - data.forces)
         scales = np.hypot(np.median(misfits) + _LEAST_NOISE * typical, misfits)
         chosen = np.union1d(chosen, np.argsort(-misfits)[: int(_REFITTED * budget)])
+    deviations = energies[:, 3:]
+    nearest = np.sort(_spreads(deviations[chosen], deviations[chosen]))[:, min(GROUP, len(chosen) - 1)]
     return Sketch(
         energies[:, 0],
         energies[:, 1:3],
-        energies[:, 3:],
+        deviations,
+        float(np.median(nearest)) + _JITTER,
         sizes,
         _rms(forces),
         misfits,
         Bonding.of(data.numbers, data.positions),
     )
+
+
+def _spreads(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Standard deviations (n, m) of the differences between deviations (n, draws) and (m, draws)."""
+    return cdist(first, second) / np.sqrt(_DRAWS)
 
 
 def _rms(forces: np.ndarray) -> np.ndarray:
