@@ -19,6 +19,7 @@ from ase_aff.data.consistency import (
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
 from ase_aff.data.placeholders import may_be_prediction, real_dipoles, real_labels
 from ase_aff.data.selection import diverse_subset
+from ase_aff.data.starts.shape import check_shapes
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.folder import RunFolder
@@ -140,7 +141,7 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
                 labels.append(attach_labels(copy_geometry(first, positions[index]), energy, ordered, dipole))
                 labels[-1].info |= {"source": "given", "theory": theory_of(frames[index])}
     first.constraints = deepcopy(frames[0].constraints)
-    kept = {0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))}
-    return Start(
-        [copy_geometry(first, positions[index], motion=True) for index in sorted(kept)], labels, origins[0]
-    )
+    kept = sorted({0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))})
+    if not labels:
+        check_shapes([frames[index] for index in kept], [origins[index] for index in kept])
+    return Start([copy_geometry(first, positions[index], motion=True) for index in kept], labels, origins[0])

@@ -8,7 +8,14 @@ from ase import Atoms
 from ase.data import atomic_masses
 
 from ase_aff.data.elements import atoms_of, isotope, nucleus_of
-from ase_aff.data.starts.sanity import NotAMolecule, check_drawing, is_flat, lacks_hydrogens
+from ase_aff.data.starts.formal_charge import OUTER_ELECTRONS
+from ase_aff.data.starts.sanity import (
+    NotAMolecule,
+    check_drawing,
+    in_stable_diatomic,
+    is_flat,
+    lacks_hydrogens,
+)
 from ase_aff.data.text import number
 from ase_aff.molecule.electrons import ElectronicState, set_guess
 
@@ -16,7 +23,6 @@ from ase_aff.molecule.electrons import ElectronicState, set_guess
 _COUNTS = r"^[ \t]*\d[\d \t]*(V[23]000[ \t]*$|\n(?=([ \t]*-?\d+\.\d{4}){3} [A-Z]))"
 SIGNATURE = re.compile(rf"(?im)\A\s*+(.*\n){{0,3}}{_COUNTS.removeprefix('^')}")
 
-_OUTER_ELECTRONS = {5: 3, 6: 4, 7: 5, 8: 6, 9: 7, 14: 4, 15: 5, 16: 6, 17: 7, 34: 6, 35: 7, 53: 7}
 _ORDERS = {1: 1, 2: 2, 3: 3, 4: 1.5}
 # By the code RAD, for none, a singlet, a doublet and a triplet: the bonds lost, and unpaired electrons.
 _RADICALS = {0: (0, 0), 1: (2, 0), 2: (1, 1), 3: (2, 2)}
@@ -100,12 +106,12 @@ def _v3000(table: str) -> tuple[list[_Atom], list[_Bond]]:
 
 def _check_valences(atoms: Atoms, properties: list[dict[str, int]], bonds: list[_Bond]) -> None:
     """The format fills every open valence with a hydrogen that has no position."""
-    used = np.zeros(len(atoms))
+    used, is_whole = np.zeros(len(atoms)), in_stable_diatomic(atoms)
     for a, b, kind in bonds:
         used[[a, b]] += _ORDERS.get(kind, 1)
     for index, (element, given) in enumerate(zip(atoms.numbers, properties, strict=True)):
-        if element in _OUTER_ELECTRONS:
-            electrons = _OUTER_ELECTRONS[element] - given.get("CHG", 0)
+        if element in OUTER_ELECTRONS and element > 1 and not is_whole[index]:
+            electrons = OUTER_ELECTRONS[element] - given.get("CHG", 0)
             valence = given.get("VAL") or min(electrons, 8 - electrons) - _RADICALS[given.get("RAD", 0)][0]
             if valence - used[index] >= 1:
                 raise NotAMolecule(lacks_hydrogens(atoms, index))
