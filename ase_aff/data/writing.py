@@ -25,7 +25,8 @@ def write_frames(path: PathLike, frames: Sequence[Atoms]) -> None:
         if format_for(path) == "traj":
             ase.io.write(scratch, frames, format="traj")
         else:
-            with scratch.open("w", encoding="utf-8") as text:
+            # A frame's origin may hold a file name that is not UTF-8.
+            with scratch.open("w", encoding="utf-8", errors="backslashreplace") as text:
                 ase.io.write(text, [_fit_for_a_comment_line(atoms) for atoms in frames], format="extxyz")
 
 

@@ -1,13 +1,16 @@
 """Starting geometries, as people have them."""
 
 import json
+import os
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import molecule
 from ase.units import Bohr
 
-from ase_aff import AFFError, read_frames
+from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff.cli import main
 from ase_aff.molecule.electrons import state_of
 from tests.data.samples import SAVED_FORMS
 from tests.support import data_file
@@ -60,6 +63,7 @@ V3000 = (
     + "M  V30 END BOND\nM  V30 END CTAB\nM  END\n"
 )
 CELL = "CRYST1{0:9.3f}{0:9.3f}{0:9.3f}  90.00  90.00  90.00 P 1           1\n"
+NUCLEAR_CHARGES = [f"{atom.symbol} {atom.number}.0" for atom in ETHANOL]
 CATION = "charge 1, multiplicity 2"
 # Each is ethanol, in the state given.
 FILES = {
@@ -70,6 +74,12 @@ FILES = {
     "a title of signs": (f"9\n=== ethanol ===\n{rows()}", "not stated"),
     "a title of words": (f"9\nBo's lowest energy form, force = MMFF (charge=0)\n{rows()}", "charge 0"),
     "a title with a state": (f"9\nCharge: +1, mult=2.\n{rows()}", CATION),
+    "a title of two numbers": (f"9\n+1 2\n{rows()}", CATION),
+    "freeze flags": (f"9\n\n{rows(name='{name} -1')}", "not stated"),
+    "atoms numbered": (f"9\n\n{rows(name='{name} {n}')}", "not stated"),
+    "nuclear charges": (f"9\n\n{rows(names=NUCLEAR_CHARGES)}", "not stated"),
+    "nuclear charges and no header": (rows(names=NUCLEAR_CHARGES), "not stated"),
+    "partial charges": ("9\n\n" + table("{name} {:.4f} {:.4f} {:.4f} 0.1"), "not stated"),
     "a title with a quotation": (f'9\nnote="units=bohr charge=1"\n{rows()}', "not stated"),
     "xyz in bohr": (f"9\nunits=bohr\n{rows(unit=Bohr)}", "not stated"),
     "i-PI": (
@@ -218,6 +228,92 @@ def test_real_molecules_are_not_taken_for_drawings_or_skeletons(read):
     assert len(read(rows(molecule("CO")))[0]) == 2
     assert len(read(f"3\nmultiplicity=1\n{rows(ETHANOL[:3])}")[0]) == 3
     assert len(read(rows(molecule("C6H6"), unit=Bohr), length_unit="bohr")[0]) == 12
+
+
+@pytest.mark.parametrize("name", ["CO", "NO", "N2", "CO2", "CN"])
+def test_small_molecules_without_hydrogens_lack_none(name, read):
+    atoms = cluster = molecule(name)
+    for height in (4, 8, 12):
+        cluster = cluster + Atoms(atoms.numbers, atoms.positions + [height, 1, 0])
+    for text in (pdb(atoms), mol2(atoms), rows(cluster)):
+        assert set(read(text)[0].symbols) == set(atoms.symbols)
+
+
+def test_formaldehyde_s_skeleton_is_not_carbon_monoxide(read):
+    with pytest.raises(AFFError, match="hydrogens"):
+        read(pdb(molecule("H2CO")[:2]))
+    assert len(read(sdf(molecule("NO"), [(1, 2)]))[0]) == len(read("N 0 0 0\nN 0 0 1.5\n")[0]) == 2
+
+
+def test_an_x_of_zero_is_no_flag_and_a_doubt_is_refused(read):
+    (atoms,) = read("3\n\nO 0 0 0.119 -0.8\nH 0 0.763 -0.477 0.4\nH 0 -0.763 -0.477 0.4\n")
+    assert atoms.get_distance(0, 1) == pytest.approx(0.968, abs=1e-3)
+    with pytest.raises(AFFError, match="x or a flag"):
+        read("2\n\nC 0 0 0 0.1\nO 0 0 1.13 -0.1\n")
+
+
+def test_two_numbers_in_titles_are_a_state_only_if_they_can_be(read):
+    def titled(*titles):
+        return read("".join(f"9\n{title}\n{rows()}" for title in titles))
+
+    assert [state_of(atoms).spin for atoms in titled("0 3", "0 3")] == [2, 2]
+    assert not any(map(state_of, titled("0 1", "1 50", "2 100")))
+    for titles in (["0 2"], ["0 1", "0 3"]):
+        with pytest.warns(AFFWarning, match="two numbers in a title"):
+            assert not any(map(state_of, titled(*titles)))
+
+
+@pytest.mark.parametrize("title", ["=1+1", "T", "5", "===water===", 'a "b" c', "0 1"])
+def test_a_title_survives_conversion_as_text(title, tmp_path):
+    (tmp_path / "in.xyz").write_text(f"9\n{title}\n{rows()}")
+    assert main(["convert", str(tmp_path / "in.xyz"), "-o", str(tmp_path / "out.xyz")]) == 0
+    assert read_frames(tmp_path / "out.xyz")[0].info["comment"] == title
+
+
+def test_a_file_s_name_need_not_be_utf_8(tmp_path):
+    path = tmp_path / os.fsdecode(b"caf\xe9.xyz")
+    try:
+        path.write_text(f"9\n\n{rows()}")
+    except OSError:
+        pytest.skip("this file system takes only UTF-8")
+    assert main(["convert", str(path), "-o", f"{path}.xyz"]) == 0
+    assert len(read_frames(f"{path}.xyz")) == 1
+
+
+def typed(types, bonds):
+    """A mol2 file of this Lewis structure. Its atoms are far apart, so only the tables can tell."""
+    atoms = Atoms(numbers=[1] * len(types.split()))
+    atoms.positions = 3.0 * np.arange(len(atoms))[:, None] ** [1, 0.5, 0.2]
+    return (
+        mol2(atoms, types.split()) + "@<TRIPOS>BOND\n" + "".join(f"0 {bond}\n" for bond in bonds.split(","))
+    )
+
+
+RING = "1 2 ar,2 3 ar,3 4 ar,4 5 ar,1 6 1,2 7 1,3 8 1,4 9 1,5 10 1"
+
+
+@pytest.mark.parametrize(
+    ("types", "bonds", "charge"),
+    [
+        ("C.2 O.co2 O.co2 H", "1 2 ar,1 3 ar,1 4 1", -1),
+        ("C.2 O.co2 O.co2 H N.4 H H H H", "1 2 ar,1 3 ar,1 4 1,5 6 1,5 7 1,5 8 1,5 9 1", None),
+        ("N.4 N.4 H H H H H H", "1 2 1,1 3 1,1 4 1,1 5 1,2 6 1,2 7 1,2 8 1", 2),
+        ("P.3 O.co2 O.co2 O.co2 O.3 H", "1 2 ar,1 3 ar,1 4 ar,1 5 1,5 6 1", -2),
+        ("N.pl3 O.co2 O.co2 O.3 H", "1 2 ar,1 3 ar,1 4 1,4 5 1", None),
+        ("N.ar C.ar C.ar C.ar C.ar H H H H H", f"{RING},5 1 ar", None),
+        ("N.ar C.ar N.ar C.ar C.ar H H H H H", f"{RING},5 1 ar", 1),
+        ("Mg O.3 H H", "2 3 1,2 4 1", 2),
+    ],
+)
+def test_a_mol2_file_shows_its_charge_in_its_types_and_bonds(types, bonds, charge, read):
+    (atoms,) = read(typed(types, bonds))
+    assert state_of(atoms).charge == charge and not state_of(atoms, guesses=False)
+
+
+@pytest.mark.parametrize("text", [typed("O.3 H", "1 2 1"), mol2(types=["C.3", "C.3", "N.4", *"HHHHHH"])])
+def test_a_mol2_file_that_may_be_of_an_ion_is_warned_of(text, read):
+    with pytest.warns(AFFWarning, match="give --charge"):
+        assert not state_of(read(text)[0])
 
 
 def test_the_outside_starting_geometries():

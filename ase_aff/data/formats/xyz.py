@@ -19,12 +19,14 @@ from ase.io.extxyz import REV_PROPERTY_NAME_MAP, set_calc_and_arrays
 from ase_aff.data.constraints import restore_constraints
 from ase_aff.data.elements import atoms_of, nucleus_of
 from ase_aff.data.formats.contents import Contents
-from ase_aff.data.formats.xyz_title import parse_title
+from ase_aff.data.formats.xyz_title import bare_state, parse_title
 from ase_aff.data.limits import MAX_FRAMES, check_atoms, check_text, chosen_frames
+from ase_aff.data.starts.coordinates import without_flags
 from ase_aff.data.starts.sanity import check_molecule
 from ase_aff.data.text import is_cut_short, number, open_text
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
+from ase_aff.molecule.electrons import ElectronicState, set_state
 
 _PLAIN = "species:S:1:pos:R:3"
 _COLUMNS = {key.lower(): key for key in ("species", "pos", "Z", "move_mask", "momenta", "masses")}
@@ -48,18 +50,38 @@ def read_xyz(path: Path, index: slice) -> Contents:
     count = sum(1 for _ in islice(_blocks(path), _frames_to_count(index)))
     chosen = chosen_frames(count, index, path)
     parsed: dict[int, Atoms] = {}
+    states: list[ElectronicState | None] = []
     for frame, (line_number, text) in enumerate(islice(_blocks(path), count)):
+        states.append(bare_state(f"{text}\n".split("\n", 2)[1]))
         if frame in chosen:
             try:
                 atoms = _frame(text, contents)
                 check_atoms(len(atoms), f"frame {frame} of {path}")
-                if count == 1 and _is_bare(atoms, text):
+                if count == 1 and not states[0] and _is_bare(atoms, text):
                     check_molecule(atoms, is_xyz=True)
                 parsed[frame] = atoms
             except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
                 contents.damaged[frame] = f"{error} (the frame starts at line {line_number})"
     contents.frames = {frame: parsed[frame] for frame in chosen if frame in parsed}
+    if all(states):  # else they count steps, or the like
+        _take_bare_state({states[frame] for frame in parsed}, contents)
     return contents
+
+
+def _take_bare_state(states: set, contents: Contents) -> None:
+    """From titles of just two numbers, if they are one state that the frames can have."""
+    frames = contents.frames.values()
+    if states <= {ElectronicState(0, -1)}:  # "0 0" means nothing, or else what is assumed anyway
+        return
+    state, *others = states
+    if not others and all(state.is_possible(atoms.numbers) for atoms in frames):
+        for atoms in frames:
+            set_state(atoms, state)
+    else:
+        contents.notes.append(
+            "the two numbers in a title were not used, as they are not one possible charge and multiplicity "
+            "for these frames. If they are meant so, write them like charge=0 multiplicity=3"
+        )
 
 
 def _frames_to_count(index: slice) -> int | None:
@@ -119,6 +141,7 @@ def _frame(text: str, contents: Contents) -> Atoms:
         raise ValueError("the file ends in the middle of a number")
     info = parse_title(title)
     if "Properties" not in info:
+        rows = without_flags(rows)
         _name_columns(info, title, len(rows[0]), contents)
     arrays = _columns(rows, str(info.pop("Properties")))
     labels = arrays.pop("symbols", None)

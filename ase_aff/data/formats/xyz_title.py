@@ -9,17 +9,18 @@ import numpy as np
 from ase.io.extxyz import key_val_str_to_dict
 
 from ase_aff.data.units import Units
-from ase_aff.molecule.electrons import STATE_KEYS
+from ase_aff.molecule.electrons import STATE_KEYS, ElectronicState
 
 _KEYS = {key.lower(): key for key in ("Properties", "Lattice", "pbc", "theory", *STATE_KEYS)}
 _QUOTED = r""""(?:\\.|[^"\\])*"|'[^']*'(?!\w)"""
 # A word or a quotation, and its value if it has one. A comma ends a value only if another key follows.
 _ITEM = re.compile(
-    rf"({_QUOTED}|[^\s=,;(]+)(?:\s*=\s*({_QUOTED}|\{{[^}}]*\}}|\[[^=]*\]|[^\s=](?:[^\s,;]+|[,;](?!\w+=))*))?"
+    rf"({_QUOTED}|[^\s=,;(]+)(?:\s*=\s*({_QUOTED}|\{{[^}}]*\}}|\[[^=]*\]|(?:[^\s=]|(?<=\S=)=)(?:[^\s,;]+|[,;](?!\w+=))*))?"
 )
 _DECIMAL = re.compile(r"-?\d+\.\d+")
 _FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
 _STATE_IN_WORDS = re.compile(r"(?i)(?<![\w-])(charge|mult)(?:iplicity)?\s*[:=]\s*([-+]?\d+)(?!\.?\w)")
+_BARE_STATE = re.compile(r"([-+]?\d)[\s,;]+(\d|1[01])")
 # i-PI names what the columns hold, and its unit.
 _IPI_QUANTITY = re.compile(r"(?i)(?:CELL[({].*?\s(?!cell)|\b(?=positions\{))(\w+)\{(\w*)\}")
 _TYPOGRAPHY = str.maketrans("−“”", '-""')
@@ -36,7 +37,9 @@ def parse_title(line: str) -> dict[str, Any]:
             raise ValueError("its comment line gives energy twice")
         if key == "energy" and _DECIMAL.fullmatch(value):  # new in every frame, and ASE is slow to parse it
             info[key] = float(value)
-        elif value:
+        elif key == "comment" and value:  # text, even if it is "T" or "1"
+            info[key] = re.sub(r"\\(.)", r"\1", value[1:-1]) if re.fullmatch(_QUOTED, value) else value
+        elif value and (value[0] != "=" or "properties=" in line.lower()):  # else as in "===water==="
             name, parsed = _pair(key, value)
             info[name] = parsed if isinstance(parsed, str | tuple) else deepcopy(parsed)
         elif before[1] and before[0].lower().endswith("energy") and Units.parse_any(key).energy:
@@ -71,6 +74,12 @@ def _free_text(line: str, info: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"its title says that the columns hold {quantity}, and not positions")
         info["length_unit"] = {"ase": "angstrom", "": "bohr", "automatic": "bohr"}.get(unit, unit)
     return {"comment": line} | info
+
+
+def bare_state(line: str) -> ElectronicState | None:
+    """The charge and multiplicity that a title such as "0 3" may give."""
+    found = _BARE_STATE.fullmatch(line.translate(_TYPOGRAPHY).strip())
+    return ElectronicState(int(found[1]), int(found[2]) - 1) if found else None
 
 
 def _state_in(line: str) -> dict[str, int]:

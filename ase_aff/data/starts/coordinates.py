@@ -7,7 +7,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.elements import Nucleus, atoms_of, isotope, nucleus_of
+from ase_aff.data.limits import MAX_ATOMS
 from ase_aff.data.text import number
+from ase_aff.molecule.bonds import is_distorted
 
 _DEFINITION = re.compile(r"(?i)\s*([a-z]\w*)\s*[=,\s]\s*([-+]?\.?\d[^\s,]*)")
 _DUMMY = re.compile(r"(?i)(x|xx|da)\d*|-1")
@@ -61,6 +63,38 @@ def atoms_in(lines: Iterable[str], variables: dict[str, str], angle_unit: float 
         labels.append(label.lower())
         positions.append(position)
     return atoms_of(list(nuclei.values()), [positions[row] for row in nuclei])
+
+
+def without_flags(rows: list[list[str]]) -> list[list[str]]:
+    """Rows of an element and numbers, less any column of flags or nuclear charges before x, y and z."""
+    # Seven are positions and forces.
+    if min(map(len, rows)) < 5 or len(rows[0]) == 7 or len(rows) > MAX_ATOMS:
+        return rows
+    column = np.array([number(row[1]) for row in rows])
+    if (column % 1).any():
+        return rows
+    numbers = np.array([nucleus_of(row[0])[0] for row in rows])
+    shorter = [[row[0], *row[2:]] for row in rows]
+    if (column == numbers).all():
+        return shorter
+    # A core potential lowers a nuclear charge. A flag has no decimal point, but neither may an x of 0.
+    is_charge = (column == numbers).any() and (column[numbers > 2] > 0).all() and (column <= numbers).all()
+    if not is_charge and any("." in row[1] for row in rows):
+        return rows
+    values = np.array([[number(word) for word in row[1:5]] for row in rows])
+    first, last = (not is_distorted(numbers, values[:, start : start + 3]) for start in (0, 1))
+    if first != last:
+        return rows if first else shorter
+    if (
+        all("." in word for row in rows for word in row[2:5])
+        or not np.ptp(column)
+        and not np.ptp(values[:, 3])
+    ):
+        return shorter
+    raise ValueError(
+        "it is unclear whether the first number of each row is x or a flag. Remove the extra column, or "
+        "write x, y and z with decimal points"
+    )
 
 
 def _cartesian(words: list[str]) -> list[str]:

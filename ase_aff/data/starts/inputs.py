@@ -7,13 +7,13 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from ase_aff.data.starts.coordinates import atoms_in, variables_in
+from ase_aff.data.starts.coordinates import atoms_in, variables_in, without_flags
 from ase_aff.data.starts.sanity import check_molecule
 from ase_aff.data.text import open_text
 
 # The charge and the multiplicity, and perhaps those of fragments or layers.
 _STATE = r"[ \t]*([-+]?\d+)[ \t,]+(\d+)(?:[ \t,]+[-+]?\d+[ \t,]+-?\d+)*[ \t,]*$"
-_ROW = r"[ \t]*\w\S*(?:[ \t,]+[-+−]?\.?\d[^\s,]*){3}[ \t]*$"
+_ROW = r"[ \t]*\w\S*(?:[ \t,]+[-+−]?\.?\d[^\s,]*){3,4}[ \t]*$"
 _ORCA_BLOCK = r"(?im)^[ \t]*\*[ \t]*(xyz|int|internal|gzmt|pdb)(file)?[ \t]+([-+]?\d+)[ \t]+(\d+)(.*)"
 _SECTION = r"(?:[ \t]*\S.*\n)++(?:[ \t]*\n)++"
 
@@ -117,8 +117,12 @@ def parse_bare(record: str) -> Atoms:
             f"with no count of atoms on top, every line must be an element with x, y and z, and "
             f"{odd[0].strip()[:40]!r} is not. Put the count and a title above each frame"
         )
+    table = without_flags([row.replace(",", " ").split() for row in rows])
+    if len(set(map(len, table))) > 1:
+        raise ValueError("some of its rows have a fourth number, and others have not")
+    rows = [" ".join(row[:4]) for row in table]
     if has_state:
-        return _molecule(record, in_bohr=False)
+        return _molecule("\n".join([has_state[0], *rows]), in_bohr=False)
     check_molecule(atoms := atoms_in(rows, {}), is_xyz=True)
     return atoms
 
