@@ -1,13 +1,17 @@
 """Refusing frames that cannot belong to one data set."""
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from ase import Atoms
 
-from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.molecule.electrons import ElectronicState, state_of, statement_of
+
+NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the output leaves out
+_BEFORE_DETAILS = ", with "
 
 
 def defect_of(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> str | None:
@@ -33,6 +37,17 @@ def level_key(theory: str) -> str:
     return theory.lower().replace(", charge 0, multiplicity 1", "")
 
 
+def with_details(theory: str, details: Iterable[str]) -> str:
+    """A level's name, followed by the settings that its reader has no words of its own for."""
+    stated = sorted(set(details) - {""})
+    return theory + _BEFORE_DETAILS + ", ".join(stated) if stated else theory
+
+
+def without_details(theory: str) -> str:
+    """The name that releases before the details gave to the same level."""
+    return theory.partition(_BEFORE_DETAILS)[0]
+
+
 def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
     if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
         raise WrongMoleculeError(
@@ -49,6 +64,22 @@ def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
             f"{census(frames, origins, theory_of)}\n"
             "Choose a level with --theory, or an output's jobs with --job (theory= and job= of "
             "read_frames). If the levels differ only in name, merge them with --same-theory."
+        )
+
+
+def warn_of_unprinted_settings(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
+    """Within one job a setting that is not printed is at least the same throughout."""
+    jobs = {
+        origin.partition(" of ")[2]: theory_of(atoms)
+        for atoms, origin in zip(frames, origins, strict=True)
+        if NOT_PRINTED in theory_of(atoms)
+    }
+    if len(jobs) > 1:
+        warnings.warn(
+            f"The level of {listed(list(jobs), 3)} is {next(iter(jobs.values()))}. Make sure that these "
+            "jobs are at one level, or run them at the program's usual level of printing.",
+            AFFWarning,
+            stacklevel=4,
         )
 
 

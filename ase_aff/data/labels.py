@@ -1,6 +1,8 @@
 """Finding the energy, the forces and the dipole that an `Atoms` carries."""
 
 import math
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,11 @@ STANDARD_KEYS = {
     "forces": ("forces", "force", "ref_forces", "ref_force"),
     "dipole": ("dipole", "ref_dipole", "dipole_moment"),
 }
+# In a calculator's settings: the keys that name its method, and the words for one that goes beyond the SCF.
+_METHOD_KEYS = ("theory", "method", "xc", "correlation", "extra", "orcasimpleinput", "orcablocks")
+_BEYOND_SCF = re.compile(
+    r"mp[2-5]|mplevl|ccs?d|cc2|cctyp|qcisd|2(gp)?-?plyp|dsd-|casscf|mcscf|excit|(?<![a-z])(td|cis|eom|adc|tce)"
+)
 
 
 class MalformedLabel(UnreadableInputError):
@@ -51,12 +58,29 @@ def dipole_of(atoms: Atoms, key: str | None = None, origin: str = "the frame") -
         return None
     if dipole is None or not np.isfinite(dipole).all():
         return None
+    if "dipole" in getattr(atoms.calc, "results", {}) and goes_beyond_scf(
+        getattr(atoms.calc, "parameters", None)
+    ):
+        return None
     calculated = getattr(atoms.calc, "atoms", None)
     if calculated is not None and "dipole" in atoms.calc.results:
         shifts = atoms.positions - calculated.positions
         if shifts.any() and (charge := state_of(atoms, origin).charge):  # an ion, moved since
             return dipole + charge * shifts[0] if np.ptp(shifts, axis=0).max() < 1e-8 else None
     return dipole
+
+
+def goes_beyond_scf(settings: Any) -> bool:
+    """Whether a calculator's settings name a correlated method or an excited state.
+
+    ASE's calculators give the dipole of the ground state's SCF all the same.
+    """
+    for key, value in settings.items() if isinstance(settings, Mapping) else ():
+        is_off = isinstance(value, str | int | None) and str(value).lower() in ("", "none", "false", "0")
+        words = f"{key} {value}" if str(key).lower() in _METHOD_KEYS else str(key)
+        if not is_off and (_BEYOND_SCF.search(words.lower()) or goes_beyond_scf(value)):
+            return True
+    return False
 
 
 def carried_dipole(dipole: np.ndarray, charge: int, old: np.ndarray, new: np.ndarray) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import counted, listed, theory_of
+from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import dipole_of, labels_of
 from ase_aff.errors import AFFWarning
 
@@ -23,13 +24,16 @@ Labels = tuple[float | None, np.ndarray | None]
 def real_labels(frames: Sequence[Atoms], origins: Sequence[str]) -> tuple[list[Labels], set[int]]:
     """Each frame's energy and forces, with None for a placeholder; and the frames that had one.
 
-    A placeholder has zero weight, or is forces that are all exactly zero among others that are not.
+    A placeholder has zero weight, or is forces that are all exactly zero among others that are not, or
+    that are zero on fixed atoms.
     """
     labels = [labels_of(atoms, origin=origin) for atoms, origin in zip(frames, origins, strict=True)]
     some_have_forces = any(forces is not None and forces.any() for _, forces in labels)
-    causes = {}
+    causes = fixed_atoms(frames, [forces for _, forces in labels])
     for index, (atoms, (energy, forces)) in enumerate(zip(frames, labels, strict=True)):
-        if forces is not None and some_have_forces and not forces.any():
+        if index in causes:
+            forces = None
+        elif forces is not None and some_have_forces and not forces.any():
             forces, causes[index] = None, "its forces are all exactly zero"
         for key, value in atoms.info.items():
             if (found := WEIGHT_KEY.fullmatch(str(key).lower())) and np.array_equal(value, 0):

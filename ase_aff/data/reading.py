@@ -19,7 +19,9 @@ from ase_aff.data.consistency import (
     require_one_formula,
     require_one_theory,
     theory_of,
+    warn_of_unprinted_settings,
 )
+from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.labels import STANDARD_KEYS, MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
 from ase_aff.data.sources import Source, find_sources
@@ -114,6 +116,7 @@ def read_files(
     require_one_formula(frames, origins)
     if not same_theory:
         require_one_theory(frames, origins)
+        warn_of_unprinted_settings(frames, origins)
     one_state(frames, origins)
     first = next(filter(None, map(theory_of, frames)), "")
     for atoms in frames:
@@ -182,7 +185,19 @@ class _Reader:
         file.units = " and ".join(sorted(seen_units - {""}))
         if len(seen_units - {""}) > 1:
             self.notes[f"The frames of {file.name} were read in different units: {file.units}"] = None
+        self._drop_false_forces(file)
         return file
+
+    def _drop_false_forces(self, file: FileRead) -> None:
+        results = [getattr(atoms.calc, "results", {}) for atoms in file.frames]
+        causes = fixed_atoms(file.frames, [one.get("forces") for one in results])
+        for index in causes:
+            del results[index]["forces"]
+        if causes:
+            self.notes[
+                f"The forces of {counted(len(causes), 'frame')} of {file.name} were dropped, because "
+                f"{next(iter(causes.values()))}. To get true ones, run `ase-aff label`"
+            ] = None
 
     def warnings(self) -> list[str]:
         messages = [listed(list(self.notes), 10)] if self.notes else []

@@ -10,11 +10,12 @@ from typing import Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import counted, defect_of, level_key, theory_of
+from ase_aff.data.consistency import counted, defect_of
+from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import attach_labels
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.level import adopt_level
+from ase_aff.learning.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
 from ase_aff.references.base import ENERGY_ONLY, Label, Reference, perform
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
@@ -44,6 +45,7 @@ class Labeller(ExitStack):
         self._progress = progress
         self._recent_failures: list[str] = []
         self._fatal = ""
+        self._level = LevelOfLabels(folder)
         self._opening = open_workers(
             reference,
             workers=workers,
@@ -149,7 +151,7 @@ class Labeller(ExitStack):
         for key in ("expected_energy_range", ENERGY_ONLY):
             frame.info.pop(key, None)
         if label.theory:
-            frame.info["theory"] = label.theory
+            frame.info["theory"] = self._level.name or label.theory
         self._folder.add_labels([frame])
         self._recent_failures.clear()
         self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)
@@ -160,9 +162,10 @@ class Labeller(ExitStack):
             return f"It gave forces of shape {label.forces.shape} for {counted(len(request), 'atom')}."
         if defect := defect_of(request, label.energy, label.forces):
             return f"The result is unusable: {defect}."
-        earlier = next(filter(None, map(theory_of, self._folder.labels)), "")
-        if earlier and label.theory and level_key(earlier) != level_key(label.theory):
-            return f"Its level of theory is {label.theory}, but that of the other labels is {earlier}."
+        if causes := fixed_atoms([request], [label.forces]):
+            return f"The result is unusable: {causes[0]}. Take the constraint out of the calculation."
+        if objection := self._level.objection_to(label.theory):
+            return objection
         low, high = request.info.get("expected_energy_range", (-np.inf, np.inf))
         if not low <= label.energy <= high:
             return (

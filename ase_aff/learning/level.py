@@ -1,16 +1,18 @@
 """Keeping a run folder to one level of theory, and to one charge and spin."""
 
+import logging
 import re
 from collections.abc import Callable
 
 from ase import Atoms
 
-from ase_aff.data.consistency import theory_of
+from ase_aff.data.consistency import level_key, theory_of, without_details
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.learning.folder import RunFolder
 from ase_aff.molecule.electrons import ElectronicState, set_state, state_of
-from ase_aff.references.base import Outcome, completed
+from ase_aff.references.base import ENERGY_ONLY, Outcome, completed
 from ase_aff.references.description import matches_former
+from ase_aff.references.logs import label_in, logs_in
 
 _STATE_AT_THE_END = re.compile(r"([,;] (charge -?\d+|multiplicity \d+))+$")
 
@@ -36,6 +38,59 @@ def adopt_level(folder: RunFolder, checked: Outcome, has_answers: Callable[[], b
     if description != recorded:
         folder.save()
     folder.log(f"Reference: {description}")
+
+
+class LevelOfLabels:
+    """The level that a folder's labels state. A release that worded it less fully may have named it."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._name_today = ""
+
+    @property
+    def name(self) -> str:
+        """As the labels have it, or "" if they state none. New labels take it too."""
+        return next(filter(None, map(theory_of, self._folder.labels)), "")
+
+    def objection_to(self, theory: str) -> str:
+        """Why a new label at this level cannot join them, if so."""
+        if not (theory and self.name):
+            return ""
+        self._name_today = self._name_today or self._read_again()
+        earlier = self._name_today or self.name
+        if level_key(theory) == level_key(earlier):
+            return ""
+        if not self._name_today and level_key(without_details(theory)) == level_key(self.name):
+            self._folder.log(
+                f"A new label is at {theory}, and the others, whose outputs are not in {self._folder.path}, "
+                f"at {self.name}. They are taken to be one level; if they are not, use another folder.",
+                logging.WARNING,
+            )
+            self._name_today = theory
+            return ""
+        return f"Its level of theory is {theory}, but that of the other labels is {earlier}."
+
+    def _read_again(self) -> str:
+        """The level of the first paid label, from the output that it came from; or "" if there is none."""
+        paid = next(
+            (frame for frame in self._folder.labels if "call" in frame.info and theory_of(frame)), None
+        )
+        if paid is None:
+            return ""
+        name = f"{paid.info['call']:05d}"
+        logs = [log for place in self._folder.path.glob(f"calls/{name}*") for log in logs_in(place)]
+        sent = paid.copy()
+        sent.info[ENERGY_ONLY] = True
+        label = label_in(logs, sent)
+        if label is None:
+            return ""
+        if abs(label.energy - paid.get_potential_energy()) > 1e-3:
+            raise AFFError(
+                f"The labels in {self._folder.path} were misread by an earlier release: call {name} is at "
+                f"{label.theory}, with another energy. Train on the outputs in its folder calls, or give "
+                "them as the start of a new run."
+            )
+        return label.theory
 
 
 def state_of_run(folder: RunFolder) -> ElectronicState:

@@ -15,6 +15,7 @@ from ase_aff.data.consistency import (
     one_state,
     require_one_theory,
     theory_of,
+    without_details,
 )
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
 from ase_aff.data.placeholders import may_be_prediction, real_dipoles, real_labels
@@ -51,15 +52,6 @@ class Start:
             folder.save()
         self.check_molecule(folder)
         self._update_start(folder, drive)
-        stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
-        given = next(filter(None, map(theory_of, self.labels)), "")
-        if given and (
-            others := [other for other in stated if other and level_key(other) != level_key(given)]
-        ):
-            raise AFFError(
-                f"The starting labels are at the level {given}, but this run's are at {others[0]}. Use the "
-                "same level, or start from one geometry (FILE@0). If only names differ, add --same-theory."
-            )
         known = set(map(geometry_key, folder.labels))
         order = self._order_in(folder)
         new = {
@@ -67,6 +59,15 @@ class Start:
             for frame in self.labels
             if known.isdisjoint([geometry_key(frame), key := geometry_key(ours := _renumbered(frame, order))])
         }
+        stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
+        given = next(filter(None, map(theory_of, self.labels)), "")
+        # Labels that the folder has already may have been named by a release that gave no details.
+        names = {"", level_key(given), level_key(given if new else without_details(given))}
+        if given and (others := [other for other in stated if level_key(other) not in names]):
+            raise AFFError(
+                f"The starting labels are at the level {given}, but this run's are at {others[0]}. Use the "
+                "same level, or start from one geometry (FILE@0). If only names differ, add --same-theory."
+            )
         if new:
             folder.add_labels(new.values())
             folder.log(f"Took in {counted(len(new), 'existing label')}.")

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ase_aff.data.labels import goes_beyond_scf
 from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
 from ase_aff.molecule.electrons import ElectronicState, guess_of, state_of
+from ase_aff.references.wrappers import calculators_in, parameters_of
 
 # {"energy", "forces", "dipole", "theory"} for a label, {"description", ...} for a check, or {"error"}.
 Outcome = dict[str, Any]
@@ -133,7 +135,9 @@ def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Label:
     # With smeared occupations it is the free energy that goes with the forces.
     results = getattr(calculator, "results", {})
     free_energy = results.get("free_energy")
-    return Label(float(energy if free_energy is None else free_energy), forces, theory, _dipole_in(results))
+    is_of_scf = not any(goes_beyond_scf(parameters_of(one)) for one in calculators_in(calculator))
+    dipole = _dipole_in(results) if is_of_scf else None
+    return Label(float(energy if free_energy is None else free_energy), forces, theory, dipole)
 
 
 def _dipole_in(results: dict[str, Any]) -> np.ndarray | None:

@@ -12,6 +12,7 @@ from ase_aff.errors import ReferenceFailedError
 from ase_aff.references.base import Label, Outcome, RunnableReference, completed, label_with, wants_forces
 from ase_aff.references.calculator_state import ignores_info, own_state, state_with, stating
 from ase_aff.references.description import describe, former_description
+from ase_aff.references.logs import checked_against_log
 from ase_aff.references.workplace import working_in
 
 
@@ -50,9 +51,8 @@ class FactoryReference(RunnableReference):
     def _calculate(self, atoms: Atoms, folder: Path) -> Label:
         with self._calculator() as calculator, working_in(folder, calculator):
             state = state_with(calculator, atoms)
-            return label_with(
-                calculator, stating(atoms, completed(state, atoms) if state.charge or state.spin else state)
-            )
+            told = stating(atoms, completed(state, atoms) if state.charge or state.spin else state)
+            return checked_against_log(label_with(calculator, told), calculator, told, folder)
 
     @contextmanager
     def _calculator(self) -> Iterator[Any]:

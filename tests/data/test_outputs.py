@@ -229,7 +229,6 @@ GHOST = "CARTESIAN COORDINATES (A.U.)\n" + "  0 H  0.0000  0  1.008  0.0  0.0  0
             "did not converge",
         ),
         (orca, orca_step(SECOND).replace("FINAL", GHOST), "ghost"),
-        (orca, orca_step(labelled(SECOND, 0.0, SECOND.get_forces() * [[0], [1], [1]])), "constrained"),
         (orca, orca_step(labelled(SECOND, np.nan, SECOND.get_forces())), "NaN"),
     ],
     ids=lambda value: value[-16:] if isinstance(value, str) else None,

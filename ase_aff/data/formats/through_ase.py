@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 
 import ase.db
@@ -12,7 +13,7 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import filetype, get_compression, ioformats
 
-from ase_aff.data.consistency import counted
+from ase_aff.data.consistency import counted, with_details
 from ase_aff.data.formats.contents import Contents
 from ase_aff.data.text import encoding_of, head_of, open_bytes, open_text
 from ase_aff.data.units import CONVERTED, Units, unit_keys_in
@@ -24,6 +25,10 @@ _CONTAINERS = ("traj", "db", "json", "bundletrajectory")
 _GUESSED_OUTPUTS = ("gaussian-out", "orca-output", "nwchem-out", "gamess-us-out")
 _LAMMPS_ENERGIES = {"metal": "eV", "real": "kcal/mol"}
 _TEXT_FORMATS = {b"ITEM: ": "lammps-dump-text", b" vasp.": "vasp-out"}
+_VASP_SETTING = re.compile(
+    r"\b(TITEL|GGA|METAGGA|ENCUT|NELECT|NUPDOWN|LHFCALC|AEXX|HFSCREEN|IVDW|LUSE_VDW|LDAU[UJ]?|LSORBIT|LSOL|EB_K"
+    r"|EFIELD|LDIPOL|ISMEAR|SIGMA)\s*=\s*(PAW\S* \S+|[^\s;]+(?: +-?\d+\.\d+(?!\S))*)"
+)
 BINARY_FORMATS = {
     b"- of UlmASE-Trajectory": "traj",
     b"AFFormatASE-Trajectory": "traj",
@@ -81,6 +86,9 @@ def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
             results["energy"] = results["free_energy"]
     if format == "vasp-out":
         _drop_unconverged(contents, path)
+        theory = _vasp_level(path)
+        for atoms in contents.frames.values():
+            atoms.info["theory"] = theory
         return contents
     if format.startswith("lammps-dump"):
         _set_lammps_units(contents, path)
@@ -110,6 +118,19 @@ def _drop_unconverged(contents: Contents, path: Path) -> None:
         raise AFFError(f"No step of the VASP run {path} converged within NELM = {limit}. Raise it and rerun.")
     if not ended:
         contents.notes.append("the job was cut off")
+
+
+def _vasp_level(path: Path) -> str:
+    """From the settings above the first iteration. A tag that is repeated there holds as last printed."""
+    settings = {}
+    with open_text(path) as stream:
+        for line in takewhile(lambda line: not re.match(r"-+\s*Iteration", line), stream):
+            for tag, value in _VASP_SETTING.findall(line):
+                settings[value if tag == "TITEL" else tag] = "" if tag == "TITEL" else " ".join(value.split())
+    is_off = re.compile(r"F|--|-1\.0*|0\.?0*")
+    return with_details(
+        "VASP", (f"{tag} {value}".strip() for tag, value in settings.items() if not is_off.fullmatch(value))
+    )
 
 
 def _set_lammps_units(contents: Contents, path: Path) -> None:

@@ -7,18 +7,31 @@ from ase import Atoms
 from ase.units import Bohr, Debye
 
 from ase_aff.data.outputs.lines import rows_matching, vector_in, vectors_in
+from ase_aff.data.outputs.settings import unknown_among
 from ase_aff.data.outputs.steps import FINITE_DIFFERENCES, IN_A_FIELD, UNCONVERGED, Job, Step, StepParser
 from ase_aff.data.text import number
 
 _OFF = ("", "none", "0", "f")
 _BEYOND_SCF = ("mplevl", "cityp", "cctyp", "vbtyp", "tddft")
 _BASIS_KEYS = ("igauss", "ndfunc", "nffunc", "npfunc", "diffsp", "diffs")
+# As "$group key=value". The tables of $CONTRL and $BASIS are printed in full, but only the first input cards.
+_KNOWN = re.compile(
+    r"\$(contrl|basis|system|statpt|guess|data|zmat|force|cphf|vec|hess|grad|irc|drc|trans|intgrl|local"
+    r"|el(mom|pot|dens|fldg)|pdc|end)\b.*"
+    r"|\$scf( (dirscf|fdiff|n?conv|diis|soscf|damp|shift|extrap|rstrct|dem|ethrsh|maxdii|npunch|uhfnos)=.*)?"
+    r"|\$dft( (nrad\w*|nleb\w*|nthe\w*|nphi\w*|sw\w+|thresh|gthre|sg1|jans|method)=.*)?"
+    r"|\$(mp2|ccinp)( (code|method|nword|cutoff|mp2prp|maxcc|iconv)=.*)?|\$(tddft|cis)( nstate=.*)?"
+    rf"|({'|'.join(_BEYOND_SCF + _BASIS_KEYS)}|gbasis|dfttyp|pp|relwfn|mult|icharg|runtyp|exetyp|nzvar|coord"
+    r"|units|local|nosym|maxit|pltorb|molplt|aimpac|nprint|irest|geom|norm[fp]|itol|icut|(int|grd)typ|qmttol"
+    r"|etollz|ispher(?==-1)|polar(?==(common|pople|popn\d+)))=.*|scftyp=[ru]hf"
+)
 
 
 @dataclass
 class _Run(Job):
     options: dict[str, str] = field(default_factory=dict)  # those that are on
     extras: set[str] = field(default_factory=set)
+    cards: list[str] = field(default_factory=list)
 
     @property
     def ends_with_scf(self) -> bool:
@@ -33,6 +46,17 @@ class _Run(Job):
         details = [f"{key} {options[key]}" for key in keys if key in options]
         return [f"{method.upper()}/{options.get('gbasis', 'gen')}", *details, *sorted(self.extras)]
 
+    def details(self) -> list[str]:
+        settings = [
+            f"{key}={value}"
+            for key, value in self.options.items()
+            if key != "scftyp" or "dfttyp" in self.options
+        ]
+        for group, text in re.findall(r"(\$\w+)([^$]*)", " ".join(self.cards)):
+            pairs = re.findall(r"([\w()]+)\s*=\s*(\S+(?:\s+[-.\d]+(?!\S))*)", text)
+            settings += [f"{group} {key}={value.rstrip(',')}" for key, value in pairs] or [group]
+        return unknown_among(settings, _KNOWN)
+
 
 class GamessParser(StepParser[_Run]):
     program = "GAMESS"
@@ -44,7 +68,7 @@ class GamessParser(StepParser[_Run]):
         "banner": r"\* gamess version =",
         "options": r"(?:basis|\$contrl) options$",
         "extra": r".*input for (pcm) solvation|grimme.s (dispersion)",
-        "embedded": r"input card>\s*\$(?:efrag|efield|fmo|quanpo)",
+        "card": r"input card>([^!]*)",
         "geometry": r"coordinates of all atoms are \((angs)\)|atom atomic coordinates \(bohr\)",
         "unconverged": r"scf is unconverged|scf did not converge",
         "scf_energy": r"final \S+ energy is (\S+) after",
@@ -85,8 +109,10 @@ class GamessParser(StepParser[_Run]):
     def _on_extra(self, solvent: str | None, dispersion: str | None) -> None:
         self._job.extras.add(solvent.upper() if solvent else str(dispersion))
 
-    def _on_embedded(self) -> None:
-        self._job.obstacle = IN_A_FIELD
+    def _on_card(self, text: str) -> None:
+        self._job.cards.append(text)
+        if re.search(r"\$(?:efrag|efield|fmo|quanpo)", text):
+            self._job.obstacle = IN_A_FIELD
 
     def _on_geometry(self, angstrom: str | None) -> None:
         self._start_step()

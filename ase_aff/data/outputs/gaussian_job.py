@@ -3,7 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from ase_aff.data.outputs.parser import basis_name
+from ase_aff.data.outputs.parser import BASIS, basis_name
+from ase_aff.data.outputs.settings import unknown_among
 from ase_aff.data.outputs.steps import EMBEDDED, IN_A_FIELD, Job
 
 _OPTIONS = r"\((?:[^()]|\([^()]*\))*\)"
@@ -19,6 +20,25 @@ _OBSTACLES = {
     "external": "its energy comes from another program",
     r"[ru]?(cas(scf|mp2)?|gvb|sac-?ci|zindo)": "the energy of {} is not read. Write the frames as extxyz",
 }
+# A keyword alone, or with one of its options as "keyword=option". Gaussian lets both be cut short.
+_KNOWN = re.compile(
+    # Whatever their options: kinds of job, printing, and what the level is worded from.
+    r"([fp]?opt\w*|force\w*|freq\w*|irc\w*|bomd|admp|scan|sp|stable|polar|nmr|prop\w*|volume|geom\w*|units?"
+    r"|pop\w*|dens\w*|gf\w+|output|punch|(no)?symm?\w*|temp\w*|pressure|scale|(no)?test\w*|archive|name"
+    r"|maxdisk|genchk|cphf|trans\w*|(no)?fmm|(no)?sparse|restart|f(orm)?ch(ec)?k|em(p\w*)?|counter\w*"
+    r"|pseudo|5d|6d|7f|10f|fc|full|(no)?densityfit|auto|\w*fit)(=.*)?"
+    r"|scf|int\w*|guess|scrf|iop|\w+=(dkh|douglas|resc|freeze|fc|window|full).*"
+    r"|scf=(no)?((very)?tight|sleazy|conv|maxc|maxn|[xy]?qc|direct|incore|[ce]?diis|n?damp|vshift|fermi|symm"
+    r"|intrep|varacc|incfock|restart|save|pass|sp|sd|ssd|dm).*"
+    r"|int\w*=(grid|acc2e|\w*fine|coarse|sg1|-?\d+$|(no)?xctest|(no)?basistransform).*"
+    r"|guess=(t?check|read|save|mix|harris|huckel|core|indo|always|nosymm|input|cards|fragment).*"
+    r"|scrf=(solvent|(ief|c)?pcm|smd|check).*"
+    r"|iop=([1367]/.*|2/(9|11|12|15|16|17)=.*|5/(7|13|103)=.*|\d+/33=.*)"
+)
+_KNOWN_OF_METHODS = re.compile(
+    r"t|sdq|dq|sdtq|d|(root|nstates|conver|maxcyc\w*|add)=.*|singlets?|triplets?|50-50|read|restart"
+    r"|(semi|full)?direct|incore|(save|read)amp\w*|t1diag|e4t"
+)
 NO_ANALYTIC_GRADIENT = ("CCSD(T)", "QCISD(T)", "BD(T)", "MP4(SDTQ)", "MP5")
 
 
@@ -28,6 +48,7 @@ class GaussianJob(Job):
     correlation: str = ""  # the method beyond the SCF, such as CCSD(T)
     excitation: str = ""
     extras: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)  # of the route's settings
     scf: str = ""  # as printed, such as RB3LYP
     basis: str = ""
     solvent_model: str = ""
@@ -39,6 +60,10 @@ class GaussianJob(Job):
         for name, value, bracket in _KEYWORD.findall(text):
             listed = re.sub(r"\s*=\s*", "=", value or bracket)
             self.route.setdefault(name, []).extend(re.findall(r"[^\s,()]+", listed))
+        # The log prints the method and the basis of a "method/basis" in words of its own.
+        model = re.findall(r"([^\s,/=()]+)/([^\s,/=()]+)", re.sub(_OPTIONS, "", text))
+        for name, options in self.route.items():
+            self.unknown += _unknown_settings(name, options, any(name in pair for pair in model))
         self.energies_only = not any(name.startswith(_WITH_GRADIENTS) for name in self.route)
         for name, options in self.route.items():
             self._read_keyword(name, options)
@@ -46,6 +71,7 @@ class GaussianJob(Job):
         if before is not None and "genchk" in self.route:
             self.correlation, self.excitation = self.correlation or before.correlation, before.excitation
             self.extras, self.obstacle, self.basis = before.extras, before.obstacle, before.basis
+            self.unknown = before.unknown
             self.route["scrf"] = before.route.get("scrf", ["check"])
 
     def _read_keyword(self, name: str, options: list[str]) -> None:
@@ -100,3 +126,21 @@ class GaussianJob(Job):
         elif not any(option.startswith("check") for option in asked):
             parts.append(f"SCRF ({' '.join(sorted(asked)) or 'water'})")
         return parts + sorted(set(self.extras))
+
+    def details(self) -> list[str]:
+        functional = self.functional.lower()
+        is_functional = re.compile(rf"(ro|r|u)?{re.escape(functional)}")
+        return [one for one in self.unknown if not is_functional.fullmatch(one.replace("-", ""))]
+
+
+def _unknown_settings(name: str, options: list[str], in_model: bool) -> list[str]:
+    if any(pattern.fullmatch(name) for pattern in (_CORRELATED, _EXCITED, _SEMIEMPIRICAL)):
+        others = unknown_among(options, _KNOWN_OF_METHODS)
+        return unknown_among((f"{name}={option}" for option in others), _KNOWN)
+    if (
+        in_model
+        or BASIS.match(name)
+        or re.fullmatch(r"(ro|r|u)?hf|def2.*|gen(ecp)?|ch(ec)?kbas\w*|lanl.*|sdd.*", name)
+    ):
+        return []
+    return unknown_among([f"{name}={option}" for option in options] or [name], _KNOWN)

@@ -10,7 +10,7 @@ from ase.units import Bohr
 from ase_aff.data.elements import nucleus_of
 from ase_aff.data.outputs.gaussian_job import GaussianJob
 from ase_aff.data.outputs.lines import rows_matching, vectors_in
-from ase_aff.data.outputs.steps import EMBEDDED, Job, StepParser
+from ase_aff.data.outputs.steps import EMBEDDED, IN_A_FIELD, Job, StepParser
 from ase_aff.data.text import number
 
 
@@ -22,10 +22,14 @@ class EngradParser(StepParser[Job]):
         "energy": r"# the current total energy in eh",
         "gradient": r"# the current gradient in eh/bohr",
         "geometry": r"# the atomic numbers and current coordinates in bohr",
+        "other": r"# (?!number of atoms)(\w.*)",
     }
 
     def _begin(self) -> None:
         self._start_job(Job(1, finished=True))
+
+    def _on_other(self, heading: str) -> None:
+        self.notes.append(f'its section "{heading}" is not known, and was not read')
 
     def _column(self) -> list[float]:
         return [number(text) for (text,) in rows_matching(self._lines, r"([^#\s]+)", "#$")]
@@ -46,7 +50,11 @@ class TurbomoleParser(StepParser[Job]):
     """The `$grad` group, which xtb writes too."""
 
     program = "Turbomole gradient"
-    markers = {"cycle": r"cycle\s*=\s*\S+ (.*?)\s*energy\s*=\s*(\S+)", "farewell": r"\$end"}
+    markers = {
+        "cycle": r"cycle\s*=\s*\S+ (.*?)\s*energy\s*=\s*(\S+)",
+        "farewell": r"\$end",
+        "other": r"(\$(?!grad(?:ient)?\b)\w+)",
+    }
 
     def _begin(self) -> None:
         self._methods: list[str] = []
@@ -55,6 +63,9 @@ class TurbomoleParser(StepParser[Job]):
     def _theory(self) -> str:
         """The file names no level, but it does show a change of method."""
         return "" if self._methods[-1] == self._methods[0] else f"Turbomole {self._methods[-1].upper()}"
+
+    def _on_other(self, group: str) -> None:
+        self.notes.append(f"its group {group} is not known, and was not read")
 
     def _on_cycle(self, method: str, energy: str) -> None:
         self._start_step()
@@ -82,7 +93,7 @@ class CheckpointParser(StepParser[GaussianJob]):
         "route": r"route c n=\s*(\d+)",
         "value": r"(charge|multiplicity|total energy) [ir] (\S+)$",
         "array": r"(atomic numbers|nuclear charges|current cartesian coordinates|cartesian gradient"
-        r"|dipole moment|opt point \d+ geometries) [ir] n=\s*(\d+)",
+        r"|dipole moment|external e-field|opt point \d+ geometries) [ir] n=\s*(\d+)",
     }
 
     def _begin(self) -> None:
@@ -131,6 +142,8 @@ class CheckpointParser(StepParser[GaussianJob]):
                 step.fault = "its geometry is a step ahead of its energy. Give the job's log"
             if "oniom" in self._method:
                 job.obstacle = EMBEDDED
+            elif np.any(fields.get("external e-field", 0)):
+                job.obstacle = IN_A_FIELD
             elif not job.functional:
                 job.obstacle = "it names no method, as when another program wrote it. Give the job's output"
         super()._end_job()

@@ -37,6 +37,7 @@ class OrcaParser(StepParser[OrcaJob]):
         "density": r"electron density file(?:.*\.(scfp|pmp2re)\b)?",
         "origin": r"(?:the origin for moment calculation .*= \(|position of electric origin \.+)(.*)",
         "dipole": r"dipole moment$",
+        "move": r"\W*(?:orca geometry relaxation step|the optimization did not converge)",
         "energy": r"final single point energy (-?\d+\.\d{9,}\S*|\S*nan)(.*)",
         "gradient": r"cartesian gradient(?: \(numerical\))?$|the (final mp2|cartesian numerical) gradient",
         "fatal_error": r"orca finished (?:by|with) error|\.* ?aborting the run",
@@ -49,7 +50,7 @@ class OrcaParser(StepParser[OrcaJob]):
 
     def _start_job(self, job: OrcaJob) -> None:
         super()._start_job(job)
-        self._started = self._mp2_gradient = self._corrected = False
+        self._started = self._mp2_gradient = self._corrected = self._moved = False
         self._scf_parts: list[float] = []  # which add up to the final energy, unless a method went further
         self._density = ""
         self._origin: np.ndarray | None = None  # of the dipole, in Å
@@ -91,6 +92,7 @@ class OrcaParser(StepParser[OrcaJob]):
     def _on_geometry(self) -> None:
         self._start_step()
         self._started, self._mp2_gradient, self._scf_parts, self._origin = True, False, [], None
+        self._moved = False
         rows = rows_matching(self._lines, rf"([a-z]\S*)\s+{_NUMBERS}")
         symbols = [re.sub(r"\(\d+\)$", "", label).capitalize() for label, _ in rows]
         numbers = [atomic_numbers.get(symbol, 0) for symbol in symbols]
@@ -129,6 +131,10 @@ class OrcaParser(StepParser[OrcaJob]):
         values = re.findall(r"-?\d+\.\d+", text)
         self._origin = np.array(values, dtype=float) * Bohr if len(values) == 3 else None
 
+    def _on_move(self) -> None:
+        """A dipole that follows is of the last density and the next geometry's nuclei."""
+        self._moved = True
+
     def _on_dipole(self) -> None:
         """One for each density, about the centre of mass. Since ORCA 6 a heading names the density."""
         heading, density, self._density = dict[str, str](), self._density, ""
@@ -144,7 +150,8 @@ class OrcaParser(StepParser[OrcaJob]):
         )
         is_scf = abs(self._step.energies.get("final", np.inf) - sum(self._scf_parts)) < 1e-6
         wanted = ("scf", "") if is_scf else ("relaxed mp2",) if self._mp2_gradient else ()
-        if dipole is not None and density in wanted and not (self._job.charge and self._origin is None):
+        has_origin = self._origin is not None or not self._job.charge
+        if dipole is not None and density in wanted and has_origin and not self._moved:
             self._step.dipole = dipole + (0 if self._origin is None else self._job.charge * self._origin)
 
     def _on_energy(self, text: str, remark: str) -> None:
@@ -163,10 +170,7 @@ class OrcaParser(StepParser[OrcaJob]):
             self._start_step()
         self._step.gradient, self._mp2_gradient = None, kind == "final mp2"
         rows = rows_matching(self._lines, rf"\d+\s*(?:[a-z]\S*\s*)?:\s*{_NUMBERS}", r"-+$|warning: there are")
-        self._step.gradient = gradient = vectors_in(row for (row,) in rows)
-        # A frozen atom's row may be set to zero, which leaves the others unbalanced.
-        if not gradient.any(axis=1).all() and np.abs(gradient.sum(axis=0)).max() > 1e-4:
-            self._step.fault = "the gradient on constrained atoms is left out"
+        self._step.gradient = vectors_in(row for (row,) in rows)
 
     def _on_fatal_error(self) -> None:
         self._job.fatal_error = self._job.fatal_error or self._lines.last.strip(". ")[:200]

@@ -24,6 +24,10 @@ from ase_aff.molecule.electrons import ElectronicState, set_state
 _WORD = re.compile(r"[a-z$@][a-z@(]|[#|*]")
 # An optimisation's last move, after its last gradient, is shorter than this.
 _NO_MOVE = 0.01  # Å
+# How the names of the usual families of basis sets start.
+BASIS = re.compile(
+    r"(ma-|dkh-|zora-)*def2?-|.*cc-p|[346]-\d+.*g|sto-|(aug-)?pc|(ano|sarc|x2c)-|(sv|[tq]zv)|mini"
+)
 
 
 class Unusable(Exception):

@@ -14,6 +14,7 @@ from ase_aff.data.outputs.gradient_files import CheckpointParser, EngradParser, 
 from ase_aff.data.outputs.nwchem import NWChemParser
 from ase_aff.data.outputs.orca import OrcaParser
 from ase_aff.data.outputs.parser import Parser
+from ase_aff.data.outputs.steps import StepParser
 from ase_aff.data.qchem.output import QChemParser
 from ase_aff.data.text import encoding_of, head_of
 from ase_aff.data.units import CONVERTED
@@ -93,9 +94,12 @@ def read_output(
     if program.parser is None:
         raise AFFError(f"{path} is an output of {program.name}, which is not read. {program.advice}.")
     parser = program.parser(path)
-    if program.ase_format and parser.found_nothing and not jobs:
+    if program.ase_format and isinstance(parser, StepParser) and parser.found_nothing and not jobs:
         with suppress(AFFError):  # then the parser says what it lacks
-            return read_through_ase(path, head_of(path), index, program.ase_format)
+            contents = read_through_ase(path, head_of(path), index, program.ase_format)
+            for atoms in contents.frames.values():
+                parser.state_level(atoms)
+            return contents
     frames, notes = parser.result(choosing)
     if jobs:
         frames, notes = parser.frames, parser.notes

@@ -11,10 +11,13 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.distance import pdist
 
+from ase_aff.data.consistency import with_details
 from ase_aff.data.labels import attach_labels, carried_dipole, dipole_of, labels_of
 from ase_aff.data.outputs.parser import BaseJob, Parser, Unusable, check_labels
+from ase_aff.molecule.electrons import ElectronicState, set_state
 
 UNCONVERGED = "the SCF did not converge"
+OTHER_ROOT = "the gradient is of another root than the energy"
 FINITE_DIFFERENCES = "the gradient comes from finite differences, whose energies are of other geometries"
 EMBEDDED = "it is a QM/MM or ONIOM job, whose parts are treated at different levels"
 IN_A_FIELD = "an external field or external charges act on the molecule"
@@ -27,6 +30,10 @@ class Job(BaseJob):
 
     def level(self) -> list[str]:
         """The method and basis, and then whatever else shapes the energy surface."""
+        return []
+
+    def details(self) -> list[str]:
+        """The settings that `level` does not cover, and that are not known to be harmless."""
         return []
 
 
@@ -48,6 +55,16 @@ JobType = TypeVar("JobType", bound=Job)
 class StepParser(Parser[JobType]):
     no_frame: ClassVar[str] = "no energy with a nuclear gradient is printed"
     _step: Step
+
+    @property
+    def found_nothing(self) -> bool:
+        return super().found_nothing and not self._job.obstacle
+
+    def state_level(self, atoms: Atoms) -> None:
+        """Give the job's level, charge and spin to a frame that another reader found."""
+        if self._job.charge_and_spin is not None:
+            atoms.info["theory"] = self._theory()
+            set_state(atoms, ElectronicState(self._job.charge, self._job.charge_and_spin[1] - 1))
 
     def _start_job(self, job: JobType) -> None:
         self._job, self._step = job, Step()
@@ -113,7 +130,8 @@ class StepParser(Parser[JobType]):
         """It names the program, since the same words mean other functionals and defaults in another."""
         if not (level := self._job.level()):
             return ""
-        return ", ".join([f"{self.program} {level[0]}", *self._job.state_in_words, *level[1:]])
+        name = ", ".join([f"{self.program} {level[0]}", *self._job.state_in_words, *level[1:]])
+        return with_details(name, self._job.details())
 
     def _spoil(self, cause: str) -> None:
         if self._step.gradient is None:

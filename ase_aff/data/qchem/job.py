@@ -1,15 +1,16 @@
 """What a Q-Chem job was asked to do, from the input that its output repeats."""
 
 import re
-import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
+from ase_aff.data.consistency import with_details
 from ase_aff.data.outputs.lines import Lines
 from ase_aff.data.outputs.parser import BaseJob, basis_name
+from ase_aff.data.outputs.settings import checksum, shortened, unknown_among
 from ase_aff.data.text import number
 
 _OFF = ("", "false", "0", "none")
@@ -17,7 +18,7 @@ _DOUBLE_HYBRID = re.compile(r"xyg|b2(gp)?plyp|x2|m\(2\)|dsd|dh$|pwpb|ptpss|pbe02
 _CORRELATED = re.compile(rf"mp[234]|cc|adc|qcisd|cis\(d|^v?od|\(2\)|{_DOUBLE_HYBRID.pattern}")
 # These too print an SCF energy that is not theirs.
 _BEYOND_SCF = re.compile(r"cis|cas|^ras|rdm|noci|rpa|sapt|^g?pp$|^gvb|^ssg")
-# Settings that change the energy surface. Grids, thresholds and algorithms only change the noise.
+# Settings that change the energy surface, and that the level words itself.
 _SURFACE_KEYS = re.compile(
     r"dft_d.*|ecp|purecart|omega2?|lrc_dft|src_dft|hf_[ls]r|nl_(correlation|vv_.)|n_frozen_(core|virtual)"
     r"|frgm_(method|lpcorr)|cdft|mom_start|roks|os_roscf|rel_x2c|dual_basis_energy|s[os]s_factor|scs"
@@ -25,6 +26,22 @@ _SURFACE_KEYS = re.compile(
 )
 _EXCITATION_KEYS = re.compile(r"rpa|spin_flip|sts_mom_ref|(ee|sf|ip|ea|dip|dea)_(triplets|alpha|beta)")
 _SURFACE_SECTIONS = ("basis", "ecp", "xc_functional", "empirical_dispersion", "cdft", "occupied", "pcm")
+# All keys that the level is worded from, and those that change only the running, printing or noise.
+_KNOWN_KEYS = re.compile(
+    rf"{_SURFACE_KEYS.pattern}|{_EXCITATION_KEYS.pattern}|method|exchange|correlation|basis|unrestricted"
+    r"|solvent_method|smx_solvation|cis_(state_deriv\w*|n_roots|singlets|triplets|relaxed_density|moments)"
+    r"|(adc|cc)_state_to_opt|ee_(singlets|states)|job_?type|input_bohr|ideriv|gui|iqmol_fchk|basis2"
+    r"|(geom_opt|aimd|rpath|fsm|mem|[zf]\w*_extrap|nbo|pop|chelpg|molden|plot|cpscf|wavefunction|cc_ref)\w*"
+    r"|\w*(print|conv|thresh|cycles|iter|memory|grid|symmetry|diis|algorithm|guess(?!_mix)|prop)\w*"
+    r"|sym_(ignore|tol)|no_reorient|gen_scfman|time_step|aux_basis\w*|ri_[jk]\w*|occ_ri_k|incdft|incfock"
+    r"|direct_scf|cfmm_order|lin_k|purify|xc_smart_grid|(resp|esp)_charges|hirshfeld|cm5|lowdin_population"
+    r"|doraman|isotopes|vibman\w*|anhar|make_cube_files|state_analysis|nto_pairs|multipole_order|chelpg\w*"
+    r"|(internal_)?stability\w*|fd_\w+|fdiff\w+|threads|cc_backend|skip_\w+|write_wfn"
+)
+_KNOWN_SECTIONS = re.compile(
+    rf"{'|'.join(_SURFACE_SECTIONS)}|molecule|rem|comments?|solvent|smx|opt2?|geom_opt|scan|plots|nbo|isotopes"
+    r"|velocity|archive|aux_basis\w*"
+)
 # With these the printed energy and gradient are not both those of the isolated molecule.
 _SURROUNDINGS = {
     "qm_mm_interface": "it is a QM/MM or ONIOM job, whose energy and gradient are of different systems",
@@ -159,8 +176,15 @@ class Job(BaseJob):
         for name in _SURFACE_SECTIONS:
             if (rows := self.sections.get(name)) and (name != "pcm" or self.solvent):
                 text = "\n".join(sorted(rows) if name == "pcm" else rows)
-                parts.append(f"{name} section {zlib.crc32(text.encode()):08x}")
-        return ", ".join(parts)
+                parts.append(f"{name} section {checksum(text)}")
+        return with_details(", ".join(parts), self._details())
+
+    def _details(self) -> list[str]:
+        keys = unknown_among(self.rem.keys() - _SURROUNDINGS.keys(), _KNOWN_KEYS)
+        sections = unknown_among(self.sections, _KNOWN_SECTIONS)
+        return [f"{key} {self.setting(key) or 'false'}" for key in keys] + [
+            f"{name} section ({shortened(' '.join(self.sections[name]))})" for name in sections
+        ]
 
 
 def _plain(word: str) -> str:
