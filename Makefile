@@ -3,13 +3,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCH_BIN := .venv-bench/bin
 
-.PHONY: demo test lint docs data dist check-wheel bench bench-quick
+.PHONY: demo test test-programs lint docs data dist check-wheel bench bench-quick
 
 demo: .venv/.core
 	$(BIN)/ase-aff demo
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder --ignore tests/programs
+
+# These run NWChem, which must be on the PATH.
+test-programs: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 tests/programs
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -7,6 +7,8 @@ from ase_aff.models.conservative import fitting
 from tests.reactions import formic_acid, hcn
 from tests.support import with_dipoles, xtb_frames
 
+pytest_plugins = ["tests.skips"]
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
