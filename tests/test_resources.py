@@ -82,6 +82,19 @@ CGROUPS = {
         "cpu/slurm/job_1/step_0/cpu.cfs_quota_us": -1,
         "cpu/slurm/job_1/step_0/cpu.cfs_period_us": 100000,
     },
+    "v2 with files in tmpfs": {
+        "self": "0::/",
+        "memory.max": 5 * GB,
+        "memory.stat": f"anon {GB}\nfile {3 * GB}\nshmem {2 * GB}",
+        "cpu.max": "250000 100000",
+    },
+    "v1 with files in tmpfs": {
+        "self": "4:memory:/\n1:cpu:/",
+        "memory/memory.limit_in_bytes": 5 * GB,
+        "memory/memory.stat": f"shmem {GB}\ntotal_cache {3 * GB}\ntotal_rss {GB}\ntotal_shmem {2 * GB}",
+        "cpu/cpu.cfs_quota_us": 250000,
+        "cpu/cpu.cfs_period_us": 100000,
+    },
     "v2 in a container": {"self": "0::/", "memory.high": 2 * GB, "cpu.max": "250000 100000"},
     "v1 nested in a container": {
         "self": "4:memory:/docker/abc/job\n1:cpu:/docker/abc",
@@ -158,6 +171,24 @@ def test_memory_and_threads_are_planned_within_the_cgroup(layout, cgroups, monke
     monkeypatch.setattr(resources, "_default_threads", cache(resources._default_threads.__wrapped__))
     assert (resources.available_memory(), resources.thread_count()) == (0.8 * 2 * GB, 3)
     pools.limit.assert_called_once_with(limits=3, user_api="blas")
+
+
+@pytest.mark.parametrize(
+    ("variables", "allowed"),
+    [
+        ({"MEM_PER_NODE": "16384"}, 2**34),
+        ({"MEM_PER_CPU": "4096", "CPUS_ON_NODE": "4"}, 2**34),
+        ({"MEM_PER_NODE": "0"}, 240 * GB),
+        ({"MEM_PER_NODE": "", "CPUS_ON_NODE": "4"}, 240 * GB),
+    ],
+)
+def test_memory_is_planned_within_a_slurm_job_that_no_cgroup_holds(variables, allowed, cgroups, monkeypatch):
+    node = psutil.virtual_memory()._replace(available=240 * GB)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: node)
+    for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"):
+        monkeypatch.setenv(f"SLURM_{name}", variables.get(name, ""))
+    used = psutil.Process().memory_info().rss if allowed < node.available else 0
+    assert resources.available_memory() == pytest.approx(0.8 * (allowed - used), abs=0.02 * GB)
 
 
 def test_a_system_without_cgroups_sets_no_limit(cgroups):

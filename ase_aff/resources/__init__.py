@@ -134,8 +134,9 @@ def _forgiving_cache() -> type:
 
 
 def available_memory() -> int:
-    """Bytes that a job may plan to use, within what is free, its cgroups and `ulimit -v`."""
+    """Bytes that a job may plan to use, within what is free, its cgroups, SLURM and `ulimit -v`."""
     import psutil
 
     address_space = limits.address_space_left() - thread_count() * _THREAD_BYTES
-    return int(0.8 * max(0, min(psutil.virtual_memory().available, limits.memory_left(), address_space)))
+    allowed = min(limits.memory_left(), limits.slurm_memory_left(), address_space)
+    return int(0.8 * max(0, min(psutil.virtual_memory().available, allowed)))

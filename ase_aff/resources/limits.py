@@ -1,6 +1,7 @@
 """The limits that a batch system, a container or `ulimit` sets on this process. No limit is `math.inf`."""
 
 import math
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,11 +28,25 @@ def memory_left() -> float:
     for group in _cgroups("memory"):
         words = _words(group / "memory.stat")
         counts = dict(zip(words[::2], words[1::2], strict=False))
-        # Cached files count against the limit too, but give way when it is reached.
-        used = int(counts.get("anon") or counts.get("total_rss") or 0)
+        # Cached files count against the limit too, but give way when it is reached. Those in tmpfs do not.
+        names = ("anon", "shmem") if "anon" in counts else ("total_rss", "total_shmem")
+        used = sum(int(counts.get(name, 0)) for name in names)
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             left += [int(word) - used for word in _words(group / name) if word.isdigit()]
     return min(left)
+
+
+def slurm_memory_left() -> float:
+    """Bytes that remain of what the job asked SLURM for, which no cgroup need enforce."""
+    per_node, per_cpu, cpus = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if not (mebibytes := per_node or per_cpu * cpus):  # --mem=0 asks for all of the node's
+        return math.inf
+    import psutil
+
+    return mebibytes * 2**20 - psutil.Process().memory_info().rss
 
 
 def address_space_left() -> float:
