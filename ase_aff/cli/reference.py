@@ -39,7 +39,10 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--xtb-method", metavar="NAME", help="for xtb (default: GFN2-xTB)")
     group.add_argument("--functional", metavar="NAME", help="for pyscf (default: pbe)")
     group.add_argument(
-        "--basis", type=_basis, metavar="NAME", help="for pyscf (default: def2-svp); or as in 6-31g,I=lanl2dz"
+        "--basis",
+        type=_basis,
+        metavar="NAME",
+        help="for pyscf (default: def2-svp, or a 3c method's own); or as in 6-31g,I=lanl2dz",
     )
     group.add_argument("--density-fit", action="store_true", default=None, help="for pyscf")
     group.add_argument("--solvent", metavar="NAME", help="for xtb (ALPB) and pyscf (IEF-PCM), such as water")

@@ -1,10 +1,12 @@
 """Where reference calls run: local processes, a Dask cluster, or the user's own executor."""
 
 import logging
+import re
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,7 +14,7 @@ from pathlib import Path
 import cloudpickle
 from ase import Atoms
 
-from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError
 from ase_aff.references.base import Outcome, Reference
 from ase_aff.references.cluster import Cluster, connect
 from ase_aff.references.worker import Call, end_session, run_call, saved_outcome
@@ -54,6 +56,7 @@ class Workers:
         self._session = uuid.uuid4().hex
         self._running: dict[Future[Outcome], tuple[Call, int]] = {}  # with the number of the try
         self._had_workers = False
+        self._warned: set[str] = set()
 
     def submit(self, atoms: Atoms, stem: Path | None) -> Call:
         """Start a call, whose outcome `finished` will give."""
@@ -83,6 +86,7 @@ class Workers:
                     again.append((call, tries + 1))
                 else:
                     answered = self._had_workers = True
+                    self._pass_on(outcome.get("warnings", ()))
                     yield call, outcome
             for call, tries in again:
                 self._start(call, tries)
@@ -94,6 +98,14 @@ class Workers:
         end_session(self._session)
         if self._cluster is not None:
             self._cluster.run_everywhere(end_session, self._session)
+
+    def _pass_on(self, messages: Iterable[str]) -> None:
+        """Give each of the reference's warnings once, whatever figures it has from call to call."""
+        for message in messages:
+            if (wording := re.sub(r"[-+]?[\d.]+(e[-+]?\d+)?", "", message)) not in self._warned:
+                self._warned.add(wording)
+                self._log(f"Warning: The reference warns: {message}", logging.DEBUG)
+                warnings.warn(f"The reference warns: {message}", AFFWarning, stacklevel=2)
 
     def _start(self, call: Call, tries: int) -> None:
         try:

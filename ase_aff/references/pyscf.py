@@ -1,9 +1,10 @@
 """Kohn-Sham DFT as a reference, through PySCF."""
 
+import io
 import re
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,10 +16,12 @@ from scipy.linalg import eigh
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.molecule.electrons import ElectronicState
 from ase_aff.references.base import Label, RunnableReference, agreed_state, require_extra, wants_forces
+from ase_aff.references.functionals import Functional
 
 _MAX_CYCLES = 100
-# libxc's functionals that are defined with a dispersion term, of which it has only the rest.
-_NEEDS_DISPERSION = re.compile(r"_(D\d?|3C)$|VDW$|CF22D$")
+_DEFAULT_BASIS = "def2-svp"
+# PySCF's first guess gives both spins the same levels, and it warns of that.
+_OF_EVERY_RADICAL = re.compile(r"HOMO (\S{10})\S* >= LUMO \1")
 # The families of bases whose core potentials PySCF keeps under another name.
 _CORE_POTENTIALS = {
     r"(?:ma)?def2.*": "def2-svp",
@@ -31,6 +34,19 @@ _CORE_POTENTIALS = {
 _HOLDS_A_CORE = 0.85
 
 
+@contextmanager
+def _warnings_passed_on() -> Iterator[None]:
+    """Turn what PySCF writes to standard error into Python's warnings."""
+    said = io.StringIO()
+    try:
+        with redirect_stderr(said):
+            yield
+    finally:
+        for message in filter(str.strip, said.getvalue().split("WARN: ")):
+            if not _OF_EVERY_RADICAL.match(message):
+                warnings.warn(message, stacklevel=1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PySCFReference(RunnableReference):
     """Kohn-Sham DFT through PySCF, unrestricted if there are unpaired electrons.
@@ -38,7 +54,8 @@ class PySCFReference(RunnableReference):
     Attributes:
         functional: PySCF's name for it, with any dispersion correction, as in "b3lyp-d3bj"; or "hf".
         basis: One name, or a name for each element, as in {"I": "lanl2dz", "default": "6-31g*"}.
-            A valence basis gets the core potential that it was made for.
+            By default def2-SVP, or the one that is part of a 3c method. A valence basis gets the core
+            potential that it was made for.
         charge: The net charge. By default the geometry's, or 0 if it states none.
         spin: The number of unpaired electrons. By default the geometry's, or 0 if it states none.
         density_fit: Whether to approximate the two-electron integrals by density fitting.
@@ -46,11 +63,15 @@ class PySCFReference(RunnableReference):
     """
 
     functional: str = "pbe"
-    basis: str | Mapping[str, str] = "def2-svp"
+    basis: str | Mapping[str, str] = ""
     charge: int | None = None
     spin: int | None = None
     density_fit: bool = False
     solvent: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.basis == "":
+            object.__setattr__(self, "basis", Functional(self.functional).own_basis or _DEFAULT_BASIS)
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return agreed_state(ElectronicState(self.charge, self.spin), atoms, origin)
@@ -59,18 +80,19 @@ class PySCFReference(RunnableReference):
         bases = self._bases(atoms)
         basis = self.basis if isinstance(self.basis, str) else " ".join(map("=".join, bases.items()))
         level = f"{self.functional}/{basis}".lower() + (" density-fitted" if self.density_fit else "")
-        parts = [f"PySCF {level}"]
+        parts = [f"PySCF {level}", *Functional(self.functional).remarks]
         # Named, so that these labels never join ones that were computed in that basis with no potential.
         borrowed = {_core_potential(name, symbol) for symbol, name in bases.items()} - {"", *bases.values()}
         parts += [f"ECP {name}" for name in sorted(borrowed)]
         parts += [f"IEF-PCM ({self.solvent.lower()})"] if self.solvent else []
         return ", ".join([*parts, str(self._state(atoms))])
 
+    @_warnings_passed_on()
     def _check(self, atoms: Atoms) -> str:
         require_extra("pyscf", "pyscf")
         try:
-            solver = self._solver(atoms)
-            self._check_dispersion(solver)
+            Functional(self.functional).check_basis(self._bases(atoms).values())
+            Functional(self.functional).check(self._solver(atoms))
         except (KeyError, ValueError, RuntimeError, ImportError) as error:
             cause = " ".join(str(error).split()).rstrip(".")
             raise ReferenceFailedError(
@@ -80,6 +102,7 @@ class PySCFReference(RunnableReference):
             ) from error
         return self._theory(atoms)
 
+    @_warnings_passed_on()
     def _calculate(self, atoms: Atoms, folder: Path) -> Label:
         solver = self._solver(atoms)
         solver.kernel()
@@ -94,26 +117,28 @@ class PySCFReference(RunnableReference):
             return Label(solver.e_tot * units.Hartree, None, self._theory(atoms), dipole)
         gradients = solver.nuc_grad_method()
         # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
-        gradients.grid_response = solver._numint.libxc.xc_type(self.functional) != "HF"
+        gradients.grid_response = solver._numint.libxc.xc_type(solver.xc) != "HF"
         forces = -gradients.kernel() * units.Hartree / units.Bohr
         return Label(solver.e_tot * units.Hartree, forces, self._theory(atoms), dipole)
 
     def _solver(self, atoms: Atoms) -> Any:
-        from pyscf import dft, gto
+        from pyscf import dft, gto, lib
 
         state, bases = self._state(atoms), self._bases(atoms)
         cores = {symbol: core for symbol, name in bases.items() if (core := _core_potential(name, symbol))}
         for symbol in sorted(bases.keys() - cores.keys()):
             _require_all_electron(bases[symbol], symbol)
-        molecule = gto.M(
+        molecule = gto.Mole(
             atom=list(zip(atoms.get_chemical_symbols(), atoms.positions, strict=True)),
             basis=self.basis if isinstance(self.basis, str) else bases,
             ecp=cores,
             charge=state.charge,
             spin=state.spin,
-            verbose=0,
+            verbose=lib.logger.WARN,
+            stdout=io.StringIO(),  # with a log of its own, PySCF repeats its warnings on standard error
         )
-        solver = dft.KS(molecule, xc=self.functional).set(conv_tol=1e-10, max_cycle=_MAX_CYCLES, chkfile=None)
+        solver = dft.KS(molecule.build()).set(conv_tol=1e-10, max_cycle=_MAX_CYCLES, chkfile=None)
+        solver.set(**Functional(self.functional).settings)
         if self.density_fit:
             solver = solver.density_fit()
         if self.solvent:
@@ -132,20 +157,6 @@ class PySCFReference(RunnableReference):
                 )
             bases[symbol] = name
         return bases
-
-    def _check_dispersion(self, solver: Any) -> None:
-        libxc = solver._numint.libxc
-        used = {int(code) for code, _ in libxc.parse_xc(self.functional)[1]}
-        if solver.do_disp():
-            solver.get_dispersion()
-        elif any(
-            _NEEDS_DISPERSION.search(name) and not isinstance(code, str) and code in used
-            for name, code in libxc.XC_CODES.items()
-        ):
-            raise ReferenceFailedError(
-                f"PySCF would run {self.functional} without the dispersion term that belongs to it. Choose "
-                "a functional whose correction it has, such as wb97x-d3bj, wb97x-v, b97d-d3bj or b3lyp-d3bj."
-            )
 
 
 def _core_potential(basis: str, symbol: str) -> str:

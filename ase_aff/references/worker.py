@@ -14,6 +14,7 @@ import threading
 import time
 import traceback
 import uuid
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -209,17 +210,25 @@ def _die_with(parent: int) -> None:
 
 
 def _answer(call: Call, folder: Path | None) -> Outcome:
+    """The outcome, with any warnings that the reference gave under the key "warnings"."""
     sys.path.extend(entry for entry in call.search_path if entry not in sys.path)
+    with warnings.catch_warnings(record=True) as caught:
+        outcome = _attempt(call, folder)
+    if caught:
+        outcome["warnings"] = list(dict.fromkeys(" ".join(str(one.message).split()) for one in caught))
+    if call.stem is not None and "error" not in outcome:
+        with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
+            scratch.write_text(json.dumps(outcome))
+    return outcome
+
+
+def _attempt(call: Call, folder: Path | None) -> Outcome:
     try:
         with (Path(os.devnull) if folder is None else folder / "output.log").open("w") as log:
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
         reference = pickle.loads(call.reference)  # from the user's own process, never from a file
-        outcome = perform(reference, call.atoms, folder)
-        if call.stem is not None:
-            with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
-                scratch.write_text(json.dumps(outcome))
-        return outcome
+        return perform(reference, call.atoms, folder)
     except (Exception, SystemExit) as error:
         traceback.print_exc()
         return {"error": str(error) if isinstance(error, AFFError) else f"{type(error).__name__}: {error}"}
