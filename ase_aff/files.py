@@ -29,6 +29,20 @@ def check_writable(path: PathLike, *, overwrite: bool = True) -> None:
 
 
 @contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Name `path` in any failure of the block to write, as the error of a full disk does not."""
+    try:
+        yield
+    except BrokenPipeError:  # of whatever shows the progress
+        raise
+    except OSError as error:
+        raise AFFError(
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Choose a folder that exists, is writable and has room."
+        ) from error
+
+
+@contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix; it replaces `path` only if the block succeeds.
 
@@ -106,7 +120,7 @@ def _passing_lock(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _scratch_beside(target: Path) -> Iterator[Path]:
-    try:
+    with writing(target):
         if target.is_dir():
             raise AFFError(f"Cannot write {target}: it is a folder. Give a file name.")
         # Renaming would replace even a device or a write-protected file.
@@ -118,8 +132,3 @@ def _scratch_beside(target: Path) -> Iterator[Path]:
             yield scratch
         finally:
             scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise AFFError(
-            f"Cannot write {target}: {error.strerror or error}. "
-            "Choose a folder that exists, is writable and has room."
-        ) from error

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,13 +12,14 @@ from typing import Any
 from ase_aff.progress import Progress, silent
 
 BAR_FORMAT = "{desc:<26} {percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
+_LINE_INTERVAL_S = 10
 
 
 @contextmanager
 def progress_bars(quiet: bool = False, *, keep: bool = True) -> Iterator[Progress]:
     """A `Progress` that draws one bar for each stage. Unless they are to be kept, finished bars vanish."""
     if quiet or not (keep or sys.stderr.isatty()):  # nothing vanishes from a log file
-        yield silent
+        yield silent if quiet else _occasional_lines()
         return
     from tqdm import tqdm
 
@@ -45,6 +47,19 @@ def progress_bars(quiet: bool = False, *, keep: bool = True) -> Iterator[Progres
     finally:
         for bar in bars.values():
             bar.close()
+
+
+def _occasional_lines() -> Progress:
+    """A `Progress` that writes a line now and then, so that a long fit does not look like a hang."""
+    written_at = time.monotonic()
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal written_at
+        if time.monotonic() - written_at >= _LINE_INTERVAL_S:
+            written_at = time.monotonic()
+            print(f"{stage}: {done}/{total}", file=sys.stderr, flush=True)
+
+    return report
 
 
 def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] | None = None) -> None:

@@ -1,5 +1,6 @@
 """A monitored run that keeps its settings in its trajectory, so that it can be continued from there."""
 
+import warnings
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, Self
@@ -8,10 +9,11 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.calculator import AFFCalculator
+from ase_aff.data.consistency import level_key
 from ase_aff.dynamics.history import History
 from ase_aff.dynamics.running import run_dynamics, start_dynamics
 from ase_aff.dynamics.trajectory import recover
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.molecule.electrons import ElectronicState
@@ -20,6 +22,9 @@ from ase_aff.molecule.periodic import unwrap
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress
 from ase_aff.sampling.sphere import Sphere
+
+_LEVEL = "model_theory"  # not "theory", which would make the frames look labelled
+_SIGMAS = 6
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,16 @@ class Job:
         if stored["confine"] and (given.get("confine") is True or given.get("confine") == stored["confine"]):
             given = {name: value for name, value in given.items() if name != "confine"}  # the same sphere
         rng = _rng_from_text(last.info["rng_state"])
+        before = last.calc.results
         _attach(model, last)
+        if difference := _difference_of_level(last, before):
+            warnings.warn(
+                f"{trajectory} seems to have been run at another level of theory: {difference}. Its frames "
+                "from here on are of another surface. To keep the two apart, give it as the starting "
+                "geometry of a run with another output.",
+                AFFWarning,
+                stacklevel=2,
+            )
         return cls(last, Settings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)
 
     @property
@@ -105,6 +119,7 @@ class Job:
             self.atoms.constraints = [*self.atoms.constraints, Sphere(settings.confine)]
         dyn.nsteps = self.steps_done
         monitor = UncertaintyMonitor(dyn, threshold, flagged, stop)
+        level = {_LEVEL: theory} if (theory := self.atoms.calc.model.theory) else {}
         run_dynamics(
             dyn,
             0 if monitor.stopped else max(settings.total_steps - self.steps_done, 0),
@@ -112,7 +127,7 @@ class Job:
             interval=settings.interval,
             progress=progress,
             history=self.history,
-            notes=lambda: {**asdict(settings), "rng_state": _rng_as_text(self.rng)},
+            notes=lambda: {**asdict(settings), **level, "rng_state": _rng_as_text(self.rng)},
         )
         return monitor
 
@@ -128,6 +143,28 @@ def _with_radius(given: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
 def _attach(model: Model, atoms: Atoms) -> None:
     atoms.calc = AFFCalculator(model)
     atoms.get_forces()  # the wrong molecule is refused here, before any file is touched
+
+
+def _difference_of_level(last: Atoms, before: dict[str, Any]) -> str:
+    """How the model on a run's last frame differs from the one that gave the results `before`, or "".
+
+    One that was only trained further agrees within the uncertainties of the two.
+    """
+    calculator = last.calc
+    then, now = str(last.info.get(_LEVEL, "")), calculator.model.theory
+    if then and now and level_key(then) != level_key(now):
+        return f"its model was of {then}, and this one is of {now}"
+    force_sigma = np.hypot(
+        last.info["uncertainty"], calculator.get_property("forces_uncertainty", last).max()
+    )
+    energy_sigma = np.hypot(last.info["energy_uncertainty"], calculator.results["energy_uncertainty"])
+    energy, force = (np.abs(calculator.results[key] - before[key]).max() for key in ("energy", "forces"))
+    if energy > _SIGMAS * energy_sigma or force > _SIGMAS * force_sigma:
+        return (
+            f"at its last frame this model's energy differs by {energy:.3g} eV and its forces by up to "
+            f"{force:.3g} eV/Å, far beyond the uncertainty"
+        )
+    return ""
 
 
 def _rng_as_text(rng: np.random.Generator) -> str:

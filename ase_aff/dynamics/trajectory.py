@@ -13,7 +13,7 @@ from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from ase_aff.data.constraints import restore_constraints, with_constraints_in_info
 from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, atomic_write
+from ase_aff.files import PathLike, atomic_write, writing
 
 
 def check_format(path: PathLike) -> None:
@@ -26,12 +26,13 @@ def appending_to(path: PathLike) -> Iterator[Callable[[Atoms], None]]:
     """Yield a function that appends one frame and flushes it."""
     check_format(path)
     if Path(path).suffix == ".traj":
-        writer = TrajectoryWriter(path, "a")
-        # Not writer.close(): after Ctrl-C it would enter a half-written frame in the file's index.
-        with closing(writer.backend.fd):
-            yield writer.write
+        with writing(path):
+            writer = TrajectoryWriter(path, "a")
+            # Not writer.close(): after Ctrl-C it would enter a half-written frame in the file's index.
+            with closing(writer.backend.fd):
+                yield writer.write
         return
-    with Path(path).open("a", encoding="utf-8") as file:
+    with writing(path), Path(path).open("a", encoding="utf-8") as file:
 
         def write(frame: Atoms) -> None:
             # Extended xyz has columns for values per atom; a .traj keeps only what is in info.

@@ -4,6 +4,7 @@ import logging
 import re
 import shlex
 import warnings
+from unittest import mock
 
 import pytest
 
@@ -73,6 +74,17 @@ def test_warnings_are_plain_and_outlast_quiet(flags, shown, monkeypatch, capsys)
 def test_threads_reach_the_library():
     code = "from ase_aff import cli, resources; cli.main(['info', 'x', '--threads', '3']); "
     assert run_python("-c", code + "print(resources.thread_count())").stdout == "3\n"
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_a_log_file_gets_a_line_of_progress_now_and_then(quiet, capsys, monkeypatch):
+    clock = mock.Mock(monotonic=mock.Mock(return_value=0))
+    monkeypatch.setattr("ase_aff.cli.display.time", clock)
+    with progress_bars(quiet, keep=False) as progress:
+        for second in range(25):
+            clock.monotonic.return_value = second
+            progress("Solving", second, 25)
+    assert capsys.readouterr().err == ("" if quiet else "Solving: 10/25\nSolving: 20/25\n")
 
 
 def test_a_stage_that_ends_early_completes_its_bar(capsys):

@@ -13,8 +13,10 @@ from ase import units
 from ase.build import molecule
 from ase.constraints import FixAtoms, FixBondLength
 
+from ase_aff import train
 from ase_aff.cli import main
 from ase_aff.dynamics import History, start_dynamics
+from tests.support import labelled, run_python
 
 FORMATS = ["md.traj", "md.xyz"]
 
@@ -204,3 +206,37 @@ def test_new_nve_velocities_give_the_vibrations_the_temperature(name, modes):
     start_dynamics(atoms, temperature_K=300, timestep_fs=0.5, rng=np.random.default_rng(0), ensemble="nve")
     assert atoms.get_kinetic_energy() == pytest.approx(modes * units.kB * 300 / 2)
     np.testing.assert_allclose([atoms.get_momenta().sum(axis=0), atoms.get_angular_momentum()], 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_resuming_with_a_model_of_another_level_says_so(name, ethanol_frames, quick_fits, capsys):
+    def resumed_with(count, theory="", shift=0.0):
+        frames = [
+            labelled(one, one.get_potential_energy() + shift, one.get_forces())
+            for one in ethanol_frames[:count]
+        ]
+        for frame in frames:
+            frame.info["theory"] = theory
+        train(frames).save("model.aff")
+        assert md(f"-o {name} --resume --steps {steps_in(name)[-1] + 10}") == 0
+        return capsys.readouterr().err
+
+    assert md(f"start.xyz -o {name} --steps 10") == 0
+    assert resumed_with(12, 'PBE/6-31G(d,p), "tight"') == ""
+    assert 'was of PBE/6-31G(d,p), "tight", and this one is of B3LYP' in resumed_with(12, "B3LYP")
+    assert re.search(f"{name} seems .* another level.* energy differs by 3 eV", resumed_with(12, shift=3))
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_full_disk_names_the_trajectory_and_can_be_resumed_from(name):
+    full = f"""
+import resource, signal, sys
+from ase_aff.cli import main
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+sys.exit(main("md model.aff start.xyz -o {name} --steps 20 --interval 1 --threshold 9 -q".split()))
+"""
+    ended = run_python("-B", "-c", full, cwd=Path.cwd())
+    assert ended.returncode == 1 and f"Cannot write {name}" in ended.stderr
+    assert md(f"-o {name} --resume") == 0
+    assert steps_in(name) == list(range(21))
