@@ -18,7 +18,7 @@ from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
-from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, open_guide
+from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, inherited_guide, open_guide
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.invariance import notice_after, notice_before
@@ -68,7 +68,7 @@ def train(
         reactive: Take several isomers as the states of one surface, even if no frames lie between them.
         guide: A cheap method whose difference from the labels is all that they must teach: "xtb", a
             reference, a function that returns an ASE calculator, or a model or its file. With one, no frame
-            needs forces. The result runs without it.
+            needs forces. The result runs without it. By default, the guide of a model among `frames`.
         **options: The method's own. The conservative method has `walls`, true by default, and `solver`:
             "auto", "dense" or "iterative".
 
@@ -82,6 +82,8 @@ def train(
         raise AFFError(f"The {method} method takes no guide. Leave out the guide, or the method.")
     chosen, progress = None if guide is None else as_guide(guide), progress or silent
     data = build_dataset(frames, reactive=reactive or isinstance(chosen, Model))
+    if chosen is None:
+        chosen = inherited_guide(data, method)
     data = _usable_frames(data, method, chosen is not None)
     with (
         nullcontext()

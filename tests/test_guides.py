@@ -225,8 +225,24 @@ def test_differences_given_as_labels_point_to_the_guide():
             train(gaps)
 
 
+def test_a_guided_model_keeps_its_guide_when_frames_are_added(water, guided_file, tmp_path, capsys):
+    ase.io.write(tmp_path / "new.xyz", paid_for([one[::-1] for one in water[6:8]]))
+    better = tmp_path / "better.aff"
+    assert main(["train", str(tmp_path / "new.xyz"), str(guided_file), "-o", str(better), "-q"]) == 0
+    assert "--guide xtb" not in capsys.readouterr().out and load(better).n_frames == 8
+    assert errors(load(better), water[8:])[0] < 0.6 * errors(train(water[:8]), water[8:])[0]
+    assert "Guide" in ArrayModel(train([better, water[8]])).describe_guide()
+
+
+def test_an_old_guide_that_cannot_serve_is_left_out_with_a_warning(guided_file):
+    with pytest.warns(AFFWarning, match="The guide of .*water.aff is left out"):
+        assert train(guided_file, method="atomized").method == "atomized"
+
+
 def test_few_labels_end_with_the_suggestion_of_a_guide(guided_file, tmp_path, capsys):
-    assert main(["train", str(guided_file), "-o", str(tmp_path / "plain.aff"), "-q"]) == 0
+    assert (
+        main(["train", str(guided_file.with_name("paid.xyz")), "-o", str(tmp_path / "plain.aff"), "-q"]) == 0
+    )
     assert "--guide xtb" in capsys.readouterr().out
 
 

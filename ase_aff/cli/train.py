@@ -135,5 +135,5 @@ def run(args: argparse.Namespace) -> None:
         ]
     )
     is_few = model.n_frames <= _FEW_FRAMES and model.conserves_energy and "xtb" not in model.theory.lower()
-    if args.guide is None and is_few and find_spec("tblite"):
+    if args.guide is None and not guide_rows(model) and is_few and find_spec("tblite"):
         print("\nWith so few labels, adding --guide xtb often cuts the error by a quarter to a half.")

@@ -174,6 +174,29 @@ def as_guide(guide: GuideLike) -> Model | RunnableReference:
         return reference
 
 
+def inherited_guide(data: Dataset, method: str) -> Model | None:
+    """The guide of the first guided model from whose file frames were read, if it can serve them all."""
+    for file in filter(os.path.isfile, dict.fromkeys(one.partition(" of ")[2] for one in data.origins)):
+        try:
+            guide = ArrayModel(load(file)).training_options()["guide"]
+        except (AFFError, KeyError):  # no model, or a plain one
+            continue
+        try:
+            if method != guide.method:
+                raise AFFError(f"The {method} method takes no guide.")
+            ModelGuide(guide, copy_geometry(data.frame(0))).matched(data)
+        except AFFError as error:
+            warnings.warn(
+                f"The guide of {file} is left out, so the new model may be worse than that one. {error} "
+                "Give another with --guide (guide= in Python).",
+                AFFWarning,
+                stacklevel=3,
+            )
+        else:
+            return guide
+    return None
+
+
 @contextmanager
 def open_guide(guide: Model | RunnableReference, atoms: Atoms, progress: Progress) -> Iterator[Guide]:
     """The guide for frames like `atoms`. A reference runs in local processes, and keeps no files."""
