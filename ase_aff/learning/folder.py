@@ -17,7 +17,7 @@ from ase.io.jsonio import decode, encode
 
 from ase_aff.data.labels import labels_of
 from ase_aff.errors import AFFError, UnreadableInputError
-from ase_aff.files import PathLike, atomic_write
+from ase_aff.files import PathLike, atomic_write, writing
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
@@ -26,6 +26,7 @@ FORMAT_VERSION = 2
 # What a label's row can be searched by. The rest of a frame's info goes into the row's data.
 _ROW_KEYS = ("call", "round", "source", "theory", "uncertainty", "threshold")
 _OUR_FILES = ("labels.db", "model.aff", "progress.png", "calls", "queue")
+_QUEUE_INPUTS = (".in", ".xyz")
 
 _logger = logging.getLogger(__name__)
 _locked: set[Path] = set()  # a POSIX lock does not keep out its own process
@@ -69,11 +70,35 @@ class RunFolder:
         # ASE's lock file would outlive a kill, and the folder's lock does its job.
         self._database = ase.db.connect(database, use_lock_file=False)
         self.labels = [_frame_of(row) for row in self._database.select(sort="id")]
+        self._n_removed = self._account_for_calls()
 
     @property
     def n_paid(self) -> int:
-        """The number of labels that this folder's own reference calls gave."""
-        return sum("call" in frame.info for frame in self.labels)
+        """The number of labels that this folder's own reference calls gave, even if removed since."""
+        return self._n_removed + sum("call" in frame.info for frame in self.labels)
+
+    def _account_for_calls(self) -> int:
+        """Refuse a database that has lost its last labels, or all. Count those removed from among others."""
+        kept = {frame.info.get("call", 0) for frame in self.labels}
+        last = max(kept, default=0)
+        self.state.requested = max(self.state.requested, last)  # run.json may be the older copy
+        outstanding = {request.info["call"] for request in self.outstanding()}
+        # A worker's result is taken up again while its request is at hand. The queue's has been put away.
+        answered = _numbers(self.path.glob("calls/*.json")) - outstanding
+        answered |= _numbers(
+            one.parent for one in self.path.glob("calls/*/*") if one.suffix not in _QUEUE_INPUTS
+        )
+        missing = answered - kept - {failure["call"] for failure in self.state.failures}
+        lost = sorted(call for call in missing if call > last)
+        if lost or (self.state.fitted and not self.labels):
+            rest = self.model_path if self.model_path.exists() else "the labels written out so far"
+            raise UnreadableInputError(
+                f"{self.path / 'labels.db'} has lost labels that were paid for"
+                + (f", from call {lost[0]} on" if lost else "")
+                + f". Put the whole file back, or start in another folder from {rest}. If you removed the "
+                f"last labels on purpose, remove their files in {self.path / 'calls'} too."
+            )
+        return len(missing)
 
     def own_model(self) -> Model | None:
         """model.aff if it is the run's last fit, and to labels that are still here. Any other is lost."""
@@ -105,6 +130,13 @@ class RunFolder:
             self.state.pending.append(atoms)
         self.save()
 
+    def withdraw(self, requests: Iterable[Atoms]) -> None:
+        """Record that no label is wanted for these any more, so that none is missed later."""
+        for request in requests:
+            self.state.failures.append(
+                {"call": request.info["call"], "message": "Withdrawn.", "geometry": request}
+            )
+
     def add_labels(self, frames: Iterable[Atoms]) -> None:
         """Commit the frames, all or none."""
         with self._database as transaction:
@@ -120,7 +152,8 @@ class RunFolder:
 
     def log(self, message: str, level: int = logging.INFO) -> None:
         """Add a line to run.log, and pass it on to the package's logger."""
-        with (self.path / "run.log").open("a", encoding="utf-8") as log:
+        path = self.path / "run.log"
+        with writing(path), path.open("a", encoding="utf-8", errors="backslashreplace") as log:
             warning = "Warning: " if level == logging.WARNING else ""
             log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {warning}{message}\n")
         _logger.log(level, self._prefix + message)
@@ -148,7 +181,8 @@ def open_folder(directory: PathLike, command: str, prefix: str = "") -> Iterator
             try:
                 yield folder
             except (AFFError, KeyboardInterrupt) as error:
-                folder.log(f"Ended early: {str(error) or 'interrupted'}", logging.DEBUG)
+                with suppress(AFFError):  # the cause may be a full disk
+                    folder.log(f"Ended early: {str(error) or 'interrupted'}", logging.DEBUG)
                 raise
         except sqlite3.Error as error:
             # SQLite's other errors are about the disk or a lock, not about what the file holds.
@@ -210,6 +244,11 @@ def _read_state(path: Path, command: str) -> State:
     if state.command != command:
         raise AFFError(f"{path} belongs to `ase-aff {state.command}`. Choose another folder.")
     return state
+
+
+def _numbers(paths: Iterable[Path]) -> set[int]:
+    """The calls after which these are named."""
+    return {int(name) for path in paths if (name := path.name.partition(".")[0]).isdecimal()}
 
 
 def _label_key(frame: Atoms) -> tuple[float | None, bytes]:

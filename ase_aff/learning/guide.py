@@ -1,12 +1,12 @@
 """A run's guide. A cheap reference first learns the molecule by itself, as a run in the subfolder `guide`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from ase import Atoms
 
-from ase_aff.errors import AFFError
+from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide, refusing_guide
 from ase_aff.learning.drive import Drive
@@ -46,10 +46,16 @@ def guide_of_run(
         def own_progress(stage: str, done: int, total: int) -> None:
             progress(f"{stage} (the guide)", done, total)
 
-        with (
-            open_folder(folder.path / "guide", "learn", prefix="Guide: ") as own,
-            Labeller(own, guide, workers=thread_count(), progress=own_progress) as labeller,
-        ):
+        with ExitStack() as stack:
+            try:
+                own = stack.enter_context(open_folder(folder.path / "guide", "learn", prefix="Guide: "))
+            except UnreadableInputError as error:
+                raise UnreadableInputError(
+                    f"{error} As it is the guide's, you may just remove {folder.path / 'guide'}."
+                ) from error
+            labeller = stack.enter_context(
+                Labeller(own, guide, workers=thread_count(), progress=own_progress)
+            )
             with refusing_guide():
                 state_for(guide, start[0], "the start")
                 labeller.check(copy_geometry(start[0]))

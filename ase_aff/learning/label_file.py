@@ -157,11 +157,12 @@ def _best_labels(folder: RunFolder) -> list[Atoms]:
 def _request_missing(folder: RunFolder, geometries: list[Atoms]) -> None:
     wanted = {geometry_key(geometry): geometry for geometry in geometries}
     needs_forces = wants_forces(geometries[0])
-    folder.state.pending = [
+    folder.withdraw(
         request
         for request in folder.outstanding()
-        if geometry_key(request) in wanted and wants_forces(request) >= needs_forces
-    ]
+        if geometry_key(request) not in wanted or wants_forces(request) < needs_forces
+    )
+    folder.state.pending = folder.outstanding()
     for request in folder.state.pending:
         set_state(request, state_of(wanted[geometry_key(request)]))
     enough = [frame for frame in folder.labels if labels_of(frame)[1] is not None or not needs_forces]
