@@ -50,7 +50,7 @@ def _local_exchange(graph: Graph, ours: np.ndarray, theirs: np.ndarray) -> np.nd
         permutation[sources] = images
         if graph.is_kept_by(permutation):
             return permutation
-        in_doubt = [atom for atom in moved if np.count_nonzero(ours == ours[atom]) > 1]
+        in_doubt = [atom for atom in moved.tolist() if np.count_nonzero(ours == ours[atom]) > 1]
         if not in_doubt:
             break
         atom = max(in_doubt, key=lambda atom: graph.adjacency[atom].sum())

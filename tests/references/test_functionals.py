@@ -73,15 +73,11 @@ def test_exchange_alone_is_not_taken_for_the_lda_in_silence():
 
 
 def test_what_pyscf_logs_as_a_warning_comes_back_from_the_worker(tmp_path):
-    reference, singlet = (
-        PySCFReference(functional="hf", basis="sto-3g"),
-        Atoms("O2", molecule("O2").positions),
-    )
-    with pytest.warns(AFFWarning, match="The reference warns: HOMO .* == LUMO"):
-        label(singlet, reference, output=tmp_path / "out.xyz")
-    with warnings.catch_warnings(action="error"):
-        reference._calculate(molecule("NH2"), tmp_path)
-    assert "LUMO" in (tmp_path / "out.xyz.run" / "run.log").read_text()
+    reference = PySCFReference(functional="hf", basis="sto-3g", solvent="water")
+    with pytest.warns(AFFWarning, match="The reference warns: PCM is an experimental") as said:
+        label(molecule("NH2"), reference, output=tmp_path / "out.xyz")
+    assert not any("HOMO" in str(one.message) for one in said)  # which it says of every radical's first guess
+    assert "experimental" in (tmp_path / "out.xyz.run" / "run.log").read_text()
 
 
 def test_a_calculator_s_warning_is_given_once(tmp_path):
