@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms
+from ase.neighborlist import neighbor_list
 
 # In eV/Å. The coarsest tables of gradients end at 1e-6 hartree/bohr, and a grid leaves some net force.
 _LAST_DIGIT = 5e-5
 _UNBALANCED = 0.03
 _NO_CHANCE = 1e-4
+_REACH = 5.0  # Å
 
 
 def fixed_atoms(frames: Sequence[Atoms], forces: Sequence[np.ndarray | None]) -> dict[int, str]:
@@ -39,11 +41,12 @@ def _false_zeros(atoms: Atoms, forces: np.ndarray) -> np.ndarray:
     whole = zero.all(axis=1)
     net = np.abs(forces.sum(axis=0))
     is_lacking = zero & (net > max(_UNBALANCED, 0.1 * np.abs(forces).max()))  # fixed along one axis
-    if not (whole.any() or is_lacking.any()):
+    if not (whole.any() or is_lacking.any()) or not np.isfinite(atoms.positions).all():
         return is_lacking
     # A pull of the neighbours vanishes wherever symmetry or distance makes the true force vanish.
-    vectors = atoms.positions[None] - atoms.positions[:, None]
-    pull = np.einsum("ij,ijk->ik", atoms.numbers * np.exp(-(vectors**2).sum(axis=2) / 2), vectors)
+    first, second, distances, vectors = neighbor_list("ijdD", atoms, _REACH)
+    pull = np.zeros_like(forces)
+    np.add.at(pull, first, (atoms.numbers[second] * np.exp(-(distances**2) / 2))[:, None] * vectors)
     unexplained = zero & (np.abs(pull) > 0.01)
     chance = min(1, _LAST_DIGIT / np.median(np.abs(forces[~zero]))) ** unexplained[whole].sum()
     is_fixed = whole & unexplained.any(axis=1) & (chance < _NO_CHANCE)

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import molecule
+from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
 from ase.calculators.nwchem import NWChem
 from ase.constraints import FixAtoms
 
@@ -254,6 +255,13 @@ def test_zeros_that_symmetry_or_distance_makes_are_labels(name):
     forces = xtb_calculator().get_forces(atoms).round(5)
     assert not fixed_atoms([atoms], [forces])
     assert not fixed_atoms([atoms + Atoms("He", [[9, 8, 7]])], [np.vstack([forces, np.zeros(3)])])
+
+
+def test_zeros_that_a_cell_s_symmetry_makes_are_labels():
+    crystal = bulk("Cu", cubic=True).repeat(2)
+    del crystal[0]
+    forces = EMT().get_forces(crystal).round(6)
+    assert not forces.any(axis=1).all() and not fixed_atoms([crystal], [forces])
 
 
 @pytest.mark.parametrize(("later", "is_taken"), [("novelty", True), ("", False), ("other", False)])
