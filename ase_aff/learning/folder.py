@@ -5,7 +5,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,7 @@ class RunFolder:
             self.save()
             with atomic_write(database) as scratch:  # a kill must not leave half of the tables
                 ase.db.connect(scratch, use_lock_file=False).count()
+        _require_whole(database)
         # ASE's lock file would outlive a kill, and the folder's lock does its job.
         self._database = ase.db.connect(database, use_lock_file=False)
         self.labels = [_frame_of(row) for row in self._database.select(sort="id")]
@@ -244,6 +245,14 @@ def _read_state(path: Path, command: str) -> State:
     if state.command != command:
         raise AFFError(f"{path} belongs to `ase-aff {state.command}`. Choose another folder.")
     return state
+
+
+def _require_whole(database: Path) -> None:
+    """SQLite would fill a last page that was cut short with zeros, and give them as labels."""
+    with closing(sqlite3.connect(database)) as connection:
+        pages, size = (connection.execute(f"PRAGMA page_{name}").fetchone()[0] for name in ("count", "size"))
+    if database.stat().st_size < pages * size:
+        raise sqlite3.DatabaseError("it has been cut short")
 
 
 def _numbers(paths: Iterable[Path]) -> set[int]:

@@ -97,10 +97,10 @@ def spoil(database, how):
         rows.delete([row.id for row in rows.select(sort="id")][0 if how == "no rows" else 2 :])
     else:
         whole = database.read_bytes()
-        database.write_bytes(whole[: {"empty": 0, "cut": len(whole) // 2}[how]])
+        database.write_bytes(whole[: {"empty": 0, "cut": len(whole) // 2, "cut at the end": -100}[how]])
 
 
-@pytest.mark.parametrize("how", ["empty", "cut", "no rows", "last rows gone"])
+@pytest.mark.parametrize("how", ["empty", "cut", "cut at the end", "no rows", "last rows gone"])
 def test_lost_labels_are_never_paid_for_again(run, how):
     calls = sorted(run.glob("calls/*"))
     spoil(run / "labels.db", how)
