@@ -157,6 +157,15 @@ def test_other_axes_are_diagnosed(tumbling):
         assert fitted(frames, dipoles=each_its_own) is None
 
 
+def test_a_slight_turn_that_only_fits_the_error_is_not_other_axes():
+    rng, water = np.random.default_rng(1), np.array([[0, 0, 0], [-0.36, -0.88, 0.18], [0.89, -0.16, -0.33]])
+    frames = []
+    for _ in range(10):
+        centres = np.outer([-1, 0, 1], [3.75, 0.72, -0.5]) + rng.normal(0, 0.3, (3, 3))
+        frames.append(Atoms("OH2" * 3, rng.normal((centres[:, None] + water).reshape(9, 3), 0.03)))
+    assert fitted(with_dipoles(frames))
+
+
 def test_an_ion_s_dipoles_about_its_own_centre_are_diagnosed():
     frames = tumbled(hydroxide_water(), 12, rattle=0.02, charge=-1)
     centred = dipoles_in(frames) + [frame.get_center_of_mass() for frame in frames]

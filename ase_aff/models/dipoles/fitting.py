@@ -25,6 +25,7 @@ _STEPS, _RATE = 30, 0.4
 _LAST_STEPS = 10  # which alone see the frames that measure the error
 _CHARGES = (0, 1, -1, 2, -2, 3, -3)
 _CLEARLY_BETTER, _BETTER_TURNED = 0.4, 0.7  # ratios of errors
+_REAL_TURN = 3  # the dipoles' shift over the error that is left
 _FEWEST_TO_TURN = 10  # frames: with fewer, some rotation always helps
 
 
@@ -104,7 +105,9 @@ class _Job:
             return False
         turn = best_turn(self._untuned_factor(_size(dipoles)), dipoles[self._sample])
         as_given, turned = self._untuned_errors(np.array([dipoles, dipoles @ turn]))
-        return bool(turned < _BETTER_TURNED * as_given)
+        # A turn that moves them by little more than the model's error only fits that error.
+        is_real = _size(dipoles @ turn - dipoles) > _REAL_TURN * turned
+        return bool(turned < _BETTER_TURNED * as_given and is_real)
 
     def _untuned_factor(self, size: float) -> np.ndarray:
         inputs = self._inputs.take(self._sample)
