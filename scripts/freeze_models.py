@@ -1,6 +1,6 @@
 """Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized reactive guided cluster pruned
+    python -m scripts.freeze_models conservative atomized reactive blended guided cluster pruned
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
@@ -11,9 +11,8 @@ from unittest.mock import patch
 import numpy as np
 
 from ase_aff import train
-from ase_aff.data.container import FORMAT_VERSION
 from ase_aff.models.conservative import tuning
-from tests.reactions import enol, with_xtb_labels
+from tests.reactions import enol, turned_methyl, with_xtb_labels
 from tests.support import ROOT, labelled, packed, with_dipoles, xtb_frames
 
 FOLDER = ROOT / "tests" / "frozen"
@@ -23,8 +22,10 @@ def freeze(kind: str) -> None:
     if kind == "reactive":  # with several states and numberings, and a charge and spin
         frames = with_xtb_labels(map(enol, np.linspace(0, 1, 9)), rattle=0.03)
         frames[0].info |= {"charge": 0, "multiplicity": 1}
-        model, queries = train(frames), [enol(share) for share in (0.1, 0.45, 0.9, 1)]
-        queries[-1].set_dihedral(2, 1, 0, 3, 55, indices=[3, 4, 5])  # two numberings share this one
+        model, queries = train(frames), [*map(enol, (0.1, 0.45, 0.9)), turned_methyl(55)]
+    elif kind == "blended":  # with frames that two numberings share, and so are fitted in both
+        frames = with_xtb_labels([*map(enol, np.linspace(0, 1, 9)), *[turned_methyl(55)] * 3], rattle=0.03)
+        model, queries = train(frames), [enol(0.45), *map(turned_methyl, (40, 55, 65))]
     elif kind == "cluster":  # an ion among waters, with dipoles
         start = packed(["Cl", "H2O", "H2O"], np.random.default_rng(0))
         frames = with_dipoles(with_xtb_labels([start] * 10, rattle=0.03, charge=-1), charge=-1)
@@ -53,7 +54,9 @@ def freeze(kind: str) -> None:
             model = train(frames[:50:4], method=kind)
         queries = [atoms.copy() for atoms in frames[52::2]]
         queries[-1].set_distance(2, 3, 1.5, fix=0)  # O-H, far enough to meet its wall
-    path = FOLDER / f"{kind}-v{FORMAT_VERSION}.aff"
+    path = FOLDER / f"{kind}-v{model._format_version}.aff"
+    if path.exists():
+        sys.exit(f"{path} exists, and must never change.")
     model.save(path)
     np.savez(
         path.with_suffix(".npz"),

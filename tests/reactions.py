@@ -50,6 +50,13 @@ def enol(progress):
     return Atoms("CCOHHHH", (1 - share) * np.array(first) + share * np.array(second))
 
 
+def turned_methyl(degrees):
+    """Acetaldehyde. Near 60°, two of its hydrogens are equally fit to move back to the oxygen."""
+    atoms = enol(1)
+    atoms.set_dihedral(2, 1, 0, 3, degrees, indices=[3, 4, 5])
+    return atoms
+
+
 def formic_acid():
     """The syn conformer, whose torsion is that of the atoms 2, 1, 0 and 3."""
     return molecule("HCOOH")
@@ -62,4 +69,24 @@ def with_xtb_labels(geometries, rattle=0.0, **settings):
         atoms.rattle(rattle, seed=seed)
         calculator = xtb_calculator(**settings)
         frames.append(labelled(atoms, calculator.get_potential_energy(atoms), calculator.get_forces(atoms)))
+    return frames
+
+
+def relay():
+    """Vinyl alcohol and water, a saddle, and acetaldehyde and water: H3 goes to O4, and H6 on to C0.
+
+    The six atoms that react form a ring, around which the two hydrogens are slid by hand.
+    """
+    fixed = {0: (-0.70, -1.15, 0), 1: (0.66, -1.22, 0), 2: (1.45, -0.20, 0), 4: (-0.05, 1.85, 0)}
+    fixed |= {5: (-0.05, 2.35, 0.83), 7: (-1.25, -2.00, 0.40), 8: (-1.10, -0.85, -0.97), 9: (1.18, -2.18, 0)}
+    frames = []
+    for share in (0, 0.5, 1):
+        places = {atom: np.array(place, float) for atom, place in fixed.items()}
+        for atom in (4, 5):  # the water stands further off in both wells
+            places[atom] += [-0.1, 0.55 * abs(2 * share - 1), 0]
+        for hydrogen, donor, acceptor in ((3, 2, 4), (6, 4, 0)):
+            line = places[acceptor] - places[donor]
+            length = np.linalg.norm(line)
+            places[hydrogen] = places[donor] + line / length * (0.98 + share * (length - 2.03))
+        frames.append(Atoms("CCOHOHHHHH", [places[atom] for atom in range(10)]))
     return frames

@@ -12,9 +12,9 @@ from tests.support import ROOT
 FOLDER = ROOT / "tests" / "frozen"
 
 
-@pytest.mark.parametrize("method", MODEL_CLASSES)
-def test_the_current_format_has_a_frozen_file(method):
-    assert (FOLDER / f"{method}-v{FORMAT_VERSION}.aff").exists(), f"python -m scripts.freeze_models {method}"
+@pytest.mark.parametrize("pattern", [*(f"{method}-v*" for method in MODEL_CLASSES), f"*-v{FORMAT_VERSION}"])
+def test_each_method_and_the_newest_format_have_a_frozen_file(pattern):
+    assert list(FOLDER.glob(f"{pattern}.aff")), "python -m scripts.freeze_models"
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.aff")), ids=lambda path: path.stem)

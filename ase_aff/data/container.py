@@ -19,18 +19,18 @@ from ase_aff.files import PathLike, atomic_write
 State = dict[str, Any]
 
 FORMAT_NAME = "ase-aff model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def write_state(path: PathLike, state: State) -> None:
+def write_state(path: PathLike, state: State, version: int = FORMAT_VERSION) -> None:
     """Write the tree; `path` is replaced only when the new file is complete."""
     arrays = _encoded(state)
     # Built in memory, because HDF5 does not recover from a full disk.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v108", "v108"), track_order=True) as file:
         file.attrs["format"] = np.bytes_(FORMAT_NAME)
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["format_version"] = version
         file.attrs["sha256"] = np.bytes_(_checksum(arrays))
         _write_group(file, arrays)
     with atomic_write(path) as scratch:

@@ -32,6 +32,14 @@ class ArrayModel:
         """The positions (n, N, 3) of all the frames that it has learnt from, a guide's included."""
         return self._model._geometries
 
+    @property
+    def is_draft(self) -> bool:
+        """Whether it was fitted in haste to choose a run's next labels, so that it may be far too sure."""
+        return self._model._is_draft
+
+    def mark_as_draft(self) -> None:
+        self._model._is_draft = True
+
     def matcher(self, *, follows_a_run: bool = False) -> Matcher:
         """What turns one `Atoms` after another into positions for `predict`, or refuses it."""
         return Matcher(self.molecule, self.data.state, follows_a_run=follows_a_run)

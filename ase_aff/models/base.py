@@ -40,6 +40,7 @@ class Model(ABC):
         self._data = data
         self._options: dict[str, Any] = {}  # the method's own, to train another like it
         self._dipoles: DipoleModel | None = None
+        self._is_draft = False
         self.validation = validation
 
     def __repr__(self) -> str:
@@ -83,10 +84,15 @@ class Model(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a `.aff` file. If that fails, a file already at `path` is left as it was."""
-        write_state(path, self._whole_state())
+        write_state(path, self._whole_state(), self._format_version)
+
+    @property
+    def _format_version(self) -> int:
+        """The lowest that holds this model, so that earlier releases read all that they can."""
+        return 2
 
     def _whole_state(self) -> State:
-        return {
+        state: State = {
             "method": self.method,
             "written_by": __version__,
             "molecule": fields_of(self._molecule),
@@ -94,7 +100,12 @@ class Model(ABC):
             "training": self._data.stored(),
             "validation": fields_of(self.validation),
             "model": self._state(),
-        } | ({"dipoles": self._dipoles.to_state()} if self._dipoles else {})
+        }
+        if self._dipoles:
+            state["dipoles"] = self._dipoles.to_state()
+        if self._is_draft:
+            state["is_draft"] = True
+        return state
 
     def _dipole(self, positions: np.ndarray) -> np.ndarray | None:
         """Dipoles (n, 3) at positions (n, N, 3) in the model's own atom order, if it has learnt any."""

@@ -136,6 +136,10 @@ class GuidedModel(Model):
             guide = Guiding(self._guide_s_dipole, charge, error)
         super()._learn_dipoles(seed, check, progress, guide)
 
+    @property
+    def _format_version(self) -> int:
+        return max(self._guide._format_version, self._difference._format_version)
+
     def _describe(self) -> dict[str, str]:
         return self._difference._describe()
 

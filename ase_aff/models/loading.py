@@ -45,4 +45,5 @@ def from_state(state: State) -> Model:
     )
     if "dipoles" in state:
         model._dipoles = DipoleModel.from_state(state["dipoles"], model._molecule.numbers)
+    model._is_draft = bool(state.get("is_draft"))
     return model

@@ -15,7 +15,7 @@ from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.numberings import Numberings
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.sizing import choose_solver
-from ase_aff.models.conservative.solution import Solution
+from ase_aff.models.conservative.solution import Solution, fitted_frames
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.models.conservative.tuning import Effort, is_ample, schedule, tune
@@ -86,9 +86,20 @@ def fit(
     errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
     calibration, validation = errors.calibrated(molecule)
 
+    # The held-out errors above are honest only since no frame had a repeat of itself in the fit.
+    repeats = np.column_stack(numberings.runners_up(data.positions))
+    fitted = fitted_frames(data, numberings, repeats)
+    if len(repeats):
+        order = np.r_[len(data) + np.arange(len(repeats)), order]
+        frames = Observations.of(fitted.take(order), structure.features)
+        job = replace(
+            job, frames=frames, solver=choose_solver("auto", molecule, fitted.has_forces, memory_limit)
+        )
+        kernel, duals, _ = job.solve(tuned, corrections, held_out[-max(1, len(held_out) // 5) :])
+
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
     known = frames.has_energy
-    offsets = data.energies[order] - frames.posterior_mean(kernel, duals).evaluate(frames.values)[0]
+    offsets = fitted.energies[order] - frames.posterior_mean(kernel, duals).evaluate(frames.values)[0]
     restore = np.argsort(order)
     solution = Solution(
         kernel,
@@ -96,10 +107,11 @@ def fit(
         duals[restore],
         float(offsets[known].mean()) if known.any() else 0.0,
         Walls.around(molecule, data.positions) if walls else Walls.none(),
-        choose_inducing_points(kernel, frames.values[restore], data.has_forces, most_points),
+        choose_inducing_points(kernel, frames.values[restore], fitted.has_forces, most_points),
         calibration,
         chosen.name,
         numberings,
+        repeats,
     )
     return ConservativeModel(molecule, data, validation, solution, errors)
 

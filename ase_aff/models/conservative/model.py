@@ -12,7 +12,7 @@ from ase_aff.models.base import Model, State
 from ase_aff.models.conservative.holdout import HeldOut
 from ase_aff.models.conservative.inducing import RawVariance
 from ase_aff.models.conservative.mean import PosteriorMean
-from ase_aff.models.conservative.solution import Solution
+from ase_aff.models.conservative.solution import Solution, fitted_frames
 from ase_aff.models.conservative.walls import Walls
 from ase_aff.models.prediction import Prediction, joined
 from ase_aff.models.validation import Validation
@@ -44,7 +44,7 @@ class ConservativeModel(Model):
 
     @cached_property
     def _mean(self) -> PosteriorMean:
-        frames = self._data.renumbered(self._solution.numberings.best(self._data.positions))
+        frames = fitted_frames(self._data, self._solution.numberings, self._solution.repeats)
         values, jacobian = self._features.evaluate(frames.positions)
         return PosteriorMean.from_duals(self._solution.kernel, values, jacobian, self._solution.duals)
 
@@ -141,6 +141,10 @@ class ConservativeModel(Model):
             "Walls": "on" if len(solution.walls.pairs) else "off",
             "Solver": solution.solver,
         } | ({"Numberings": str(len(solution.numberings))} if len(solution.numberings) > 1 else {})
+
+    @property
+    def _format_version(self) -> int:
+        return 3 if len(self._solution.repeats) else 2
 
     def _state(self) -> State:
         return self._solution.to_state()

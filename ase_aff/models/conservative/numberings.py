@@ -16,6 +16,7 @@ from ase_aff.molecule.structure import Molecule
 
 _MOST_NUMBERINGS, _MOST_STEPS = 2000, 3
 _REACH = 0.7  # Å of misfit beyond the best, at which a numbering's share has fallen to zero
+_LEAST_SHARE = 0.003  # of a numbering in a frame, for which it is worth fitting the frame again
 _SOFTNESS = 0.08  # Å, of the soft minimum that stands for the best
 
 
@@ -59,6 +60,21 @@ class Numberings:
         """The order (n, N) in which each of the frames (n, N, 3) fits best."""
         misfits = self._misfits(positions)[0]
         return self.orders[np.argmax(misfits <= misfits.min(axis=1, keepdims=True) + 1e-6, axis=1)]
+
+    def runners_up(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frames (R,) and orders (R, N) of the other numberings that have a share in frames (n, N, 3).
+
+        A frame that is fitted in its best numbering alone is missed by the blend, however often it is
+        labelled. There are no more than frames, the largest shares first.
+        """
+        if len(self) == 1:
+            return np.zeros(0, int), self.orders[:0]
+        frames, orders, shares, _ = self.shares(positions)
+        others = np.flatnonzero(
+            (orders != self.best(positions)[frames]).any(axis=1) & (shares > _LEAST_SHARE)
+        )
+        chosen = others[np.argsort(-shares[others], kind="stable")[: len(positions)]]
+        return frames[chosen], orders[chosen]
 
     def shares(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The A numberings that have a share in the frames (n, N, 3), frame by frame.

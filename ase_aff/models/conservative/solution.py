@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ase_aff.data.dataset import Dataset
 from ase_aff.models.base import State
 from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
@@ -29,13 +30,14 @@ class Solution:
     Attributes:
         kernel: The terms and their hyperparameters.
         corrections: (corrections,) the hyperparameters as tuned, eq. 9, for a warm start.
-        duals: (M, C) α of eq. 5.
+        duals: (M + R, C) α of eq. 5.
         constant: That of eq. 1, in eV.
         walls: Eq. 14.
         inducing_points: For each term, rows (points, 2) of a training frame and a copy.
         calibration: Eq. 17.
         solver: The name of the solver that found the duals.
-        numberings: Eq. 18. The duals are those of each training frame in its best numbering.
+        numberings: Eq. 18. The first M duals are those of each training frame in its best numbering.
+        repeats: (R, 1 + N) for each of the others, a training frame and the order of its atoms.
     """
 
     kernel: Kernel
@@ -47,6 +49,7 @@ class Solution:
     calibration: Calibration
     solver: str
     numberings: Numberings
+    repeats: np.ndarray
 
     def to_state(self) -> State:
         """The group `model/` of a model file."""
@@ -75,6 +78,7 @@ class Solution:
             calibration=_group(**asdict(self.calibration)),
             solver=self.solver,
             numberings=asdict(self.numberings),
+            **({"repeats": self.repeats} if len(self.repeats) else {}),
         )
 
     @classmethod
@@ -99,7 +103,14 @@ class Solution:
             Calibration(**_fields_in(state["calibration"], Calibration)),
             state["solver"],
             Numberings(**state["numberings"]) if "numberings" in state else Numberings.single(n_atoms),
+            state.get("repeats", np.zeros((0, 1 + n_atoms), int)),
         )
+
+
+def fitted_frames(data: Dataset, numberings: Numberings, repeats: np.ndarray) -> Dataset:
+    """The M + R frames that the duals belong to, each in its own numbering."""
+    frames = data.take(np.r_[np.arange(len(data)), repeats[:, 0]])
+    return frames.renumbered(np.vstack([numberings.best(data.positions), repeats[:, 1:]]))
 
 
 def _stored(name: str) -> str:
