@@ -17,9 +17,10 @@ from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
-from ase_aff.sampling.reactions import in_order_of, reaction_coordinate
+from ase_aff.paths.ends import read_ends
+from ase_aff.sampling.reactions import reaction_coordinate
 from tests.molecule.shapes import build
-from tests.reactions import enol, hcn, with_xtb_labels
+from tests.reactions import enol, hcn, relay, turned_methyl, with_xtb_labels
 from tests.support import data_file
 
 
@@ -170,26 +171,30 @@ def test_a_product_in_any_order_is_mapped_with_the_fewest_changes(names, changes
         assert len(changed_bonds(known, other, fewest_changes(start.numbers, known, other))) == changes
 
 
+def in_order_of(start, product):
+    return read_ends(start, product).products[0]
+
+
 @pytest.mark.parametrize("name", ["claisen", "diels_alder", "sn2"])
 def test_a_shuffled_product_gives_the_reaction_that_was_meant(name):
     start, _, product = read_frames(data_file(f"reactions/{name}_points.xyz"))
     meant = reaction_coordinate(start.numbers, start.positions, product.positions)
-    np.testing.assert_array_equal(in_order_of(start, product, ""), product.positions)
+    np.testing.assert_array_equal(in_order_of(start, product), product.positions)
     for frame in shuffled([start, product, product, product])[1:]:
         assert (
-            reaction_coordinate(start.numbers, start.positions, in_order_of(start, frame, "")).terms
+            reaction_coordinate(start.numbers, start.positions, in_order_of(start, frame)).terms
             == meant.terms
         )
 
 
 def test_like_atoms_may_trade_places_but_a_mere_renumbering_is_no_reaction():
     start, _, product = read_frames(data_file("reactions/tropolone_points.xyz"))
-    assert reaction_coordinate(start.numbers, start.positions, in_order_of(start, product, "")).terms == (
+    assert reaction_coordinate(start.numbers, start.positions, in_order_of(start, product)).terms == (
         (0, 1),
         (0, 2),
     )
     with pytest.raises(AFFError, match="No bond is made or broken"):
-        reaction_coordinate(start.numbers, start.positions, in_order_of(start, start[::-1], ""))
+        reaction_coordinate(start.numbers, start.positions, in_order_of(start, start[::-1]))
 
 
 @pytest.mark.parametrize(
@@ -209,3 +214,17 @@ def test_real_reactions(name, n_changing, order):
 def test_heat_alone_changes_no_bond():
     data = build_dataset(data_file("alkanes/pentadecane_train.xyz"))
     assert not Molecule.from_frames(data.numbers, data.positions).is_reactive
+
+
+def test_a_frame_that_two_numberings_share_is_fitted_to_its_own_label(tmp_path):
+    frames = with_xtb_labels([*map(enol, np.linspace(0, 1, 9)), turned_methyl(50)], rattle=0.03)
+    train(frames).save(tmp_path / "model.aff")
+    prediction = load(tmp_path / "model.aff").predict(frames[-1])
+    np.testing.assert_allclose(prediction.forces[0], frames[-1].get_forces(), atol=0.02)
+    assert prediction.energy[0] == pytest.approx(frames[-1].get_potential_energy(), abs=2e-3)
+
+
+def test_the_terms_of_a_relay_are_built_on_its_own_bonds():
+    start, _, product = relay()
+    way = Molecule.from_frames(start.numbers, np.array([start.positions, product.positions])).one_way
+    assert np.argwhere(np.triu(way.changing)).tolist() == [[0, 6], [2, 3], [3, 4], [4, 6]]

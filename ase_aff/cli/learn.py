@@ -32,8 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="learn the reaction to this; a saddle guess is welcome too",
+        help="learn the reaction to this, in any atom order",
     )
+    add("--product-smiles", action="append", metavar="TEXT", help="the same, built by RDKit")
+    add(
+        "--saddle", action="append", metavar="FILE", help="a guess at the saddle, which settles the mechanism"
+    )
+    add("--keep-order", action="store_true", help="the product's own numbering is the mechanism")
     add(
         "--coordinate",
         "--coordinates",
@@ -92,6 +97,9 @@ def run(args: argparse.Namespace) -> None:
             read_from(args, args.inputs) if args.inputs else atoms_from_smiles(args.smiles),
             reference,
             product=args.product,
+            product_smiles=args.product_smiles,
+            saddle=args.saddle,
+            keep_order=args.keep_order,
             coordinates=args.coordinate,
             conformers=args.conformers,
             guide=args.guide,
@@ -112,7 +120,8 @@ def run(args: argparse.Namespace) -> None:
             progress=progress,
             **running_options(args),
         )
-    print(f"\n{result.message}")
+    reason, *barriers = result.message.splitlines()
+    print(f"\n{reason}")
     if result.pending:
         show_pending(result.pending)
         return
@@ -122,14 +131,28 @@ def run(args: argparse.Namespace) -> None:
         [(one.n_labels, _shown(one.batch_error), _shown(one.validation_error)) for one in result.rounds],
         header=("labels", "new batch, before learning it", "held out"),
     )
+    for barrier in barriers:
+        print(f"\n{barrier}")
     folder = Path(args.directory)
     print(f"\n{folder} holds model.aff, labels.db, run.log and progress.png. Next:")
     given = [str(folder / "model.aff"), args.inputs[0] if args.inputs else f"{folder / 'labels.db'}@0"]
-    if args.product or args.coordinate:
-        way = ["--product", args.product[-1]] if args.product else ["--coordinate", args.coordinate[0]]
+    if way := _way_to_profile(args):
         print(f"  ase-aff profile {shlex.join([*given, *way])} --temperature 300")
     else:
         print(f"  ase-aff md {shlex.join(given)}")
+
+
+def _way_to_profile(args: argparse.Namespace) -> list[str]:
+    """The flags with which `profile` follows what was learnt."""
+    if args.product:
+        words = [word for file in args.product for word in ("--product", file)]
+    elif args.product_smiles:
+        words = ["--product-smiles", args.product_smiles[-1]]
+    else:
+        return ["--coordinate", args.coordinate[0]] if args.coordinate else []
+    if args.saddle:
+        words += ["--saddle", args.saddle[-1]]
+    return [*words, "--keep-order"] if args.keep_order else words
 
 
 def _shown(error: float | None) -> str:

@@ -25,8 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a .aff file")
     add("start", metavar="START", help="a file whose last frame is the reactant")
     way = parser.add_mutually_exclusive_group(required=True).add_argument
-    way("--product", metavar="FILE", help="the other end of a reaction, in any atom order")
+    way("--product", action="append", metavar="FILE", help="the other end of a reaction, in any atom order")
+    way("--product-smiles", metavar="TEXT", help="the same, built by RDKit")
     way("--coordinate", metavar="TEXT", help='such as "dihedral 0 1 2 3" or "distance 2 7 from 1.0 to 2.5"')
+    add("--saddle", metavar="FILE", help="a guess at the saddle, which settles the mechanism")
+    add("--keep-order", action="store_true", help="the product's own numbering is the mechanism")
     add("--temperature", type=positive_float, metavar="K", help="add the free energy at this temperature")
     add(
         "--time",
@@ -57,6 +60,9 @@ def run(args: argparse.Namespace) -> None:
             args.model,
             args.start,
             product=args.product,
+            product_smiles=args.product_smiles,
+            saddle=args.saddle,
+            keep_order=args.keep_order,
             coordinate=args.coordinate,
             temperature_K=args.temperature,
             time_ps=args.time,
@@ -67,6 +73,7 @@ def run(args: argparse.Namespace) -> None:
     written = result.write(folder)
     print(f"\nAlong {result.coordinate_name}, in meV, with one standard deviation:")
     print_table(_energy_rows(result), header=("", "Barrier", "Reaction energy"))
+    print(f"Energies are measured from {result.measured_from}.")
     if result.is_known:
         print(f"The saddle has one imaginary frequency, of {result.imaginary_frequency:.0f}i cm⁻¹.")
     if free := result.free_energy:
@@ -84,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
-    def shown(value: float, sigma: float, is_known: bool = True) -> str:
+    def shown(value: float, sigma: float, is_known: bool) -> str:
         return (
             f"{1000 * value:.1f} ± {max(1000 * sigma, 0.1):.1f}"
             if is_known and math.isfinite(value)
@@ -112,4 +119,8 @@ def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
         figures.append(
             (name, free.barrier, free.barrier_error, free.reaction_energy, free.reaction_energy_error)
         )
-    return [(name, shown(top, sigma, result.is_known), shown(*end)) for name, top, sigma, *end in figures]  # type: ignore[arg-type]
+    has_product = math.isfinite(result.reaction_energy)
+    return [
+        (name, shown(top, top_sigma, result.is_known), shown(end, end_sigma, has_product))
+        for name, top, top_sigma, end, end_sigma in figures
+    ]

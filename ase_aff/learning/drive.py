@@ -9,23 +9,17 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
-from ase_aff.learning.geometries import isolated
 from ase_aff.learning.torsions import conformer_torsions
 from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums, stretches
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.states import State, is_between, linked_groups
 from ase_aff.molecule.structure import Molecule
+from ase_aff.paths.ends import Ends
 from ase_aff.sampling.coordinates import Coordinate
-from ase_aff.sampling.reactions import (
-    HYDROGEN_BOND,
-    bond_changes,
-    in_order_of,
-    reaction_coordinate,
-    with_margins,
-)
+from ase_aff.sampling.reactions import bond_changes, reaction_coordinate, with_margins
 
+_HYDROGEN_BOND = 2.1  # the stretch within which a hydrogen is ready to move to an acceptor
 _REACTION_SHARE = 3.0  # of the labels, against 1 for a torsion
 # The share of a span without a label, beyond which it has not been crossed. A walker slips quickly
 # down the side of a sharp barrier, and leaves few labels there.
@@ -49,25 +43,18 @@ class Drive:
 
     @classmethod
     def read(
-        cls,
-        start: Atoms,
-        product: Frames | Atoms | None,
-        coordinates: str | Iterable[str] | None,
-        conformers: bool,
+        cls, start: Atoms, ends: Ends, coordinates: str | Iterable[str] | None, conformers: bool
     ) -> Self:
         """Check what the user asked for, before anything is paid for."""
-        products = []
-        if product is not None:
-            frames, origins = gather_frames(product)
-            if not frames:
-                raise AFFError("There is no product. Give its geometry, or leave that argument out.")
-            for frame, origin in zip(frames, origins, strict=True):
-                products.append(in_order_of(start, frame, origin))
-                isolated(frame, origin)
         texts = [coordinates] if isinstance(coordinates, str) else list(coordinates or ())
-        drive = cls(start, products, texts, bool(conformers))
-        if products and not drive.reactions:
-            reaction_coordinate(start.numbers, start.positions, products[0], origins[0])  # says why
+        drive = cls(start, [*ends.products, *ends.saddles], texts, bool(conformers))
+        if len(drive.guesses) < len(ends.saddles):
+            raise AFFError(
+                "The guess at the saddle does not lie between the start and the product: it has no bond half "
+                "made, or it changes one that they share. Check the files; give an intermediate as a product."
+            )
+        for coordinate in drive.own_coordinates:
+            coordinate.check_defined(start.numbers, start.positions)
         if not drive.shares and conformers:
             raise AFFError(
                 f"{start.get_chemical_formula()} has no single bond that turns and no ring that puckers. "
@@ -98,6 +85,11 @@ class Drive:
                 for first, second in combinations([other for other in states if other is not state], 2)
             )
         ]
+
+    @cached_property
+    def guesses(self) -> list[np.ndarray]:
+        """The positions (N, 3) of those guesses."""
+        return [one for one in self.products if not any(one is well.positions for well in self.wells)]
 
     @cached_property
     def reactions(self) -> list[tuple[Coordinate, State, State]]:
@@ -158,9 +150,9 @@ class Drive:
     def describe(self) -> list[str]:
         """A sentence for each thing that is driven."""
         numbers = self.start.numbers
-        lines = [f"The reaction {bond_changes(numbers, coordinate)}." for coordinate, *_ in self.reactions]
-        if guesses := len(self.products) + 1 - len(self.wells):
-            lines.append(f"Of the products given, {guesses} will serve as a guess at a saddle.")
+        lines = [f"The reaction {bond_changes(numbers, *ends)}." for _, *ends in self.reactions]
+        if self.guesses:
+            lines.append(f"Of the geometries given, {len(self.guesses)} will serve as a guess at a saddle.")
         for one in list(self.shares)[len(self.reactions) :]:
             assert one.span is not None
             first, last = (one.scale * end for end in one.span)
@@ -204,7 +196,7 @@ class Drive:
                 # A hydrogen has one partner: it leaves the old one, or goes on along a hydrogen bond.
                 acceptors = np.where(start.adjacency[hydrogen] | (numbers <= 6), np.inf, stretch[hydrogen])
                 adjacency[hydrogen] = adjacency[:, hydrogen] = False
-                if start.adjacency[pair] and acceptors.min() < HYDROGEN_BOND:
+                if start.adjacency[pair] and acceptors.min() < _HYDROGEN_BOND:
                     adjacency[hydrogen, acceptors.argmin()] = adjacency[acceptors.argmin(), hydrogen] = True
             adjacency[pair] = adjacency[pair[::-1]] = not start.adjacency[pair]
             states.append(State(adjacency, start.positions))

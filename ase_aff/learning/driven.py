@@ -13,12 +13,11 @@ from ase_aff.learning.settings import Settings
 from ase_aff.learning.walkers import Candidate, Walkers
 from ase_aff.models.base import Model
 from ase_aff.molecule.integrity import Integrity
-from ase_aff.paths.search import coordinate_path, saddles_between
+from ase_aff.paths.scan import coordinate_path, with_start
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.reactions import FRONT
 from ase_aff.sampling.stationary import relax
-from ase_aff.sampling.system import System, largest_uncertainty
+from ase_aff.sampling.system import LOST, System
 
 _DRIVEN_FS = 400
 # eV. A start that is this much higher, in its energy and in its restraint's, is e times less likely.
@@ -61,7 +60,7 @@ def explore_driven(
         restraints[-1].centres[rows] = coordinate.values(homes[rows])
         targets.append(np.zeros(size))
         targets[-1][rows] = aims
-    walkers = Walkers(system, homes, integrity, settings, FRONT, rng, restraints, targets)
+    walkers = Walkers(system, homes, integrity, settings, LOST, rng, restraints, targets)
     windows, offers = math.ceil(_DRIVEN_FS / walkers.window_fs), []
     for window in range(windows):
         progress("Driving", window, windows)
@@ -81,31 +80,32 @@ def explore_driven(
 def stationary_points(
     model: Model, drive: Drive, integrity: Integrity, rng: np.random.Generator, progress: Progress
 ) -> list[Candidate]:
-    """The model's saddles, minima and scanned points that have no label yet, the most telling first."""
+    """The conformers, and the points along coordinates, that have no label yet, the most telling first."""
     system = System(model, drive.start)
     points: list[tuple[np.ndarray, str]] = []
     spare: list[tuple[np.ndarray, str]] = []
-    for coordinate, origin, product in drive.reactions:
-        saddles = saddles_between(system, coordinate, origin.positions, product.positions, progress)
-        points += [(saddle, "saddle") for saddle in saddles[:1]]
-        spare += [(saddle, "saddle") for saddle in saddles[1:3]]
-    points += [
-        (well, "minimum") for well in relax(system, np.array([well.positions for well in drive.wells]))
-    ]
+    if not drive.reactions:
+        points += [
+            (well, "minimum") for well in relax(system, np.array([one.positions for one in drive.wells]))
+        ]
     main = drive.main_coordinates[len(drive.reactions) :]
     # Each torsion's own barrier is worth a label only while there are few torsions.
     for coordinate in main if len(main) <= 2 else drive.own_coordinates:
-        path = coordinate_path(system, coordinate, drive.start.positions)
+        path = coordinate_path(
+            system, with_start(system, coordinate, drive.start.positions), drive.start.positions
+        )
         points += [(path.positions[path.product], "minimum")]
         points += [] if path.saddle is None else [(path.positions[path.saddle], "saddle")]
         scanned = path.positions[::2]
-        doubts = largest_uncertainty(system.predict(scanned, uncertainty=True))
+        doubts = system.uncertainty(scanned)
         spare += [(one, "path") for one in scanned[np.argsort(-doubts)]]
     if drive.conformers:
         minima = _conformers(system, rng, progress)
         points += [(minimum, "minimum") for minimum in minima]
         spare += [(one, "path") for one in _valleys(system, minima, main)]
     points += spare
+    if not points:
+        return []
 
     positions = np.array([one for one, _ in points])
     labelled = system.model.data.positions
@@ -115,7 +115,7 @@ def stationary_points(
     telling |= telling.sum() < 4
     marks = fingerprints(np.concatenate([labelled, positions])[:, telling])
     taken, candidates = list(range(len(labelled))), []
-    sigmas = largest_uncertainty(system.predict(positions, uncertainty=True))
+    sigmas = system.uncertainty(positions)
     for index, (point, source) in enumerate(points):
         nearest = cdist(marks[[len(labelled) + index]], marks[taken]).min()
         if nearest > _SAME_POINT * math.sqrt(telling.sum()) and integrity.holds(point):

@@ -19,6 +19,7 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.guides.sources import Guide
+from ase_aff.learning.barriers import barrier_report, profiles_of, unconfirmed_points
 from ase_aff.learning.drive import Drive
 from ase_aff.learning.driven import explore_driven, stationary_points
 from ase_aff.learning.exploration import Exploration, explore, flag_threshold
@@ -27,18 +28,20 @@ from ase_aff.learning.history import Round, plot_history
 from ase_aff.learning.labeller import Labeller
 from ase_aff.learning.seeds import seeds_wanted
 from ase_aff.learning.settings import Settings
+from ase_aff.learning.walkers import Candidate
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.invariance import notice_after, notice_before
 from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.paths.result import Profile
 from ase_aff.progress import Progress
 from ase_aff.training import frames_to_fit, train_on
 
 _PLOT_INTERVAL_S = 30  # drawing takes longer than a small molecule's round
-_SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH = 5, 8
-# The share of the budget that is kept for the model's own saddles and minima. Conformers have many, and a
-# guided run has few labels.
+_SMALLEST_BATCH, _SMALLEST_DRIVEN_BATCH, _CONFIRMING_BATCH = 5, 8, 4
+# The share of the budget that is kept for the model's own saddles and minima. Conformers have many, a
+# reaction's take several rounds to confirm, and a guided run has few labels.
 _LAST_SHARE, _LARGER_LAST_SHARE = 0.06, 0.2
 
 
@@ -55,6 +58,7 @@ class LearningResult:
         rounds: One `Round` for each fit.
         pending: The inputs that a `QueueReference` waits for.
         uncrossed: The names of the driven coordinates along which the labels still leave a gap.
+        profiles: For each reaction, the `Profile` that `profile` gives with the last model.
     """
 
     model: Model | None
@@ -65,6 +69,7 @@ class LearningResult:
     rounds: list[Round]
     pending: list[Path]
     uncrossed: list[str] = field(default_factory=list)
+    profiles: list[Profile] = field(default_factory=list)
 
 
 class Driver:
@@ -118,12 +123,12 @@ class Driver:
             if self._request_seeds():
                 continue
             model = self._up_to_date_model()
-            error = self._state.rounds[-1]["batch_error"]
+            error, unconfirmed = self._state.rounds[-1]["batch_error"], self._unconfirmed(model)
             if (
                 settings.target_error
                 and error is not None
                 and error <= settings.target_error
-                and not self._uncrossed()
+                and not (unconfirmed or self._uncrossed())
             ):
                 return self._end(
                     "target",
@@ -132,7 +137,7 @@ class Driver:
                 )
             if not self._remaining:
                 return self._end("budget", f"Stopped on the budget of {counted(settings.labels, 'label')}.")
-            if message := self._explore_and_request(model):
+            if message := self._explore_and_request(model, unconfirmed):
                 return self._end("stable", message)
 
     def _adopt_settings(self) -> None:
@@ -215,6 +220,8 @@ class Driver:
             guide=self._guide,
         )
         self._fit_changed, self._state.is_draft = False, wants_draft
+        if wants_draft:
+            ArrayModel(self._model).mark_as_draft()
         self._model.save(folder.model_path)
         rounds[-1]["validation_error"] = error = self._model.validation.force_mae
         self._state.fitted = len(folder.labels)
@@ -283,11 +290,11 @@ class Driver:
         )
         return float(errors.mean())
 
-    def _explore_and_request(self, model: Model) -> str:
+    def _explore_and_request(self, model: Model, unconfirmed: list[Candidate]) -> str:
         """Request the next batch, or else say why none is needed."""
         settings = self._settings
         self._warn_if_under_noise(model)
-        found = self._drive_walkers(model) if self._drive else self._run_walkers(model)
+        found = self._drive_walkers(model, unconfirmed) if self._drive else self._run_walkers(model)
         if not found.batch:
             threshold = flag_threshold(model, settings)
             return (
@@ -324,25 +331,37 @@ class Driver:
         size = self._batch_size(self._remaining, _SMALLEST_BATCH)
         return explore(model, start[0], homes, self._integrity, settings, size, self._rng(), self._progress)
 
-    def _drive_walkers(self, model: Model) -> Exploration:
+    def _drive_walkers(self, model: Model, unconfirmed: list[Candidate]) -> Exploration:
         """The last labels, in two rounds or more, go first to stationary points and then to the walkers."""
         drive, rng, remaining = self._drive, self._rng(), self._remaining
-        kept = round(
-            self._settings.labels * (_LARGER_LAST_SHARE if drive.conformers or self._guide else _LAST_SHARE)
-        )
-        is_last = remaining <= kept and not (self._uncrossed() or self._state.start[0].constraints)
-        size = self._batch_size(
-            remaining - kept if remaining > kept else min(remaining, math.ceil(kept / 2)),
-            _SMALLEST_DRIVEN_BATCH,
-        )
-        points = (
-            stationary_points(model, drive, self._integrity, rng, self._progress)[:size] if is_last else []
-        )
+        has_many = drive.conformers or drive.reactions or self._guide
+        kept = round(self._settings.labels * (_LARGER_LAST_SHARE if has_many else _LAST_SHARE))
+        if remaining > kept:
+            # A saddle takes several rounds to find, so these are shorter until it is.
+            is_searching = any(one.source != "minimum" for one in unconfirmed)
+            available = min(remaining - kept, max(kept // 2, self._workers) if is_searching else remaining)
+        elif unconfirmed:
+            available = max(len(unconfirmed), _CONFIRMING_BATCH, self._workers)
+        else:
+            available = math.ceil(kept / 2)
+        size = self._batch_size(min(available, remaining), _SMALLEST_DRIVEN_BATCH)
+        points = list(unconfirmed)
+        if remaining <= kept and not (self._uncrossed() or drive.start.constraints):
+            points += stationary_points(model, drive, self._integrity, rng, self._progress)
+        points = points[:size]
         found = explore_driven(
             model, drive, self._integrity, self._settings, size - len(points), rng, self._progress
         )
         found.batch[:0] = points
         return found
+
+    def _unconfirmed(self, model: Model) -> list[Candidate]:
+        """What the search for each barrier wants labelled, from half of the budget on or before a stop."""
+        settings = self._settings
+        is_due = 2 * self._remaining <= settings.labels or settings.threshold or settings.target_error
+        if not (is_due and self._remaining):
+            return []
+        return unconfirmed_points(model, self._drive, self._integrity, self._progress)
 
     def _batch_size(self, available: int, smallest: int) -> int:
         if self._settings.batch_size:
@@ -400,9 +419,13 @@ class Driver:
     def _end(self, reason: str, message: str, pending: list[Path] | None = None) -> LearningResult:
         if self._state.rounds and (self._plot_is_stale or not self._plot_path.exists()):
             self._plot()
+        profiles = []
         if self._model and not (pending or self._is_scout):
             self._finish(self._model)
-        uncrossed = self._uncrossed()
+            profiles = profiles_of(self._model, self._drive, self._progress)
+        # A path that the model is sure of shows better than any gap in the labels that they reach across.
+        known = [one.coordinate_name for one in profiles if one.is_known]
+        uncrossed = [name for name in self._uncrossed() if name not in known]
         if uncrossed and not (pending or self._is_scout):
             advice = (
                 f"The labels do not yet reach across {listed(uncrossed, 3)}: the two fronts have not met, so "
@@ -410,9 +433,12 @@ class Driver:
             )
             self._warn(advice)
             message = f"{message} {advice}"
+        message = "\n".join([message, *(barrier_report(one, self._folder.n_paid) for one in profiles)])
         self._folder.log(message, logging.DEBUG)
         counts = self._folder.n_paid, len(self._state.failures)
-        return LearningResult(self._model, reason, message, *counts, self._rounds(), pending or [], uncrossed)
+        return LearningResult(
+            self._model, reason, message, *counts, self._rounds(), pending or [], uncrossed, profiles
+        )
 
 
 def _expect_energies(batch: list[Atoms], prediction: Prediction) -> None:

@@ -14,6 +14,8 @@ from ase_aff.sampling.coordinates import Coordinate
 
 _MOST_COORDINATES = 6
 
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 2, "frameon": False}
+
 
 @dataclass(frozen=True)
 class Round:
@@ -69,7 +71,7 @@ def plot_history(
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
-        axes.legend()
+        axes.legend(**_BELOW)
         axes.grid(alpha=0.3)
     save_figure(figure, path)
 
@@ -91,7 +93,7 @@ def _plot_along(axes: Any, coordinate: Coordinate, labels: Sequence[Atoms]) -> N
                 fillstyle="none",
                 label=f"the model's {source}",
             )
-            axes.legend()
+            axes.legend(**_BELOW)
     axes.set(
         xlabel=f"{coordinate.name(labels[0].numbers)} ({coordinate.unit})", ylabel="eV above the lowest label"
     )

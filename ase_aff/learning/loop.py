@@ -1,6 +1,8 @@
 """Active learning, as users call it."""
 
-from collections.abc import Iterable
+import logging
+import warnings
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -9,6 +11,7 @@ from ase import Atoms
 
 from ase_aff.arguments import require_positive
 from ase_aff.data.assembly import Frames
+from ase_aff.errors import AFFWarning
 from ase_aff.files import PathLike
 from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import GuideLike, as_guide
@@ -25,6 +28,7 @@ from ase_aff.learning.settings import (
 )
 from ase_aff.learning.start import read_start
 from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.paths.ends import read_ends
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import RunnableReference, theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S
@@ -38,6 +42,9 @@ def learn(
     reference: ReferenceLike,
     *,
     product: Frames | Atoms | None = None,
+    product_smiles: str | Sequence[str] | None = None,
+    saddle: Frames | Atoms | None = None,
+    keep_order: bool = False,
     coordinates: str | Iterable[str] | None = None,
     conformers: bool = False,
     guide: GuideLike | None = None,
@@ -68,11 +75,14 @@ def learn(
             frame's constraints hold the walkers.
         reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
         product: Learn the reaction from the start to this, or to each of several; `Atoms` or files, in any
-            atom order. A guess at a saddle may be among them.
+            atom order. A warning says if one is renumbered. The last labels confirm the ends and the saddle.
+        product_smiles: A product, or several, for RDKit to build.
+        saddle: A guess at the saddle, or several, in any atom order. It settles the mechanism.
+        keep_order: Take each product's own numbering for the mechanism, whatever bonds that changes.
         coordinates: Learn along these, each written like "dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150"
             or "distance 2 7 from 1.0 to 2.5", with atoms counted from 0.
-        conformers: Learn about every single bond that turns or puckers. With none of these three, a
-            resumed run drives what it did before.
+        conformers: Learn about every single bond that turns or puckers. With no product, coordinates
+            or conformers, a resumed run drives what it did before.
         guide: A cheap method or a model, as for `train`. It finds the way, and the reference is paid only
             for the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
         confine: Hold the walkers in a soft sphere of this radius in Å, which enters no label. True chooses
@@ -116,7 +126,10 @@ def learn(
     chosen, progress = as_reference(reference), progress or silent
     guiding = None if guide is None else as_guide(guide)
     beginning = read_start(start, chosen)
-    drive = Drive.read(beginning.geometries[0], product, coordinates, conformers)
+    first = beginning.geometries[0]
+    ends = read_ends(first, product, smiles=product_smiles, saddle=saddle, keep_order=keep_order)
+    first.positions = ends.start
+    drive = Drive.read(first, ends, coordinates, conformers)
     with (
         open_folder(directory, "learn") as folder,
         Labeller(
@@ -136,8 +149,11 @@ def learn(
         earlier = folder.state.settings
         settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
         beginning.check_molecule(folder)
-        labeller.check(copy_geometry(beginning.geometries[0]))
-        beginning.join(folder, theory_for(chosen, beginning.geometries[0]), drive)
+        labeller.check(copy_geometry(first))
+        beginning.join(folder, theory_for(chosen, first), drive)
+        for notice in ends.notices:
+            folder.log(f"Warning: {notice}", logging.DEBUG)
+            warnings.warn(notice, AFFWarning, stacklevel=2)
         settings = replace(settings, confine=_radius(folder, confine))
         _require_memory(folder, settings, is_guided=isinstance(guiding, RunnableReference))
         with guide_of_run(guiding, folder, settings, progress) as opened:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ase_aff.molecule.graph import Graph, Pattern
 from ase_aff.molecule.handedness import mirrored, neighbour_quartets, right_handed
+from ase_aff.molecule.mapping import is_relay
 from ase_aff.molecule.states import State
 from ase_aff.molecule.symmetry import Permutations, find_generators, pair_orbit_labels
 
@@ -72,9 +73,13 @@ def one_way(states: Sequence[np.ndarray], generators: np.ndarray) -> list[np.nda
     def kinds_of_change(adjacencies: Sequence[np.ndarray]) -> set[int]:
         return set(labels[bond_kinds(adjacencies) == CHANGING].tolist())
 
+    def way_to(copies: list[np.ndarray]) -> np.ndarray:
+        """A relay ends in a copy of what a direct transfer would give, but by other bonds."""
+        return copies[0] if any(is_relay(one, copies[0]) for one in chosen) else min(copies, key=changes)
+
     waiting = [copies_of([state], generators) for state in states[1:]]
     while waiting:
-        nearest = [min(copies, key=changes) for copies in waiting]
+        nearest = [way_to(copies) for copies in waiting]
         index = min(range(len(waiting)), key=lambda index: changes(nearest[index]))
         chosen.append(nearest[index])
         del waiting[index]

@@ -12,13 +12,18 @@ _BEAM = 4000  # partial numberings of the heavy atoms that the search carries al
 _FINALISTS = 200  # equally good ones, among which the geometry decides
 
 
-def fewest_changes(numbers: np.ndarray, known: State, other: State) -> np.ndarray:
+def fewest_changes(
+    numbers: np.ndarray, known: State, other: State, kinds: np.ndarray | None = None
+) -> np.ndarray:
     """The order (N,) of `other`'s atoms that suits `known` best. Both list the elements as `numbers` does.
 
     Among numberings that change equally few bonds, it takes one that keeps the handedness; then one
     with no four-membered ring at the saddle, which orbital symmetry mostly forbids; then the one that
     moves the atoms least.
+
+    kinds: (N,) equal for atoms that may stand for each other, in both; by default the elements.
     """
+    kinds = numbers if kinds is None else kinds
     ours, theirs = (1 / (1 + cdist(one.positions, one.positions)) for one in (known, other))
     heavy, hydrogens = np.flatnonzero(numbers > 1), np.flatnonzero(numbers == 1)
 
@@ -28,8 +33,9 @@ def fewest_changes(numbers: np.ndarray, known: State, other: State) -> np.ndarra
         order = np.arange(len(numbers))
         order[heavy] = skeleton
         costs = changes + 0.01 * cdist(ours[here], theirs[there], "sqeuclidean")
+        costs[kinds[hydrogens, None] != kinds[hydrogens]] = np.inf
         order[hydrogens] = hydrogens[linear_sum_assignment(costs)[1]]
-        return with_same_hands(numbers, known, other, order)
+        return with_same_hands(kinds, known, other, order)
 
     def rank(order: np.ndarray) -> tuple[int, int, int, float]:
         unlikeness = float(np.square(ours - theirs[np.ix_(order, order)]).sum())
@@ -37,7 +43,7 @@ def fewest_changes(numbers: np.ndarray, known: State, other: State) -> np.ndarra
         union = known.adjacency | other.adjacency[np.ix_(order, order)]
         return len(changes), len(_inverted(known, other, order)), _four_rings(union, changes), unlikeness
 
-    return min(map(completed, _best_skeletons(numbers, known.adjacency, other.adjacency)), key=rank)
+    return min(map(completed, _best_skeletons(numbers, kinds, known.adjacency, other.adjacency)), key=rank)
 
 
 def changed_bonds(known: State, other: State, order: np.ndarray) -> np.ndarray:
@@ -45,13 +51,13 @@ def changed_bonds(known: State, other: State, order: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu(known.adjacency != other.adjacency[np.ix_(order, order)]))
 
 
-def with_same_hands(numbers: np.ndarray, known: State, other: State, order: np.ndarray) -> np.ndarray:
+def with_same_hands(kinds: np.ndarray, known: State, other: State, order: np.ndarray) -> np.ndarray:
     """The order, with like terminal atoms exchanged where an untouched centre would else be inverted."""
     order, is_end = order.copy(), known.adjacency.sum(axis=1) == 1
     twins = {}
     for centre in _untouched_centres(known, other, order):
         ends = np.flatnonzero(known.adjacency[centre] & is_end)
-        twins[centre] = next(([a, b] for a in ends for b in ends if a < b and numbers[a] == numbers[b]), [])
+        twins[centre] = next(([a, b] for a in ends for b in ends if a < b and kinds[a] == kinds[b]), [])
     # The centres that no exchange can mend tell whether `other` is the mirror image.
     fixed = [centre for centre, pair in twins.items() if not pair]
     inverted = set(_inverted(known, other, order, mirror=False))
@@ -60,6 +66,18 @@ def with_same_hands(numbers: np.ndarray, known: State, other: State, order: np.n
         if pair and (centre in inverted) != is_mirrored:
             order[pair] = order[pair[::-1]]
     return order
+
+
+def is_one_step(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether no atom loses more than one bond or gains more than one between two adjacencies (N, N)."""
+    return bool(max((before & ~after).sum(axis=1).max(), (after & ~before).sum(axis=1).max()) <= 1)
+
+
+def is_relay(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether it is one step in which no changing bond lies in a strained ring, of three or four atoms."""
+    changes, union = np.argwhere(np.triu(before != after)), before | after
+    is_strained = (union[changes[:, 0]] & union[changes[:, 1]]).any() or _four_rings(union, changes)
+    return is_one_step(before, after) and not is_strained
 
 
 def _four_rings(adjacency: np.ndarray, bonds: np.ndarray) -> int:
@@ -82,11 +100,14 @@ def _inverted(known: State, other: State, order: np.ndarray, mirror: bool = True
     return centres[~flipped if mirror and 2 * flipped.sum() > len(flipped) else flipped]
 
 
-def _best_skeletons(numbers: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+def _best_skeletons(
+    numbers: np.ndarray, kinds: np.ndarray, ours: np.ndarray, theirs: np.ndarray
+) -> np.ndarray:
     """Rows of `theirs`' atoms to stand for our heavy atoms, found by a beam search along our bonds."""
     heavy = np.flatnonzero(numbers > 1)
-    elements = numbers[heavy]
-    our_hydrogens, their_hydrogens = (one[np.ix_(heavy, numbers == 1)].sum(axis=1) for one in (ours, theirs))
+    elements = kinds[heavy]
+    isotopes = (kinds[:, None] == np.unique(kinds[numbers == 1])).astype(int)
+    our_hydrogens, their_hydrogens = (one[heavy] @ isotopes for one in (ours, theirs))
     ours, theirs = (one[np.ix_(heavy, heavy)].astype(np.int16) for one in (ours, theirs))
     sequence: list[int] = []
     for root in np.argsort(-ours.sum(axis=1), kind="stable"):
@@ -98,7 +119,7 @@ def _best_skeletons(numbers: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -
         is_free = ~(beam[:, :, None] == np.arange(len(heavy))).any(axis=1)
         rows, choices = np.nonzero(is_free & (elements == elements[atom]))
         changed = np.abs(theirs[choices[:, None], beam[rows]] - ours[atom, sequence[:depth]]).sum(axis=1)
-        costs = costs[rows] + changed + np.abs(their_hydrogens[choices] - our_hydrogens[atom])
+        costs = costs[rows] + changed + np.abs(their_hydrogens[choices] - our_hydrogens[atom]).sum(axis=1)
         beam = np.column_stack([beam[rows], choices])
         # Bonds to atoms that are yet to be placed must change wherever their numbers differ.
         placed = np.zeros((len(beam), len(heavy)), np.int16)

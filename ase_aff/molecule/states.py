@@ -21,6 +21,8 @@ BONDED_SHARE = 0.1
 _MADE = 1.15
 _GONE = 1.5
 _WITHIN_REACH = 1.65  # a saddle's half bonds are shorter, and most pairs two bonds apart longer
+_BROKEN = 1.85  # beyond the longest half bond of an early or late saddle
+_NEARER = 0.9  # times its stretch in the well, once a pair is on its way to a bond
 # A hydrogen is shared if a second partner is within this reach, and this much further than the first.
 _SHARED_REACH = 1.4
 _SHARED_RATIO = 1.15
@@ -104,12 +106,28 @@ def is_half_made(stretch: np.ndarray) -> np.ndarray:
     return (stretch > _MADE) & (stretch < _WITHIN_REACH)
 
 
+def bond_orders(stretch: np.ndarray) -> np.ndarray:
+    """From 1 for pairs whose stretches are plainly a bond's, to 0 for those of a bond that is broken."""
+    return np.clip((_BROKEN - stretch) / (_BROKEN - _MADE), 0, 1)
+
+
+def among_reacting(changes: np.ndarray) -> np.ndarray:
+    """The pairs (N, N) of atoms that both have a bond that changes (N, N). A saddle may bond any of them."""
+    return np.outer(changes.any(axis=0), changes.any(axis=0))
+
+
 def is_between(numbers: np.ndarray, positions: np.ndarray, first: State, second: State) -> bool:
-    """Whether a geometry is like a saddle between two states: within reach of both, and in neither well."""
-    stretch, changes = stretches(numbers, positions), first.adjacency != second.adjacency
-    same_elsewhere = (State.of(numbers, positions).adjacency == first.adjacency)[~changes].all()
+    """Whether a geometry is like a saddle between two states: no other bond changes, and one is half way."""
+    stretch = stretches(numbers, positions)
+    lasting, lacking = first.adjacency & second.adjacency, ~(first.adjacency | second.adjacency)
+    # A hydrogen bond, or a pair across a small ring, is as short in the well that lacks the bond.
+    apart = np.maximum(*(stretches(numbers, one.positions) for one in (first, second)))
+    is_half_way = (stretch > _MADE) & (stretch < np.minimum(_BROKEN, _NEARER * apart))
+    changes = first.adjacency != second.adjacency
     return bool(
-        same_elsewhere and is_half_made(stretch[changes]).any() and (stretch[changes] < _WITHIN_REACH).all()
+        is_half_way[changes].any()
+        and (stretch[lasting] < _WITHIN_REACH).all()
+        and (stretch[lacking & covalent_pairs(numbers) & ~among_reacting(changes)] > _MADE).all()
     )
 
 

@@ -1,39 +1,41 @@
 """The barrier and the free energy of a reaction or along a coordinate, as users ask for them."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from ase import Atoms, units
+from ase import Atoms
 
 from ase_aff.arguments import check_seed, require_positive
-from ase_aff.data.assembly import gather_frames
+from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.selection import diverse_subset
-from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.models.base import Model
-from ase_aff.models.prediction import RARELY, is_unsure
+from ase_aff.models.prediction import RARELY
 from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums
+from ase_aff.molecule.states import State
+from ase_aff.paths.assessment import MOST_FLAGGED, assess
+from ase_aff.paths.ends import Ends, read_ends
 from ase_aff.paths.result import Profile
-from ase_aff.paths.search import Path, coordinate_path, reaction_path
+from ase_aff.paths.scan import coordinate_path, with_start
+from ase_aff.paths.search import Path, reaction_path
 from ase_aff.paths.umbrella import LEAST_OVERLAP, FreeEnergy, free_energy
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, named
-from ase_aff.sampling.reactions import FRONT, in_order_of, reaction_coordinate, with_margins
-from ase_aff.sampling.stationary import vibrations
-from ase_aff.sampling.system import System, largest_uncertainty
-
-# A barrier is known only if its uncertainty is under this many eV, or this share of its height.
-_KNOWN_WITHIN, _KNOWN_SHARE = 0.05, 0.05
-_MOST_FLAGGED = 10  # frames from the path, and as many from the windows
+from ase_aff.sampling.reactions import bond_changes, reaction_coordinate, with_margins
+from ase_aff.sampling.system import LOST, System
 
 
 def profile(
     model: Model | PathLike,
     start: Atoms | PathLike,
     *,
-    product: Atoms | PathLike | None = None,
+    product: Frames | Atoms | None = None,
+    product_smiles: str | None = None,
+    saddle: Atoms | PathLike | None = None,
+    keep_order: bool = False,
     coordinate: str | None = None,
     temperature_K: float | None = None,
     time_ps: float = 10.0,
@@ -48,7 +50,10 @@ def profile(
     Args:
         model: A conservative model that has learnt the reaction or the coordinate, or its file.
         start: The reactant, or a file whose last frame it is. Its masses count in the zero-point energies.
-        product: The other end of a reaction, in any atom order.
+        product: The other end of a reaction, in any atom order. A warning says if it is renumbered.
+        product_smiles: In its place, a SMILES for RDKit to build it from.
+        saddle: A guess at the saddle, in any atom order. It settles the mechanism, and is tried first.
+        keep_order: Take the product's own numbering for the mechanism, whatever bonds that changes.
         coordinate: In place of a product, one such as "dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150" or
             "distance 2 7 from 1.0 to 2.5".
         temperature_K: Adds the free energy at this temperature, by umbrella sampling.
@@ -58,7 +63,7 @@ def profile(
         seed: That of the umbrella sampling.
         progress: Called as `progress(stage, done, total)`.
     """
-    if (product is None) == (coordinate is None):
+    if sum(way is not None for way in (product, product_smiles, coordinate)) != 1:
         raise AFFError(
             'Give either a product (--product FILE) or a coordinate (--coordinate "dihedral 0 1 2 3") for '
             "the profile to follow."
@@ -68,17 +73,26 @@ def profile(
     system, progress = System.matched(model, start), progress or silent
     if system.atoms.constraints:
         raise AFFError("The start has constraints, which a profile cannot keep. Remove them.")
-    system.threshold = threshold or min(system.threshold, FRONT)
-    if product is not None:
-        end = _product(system, product)
-        path = reaction_path(system, system.atoms.positions, end, progress)
-        along = with_margins(reaction_coordinate(system.atoms.numbers, path.positions[0], path.positions[-1]))
+    system.threshold = threshold or min(system.threshold, LOST)
+    ends = read_ends(
+        system.atoms,
+        _last_frames(product),
+        smiles=product_smiles,
+        saddle=_last_frames(saddle),
+        keep_order=keep_order,
+    )
+    if coordinate is None:
+        ends = _as_learnt(system, ends, may_renumber=not keep_order and saddle is None)
+        for notice in ends.notices:
+            warnings.warn(notice, AFFWarning, stacklevel=2)
+        path = reaction_path(system, ends.start, ends.products[-1], ends.saddles, progress)
+        along = coordinate_of(system, path)
     else:
-        along = _coordinate(system, str(coordinate))
+        along = with_start(system, _coordinate(system, str(coordinate)), ends.start)
         progress("Scanning", 0, 1)
-        path = coordinate_path(system, along, system.atoms.positions)
+        path = coordinate_path(system, along, ends.start)
         progress("Scanning", 1, 1)
-    result = _assess(system, along, path)
+    result = assess(system, along, path)
     if temperature_K is not None:
         values = result.coordinate / along.scale
         if along.is_full_turn:
@@ -96,27 +110,44 @@ def profile(
     return result
 
 
-def _product(system: System, product: Atoms | PathLike) -> np.ndarray:
-    """Its positions (N, 3) in the start's numbering, by way of bonds that the model has seen change."""
-    frames, origins = gather_frames(product)
-    if not frames:
-        raise AFFError("There is no product. Give its geometry.")
-    numbers, start = system.atoms.numbers, system.atoms.positions
-    end = in_order_of(system.atoms, frames[-1], origins[-1])
-    unseen = _unseen(system, reaction_coordinate(numbers, start, end, origins[-1]).terms)
+def coordinate_of(system: System, reaction: Path) -> Coordinate:
+    """The coordinate that a reaction's path is drawn against."""
+    return with_margins(reaction_coordinate(system.atoms.numbers, *reaction.positions[[0, -1]]))
+
+
+def _last_frames(source: Frames | Atoms | None) -> list[Atoms] | None:
+    """The last frame of each file, and any `Atoms`."""
+    if source is None:
+        return None
+    items = source if isinstance(source, list | tuple) else [source]
+    return [frame for item in items for frame in gather_frames(item)[0][-1:]]
+
+
+def _as_learnt(system: System, ends: Ends, may_renumber: bool) -> Ends:
+    """The ends, with the product reached by way of bonds that the model has seen change."""
+    numbers = system.atoms.numbers
+    unseen = _unseen(system, reaction_coordinate(numbers, ends.start, ends.products[-1]).terms)
     if not unseen:
-        return end
-    try:  # the model may know a way to this product that changes more bonds
-        end = system.model.match(frames[-1])[0][0][system.order.argsort()]
-        if not _unseen(system, reaction_coordinate(numbers, start, end).terms):
-            return end
-    except AFFError:
-        pass
+        return ends
+    if may_renumber:
+        with suppress(AFFError):  # the model may know a way to this product that changes more bonds
+            end = system.model.match(system.frame(ends.products[-1]))[0][0][system.order.argsort()]
+            if not _unseen(system, reaction_coordinate(numbers, ends.start, end).terms):
+                start = State.of(numbers, ends.start)
+                meant, learnt = (
+                    bond_changes(numbers, start, State.of(numbers, one)) for one in (ends.products[-1], end)
+                )
+                notice = (
+                    f"The product's atoms were renumbered: the model never saw the reaction that {meant}, "
+                    f"but knows one that {learnt}. For the first, repeat `ase-aff learn` with --keep-order."
+                )
+                return replace(ends, products=[end], notices=[notice])
     raise _never_changed(unseen, "--product")
 
 
 def _coordinate(system: System, text: str) -> Coordinate:
     coordinate = Coordinate.parse(text, len(system.atoms))
+    coordinate.check_defined(system.atoms.numbers, system.atoms.positions)
     if coordinate.kind == "distance":
         bonding = BONDED_STRETCH * radius_sums(system.atoms.numbers)[coordinate.terms[0]]
         ends = *(coordinate.span or ()), coordinate.values(system.atoms.positions[None])[0]
@@ -137,96 +168,6 @@ def _never_changed(bonds: list[str], flag: str) -> AFFError:
     )
 
 
-def _assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
-    """The figures of a path, and what there is to doubt in them."""
-    prediction = system.predict(path.positions, uncertainty=True)
-    assert prediction.energy_uncertainty is not None
-    energy, sigmas = prediction.energy - prediction.energy[path.reactant], prediction.energy_uncertainty
-    force_sigmas = largest_uncertainty(prediction)
-    unsure = is_unsure(force_sigmas, prediction.touches_wall, system.threshold)
-    values = coordinate.values(path.positions)
-    values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
-    frames = [
-        system.frame(
-            positions,
-            coordinate=float(values[index]),
-            relative_energy=float(energy[index]),
-            uncertainty=float(force_sigmas[index]),
-            **({"new_conformer": True} if index in path.gaps else {}),
-        )
-        for index, positions in enumerate(path.positions)
-    ]
-    quanta = {
-        index: vibrations(system, path.positions[index])
-        for index in (path.reactant, path.saddle, path.product)
-        if index is not None
-    }
-
-    def above_reactant(index: int | None) -> tuple[float, float, float]:
-        """The energy, its uncertainty, and the energy with zero-point energy."""
-        if index is None:
-            return np.nan, np.nan, np.nan
-        zero_point = (quanta[index].clip(0).sum() - quanta[path.reactant].clip(0).sum()) / 2
-        return (
-            float(energy[index]),
-            float(np.hypot(sigmas[index], sigmas[path.reactant])),
-            float(energy[index] + zero_point),
-        )
-
-    barrier, reaction = above_reactant(path.saddle), above_reactant(path.product)
-    doubts = []
-    if path.saddle is None:
-        doubts.append(
-            "The search for a saddle failed: no point with exactly one imaginary frequency joins the two "
-            "ends, so the barrier is not known and the path is a relaxed scan. There may be no barrier in "
-            "this range, or the model may need more labels along it."
-        )
-    elif unsure[list(quanta)].any() or barrier[1] > max(_KNOWN_WITHIN, _KNOWN_SHARE * barrier[0]):
-        doubts.append(
-            f"The barrier is not known: the model's guess of {in_milli(abs(barrier[0]))} ± "
-            f"{in_milli(barrier[1])} meV rests on a saddle or an end that it is unsure of. Label the "
-            "flagged frames and train again, or go on learning with a larger budget."
-        )
-        unsure[path.saddle] = True
-    is_known = not doubts
-    if unsure.any():
-        doubts.append(
-            f"The model is unsure of {unsure.sum()} of the path's {len(unsure)} geometries, between "
-            f"{values[unsure].min():.3g} and {values[unsure].max():.3g} {coordinate.unit}."
-        )
-    doubted = np.flatnonzero(unsure)
-    chosen = {
-        *doubted[diverse_subset(path.positions[doubted], _MOST_FLAGGED, np.random.default_rng(0))].tolist()
-    }
-    chosen |= {index for index in quanta if unsure[index]}
-    return Profile(
-        is_known=is_known,
-        doubts=doubts,
-        barrier=barrier[0],
-        barrier_uncertainty=barrier[1],
-        reaction_energy=reaction[0],
-        reaction_energy_uncertainty=reaction[1],
-        barrier_with_zpe=barrier[2],
-        reaction_energy_with_zpe=reaction[2],
-        imaginary_frequency=np.nan if path.saddle is None else float(-quanta[path.saddle][0] / units.invcm),
-        reactant=frames[path.reactant],
-        saddle=None if path.saddle is None else frames[path.saddle],
-        product=frames[path.product],
-        path=frames,
-        coordinate_name=coordinate.name(system.atoms.numbers),
-        coordinate_unit=coordinate.unit,
-        coordinate=values,
-        energy=energy,
-        energy_uncertainty=sigmas,
-        unsure=unsure,
-        free_energy=None,
-        flagged=[
-            system.frame(path.positions[index], uncertainty=float(force_sigmas[index]))
-            for index in sorted(chosen)
-        ],
-    )
-
-
 def _with_free_energy(result: Profile, system: System, free: FreeEnergy, unsure: list[np.ndarray]) -> Profile:
     doubts, flagged = list(result.doubts), list(result.flagged)
     if free.least_overlap < LEAST_OVERLAP:
@@ -241,8 +182,8 @@ def _with_free_energy(result: Profile, system: System, free: FreeEnergy, unsure:
             f"{result.coordinate_unit}."
         )
         positions = np.array(unsure)
-        positions = positions[diverse_subset(positions, _MOST_FLAGGED, np.random.default_rng(0))]
-        sigmas = largest_uncertainty(system.predict(positions, uncertainty=True)).tolist()
+        positions = positions[diverse_subset(positions, MOST_FLAGGED, np.random.default_rng(0))]
+        sigmas = system.uncertainty(positions).tolist()
         flagged += [
             system.frame(one, uncertainty=sigma) for one, sigma in zip(positions, sigmas, strict=True)
         ]

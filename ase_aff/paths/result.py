@@ -23,10 +23,12 @@ class Profile:
     zero-point energy too, since the model states none for its frequencies.
 
     Attributes:
-        is_known: Whether a saddle was confirmed, and the model is sure of it and of both ends.
+        is_known: Whether a saddle joins the two ends, the reactant is a minimum, and the model is sure of
+            both or has labels that confirm them.
         doubts: What is wrong or doubtful, a sentence each.
-        barrier, barrier_uncertainty: The highest saddle, in eV; NaN if none was confirmed.
-        reaction_energy, reaction_energy_uncertainty: The relaxed product, in eV.
+        barrier, barrier_uncertainty: The highest saddle, in eV; NaN if none was found.
+        reaction_energy, reaction_energy_uncertainty: The relaxed product, in eV; NaN if an end is no
+            minimum.
         barrier_with_zpe, reaction_energy_with_zpe: The same with harmonic zero-point energies, in eV.
         imaginary_frequency: The saddle's only one, in 1/cm; NaN if there is no saddle.
         reactant, saddle, product: Their geometries, numbered as the start is. `saddle` may be None.
@@ -37,6 +39,9 @@ class Profile:
         unsure: (P,) booleans: whether the model is unsure of a geometry.
         free_energy: The `FreeEnergy` along the same coordinate, or None if no temperature was given.
         flagged: Geometries from the unsure stretches, ready for `label`.
+        measured_from: What the reactant is, in words: the relaxed start, or the complex of its fragments.
+        confirmed: Those of "reactant", "saddle" and "product" at which a label of the model's has no force
+            over 0.05 eV/Å.
     """
 
     is_known: bool
@@ -60,6 +65,8 @@ class Profile:
     unsure: np.ndarray
     free_energy: FreeEnergy | None
     flagged: list[Atoms]
+    measured_from: str = "the relaxed start"
+    confirmed: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         barrier = f"{self.barrier:.3f} ± {self.barrier_uncertainty:.3f} eV" if self.is_known else "not known"
@@ -134,11 +141,15 @@ class Profile:
                 color="C0",
                 label=None if number else "change of conformer, not followed",
             )
-        for name, frame in (("reactant", self.reactant), ("saddle", self.saddle), ("product", self.product)):
+        points = (
+            ("reactant", self.reactant, "o"),
+            ("saddle", self.saddle, "^"),
+            ("product", self.product, "s"),
+        )
+        for name, frame, marker in points:
             if frame is not None:
                 point = frame.info["coordinate"], 1000 * frame.info["relative_energy"]
-                axes.plot(*point, "o", color="C0")
-                axes.annotate(name, point, (0, 8), textcoords="offset points", ha="center", fontsize="small")
+                axes.plot(*point, marker, color="C0", markeredgecolor="black", zorder=3, label=name)
         doubted = [x[self.unsure]], [y[self.unsure]]
         if free := self.free_energy:
             label = f"free energy at {free.temperature_K:g} K, with 95% sampling error"

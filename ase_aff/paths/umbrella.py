@@ -10,6 +10,7 @@ import numpy as np
 from ase import units
 from scipy.special import logsumexp, softmax
 
+from ase_aff.errors import AFFError
 from ase_aff.models.prediction import is_unsure
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
@@ -17,7 +18,7 @@ from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.system import System, largest_uncertainty
 
 LEAST_OVERLAP = 0.03  # between neighbouring windows: the usual rule for MBAR's overlap matrix
-_WINDOWS = 24
+_WINDOWS, _MOST_WINDOWS = 24, 200
 _PILOTS, _PILOT_PS = 8, 0.5  # the most pilot runs, and the length of each
 _WIDEST_SPACING = 2.0  # between neighbours' means, in their standard deviations
 _TIMESTEP_FS = 1.0
@@ -100,12 +101,13 @@ def free_energy(
     # Each centre leads by as much as the path's own slope will pull its window back.
     slopes = _slopes(system, coordinate, starts(centres))
     stiffness = np.maximum(stiffness, np.abs(slopes).max() / (3 * (centres[1] - centres[0])))
+    _check_warm_enough(high - low, stiffness[0], temperature_K)
     windows, positions = Restraint(coordinate, centres + slopes / stiffness, stiffness), starts(centres)
     for pilot in range(_PILOTS):
         progress("Placing windows", pilot, _PILOTS)
         run = _sample(system, windows, positions, temperature_K, _PILOT_PS, rng, lambda *_: None)
         positions, added = run.last, _gap_fillers(windows, run.values[len(run.values) // 3 :])
-        if not len(added):
+        if not len(added) or len(positions) + len(added) > 2 * _MOST_WINDOWS:
             break
         windows = Restraint(
             coordinate, np.r_[windows.centres, added[:, 1]], np.r_[windows.stiffness, added[:, 2]]
@@ -116,6 +118,18 @@ def free_energy(
     kept = slice(len(run.values) // 11, None)  # the first tenth lets the newest windows settle
     result = _analyse(windows, run.values[kept], run.unsure[kept], landmarks, temperature_K)
     return result, [frame for _, frame in run.worst.values()]
+
+
+def _check_warm_enough(length: float, stiffness: float, temperature_K: float) -> None:
+    """A window is as wide as the root of the temperature, so a cold run needs ever more of them."""
+    needed = length / (_WIDEST_SPACING * np.sqrt(units.kB * temperature_K / stiffness))
+    if needed > _MOST_WINDOWS:
+        coldest = np.ceil(temperature_K * (needed / _MOST_WINDOWS) ** 2)
+        raise AFFError(
+            f"A free energy at {temperature_K:g} K would need about {needed:.0f} umbrella windows, and the "
+            f"most is {_MOST_WINDOWS}. Take {coldest:.0f} K or more, or leave out the temperature: so cold, "
+            "the classical free energy is the energy along the path."
+        )
 
 
 def _slopes(system: System, coordinate: Coordinate, positions: np.ndarray) -> np.ndarray:

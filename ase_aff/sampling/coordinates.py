@@ -17,6 +17,7 @@ _ATOM_COUNTS = {"distance": 2, "angle": 3, "dihedral": 4}
 _TEXT = re.compile(r"(\w+)((?: \d+)*)(?: from (\S+) to (\S+))?")
 _EXAMPLES = '"dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150" or "distance 2 7 from 1.0 to 2.5"'
 _CLOSEST = 0.4  # Å: no pair of atoms is worth driving nearer
+_STRAIGHT = math.radians(10)  # heat bends a straight angle by about this much, to any side
 # In Å/fs and rad/fs: about as fast as heavy atoms move by heat.
 _SPEED_OF_LENGTHS, _SPEED_OF_ANGLES = 0.01, 0.015
 
@@ -70,6 +71,18 @@ class Coordinate:
             )
         scale = 1 if kind == "distance" else math.pi / 180
         return cls(kind, (atoms,), span=(ends[0] * scale, ends[1] * scale))
+
+    def check_defined(self, numbers: np.ndarray, positions: np.ndarray) -> None:
+        """Refuse a dihedral that has three atoms in a line at these positions (N, 3)."""
+        if self.kind != "dihedral":
+            return
+        for three in (self.terms[0][:3], self.terms[0][1:]):
+            (angle,) = Coordinate("angle", (three,)).values(positions[None])
+            if math.sin(angle) < math.sin(_STRAIGHT):
+                raise AFFError(
+                    f"The {self.name(numbers)} is undefined, since {named(numbers, three)} lie in a line, at "
+                    f"{math.degrees(angle):.0f}°. Take the two ends of the straight part as its middle atoms."
+                )
 
     @property
     def unit(self) -> str:

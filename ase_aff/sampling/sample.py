@@ -108,6 +108,7 @@ def sample(
     held, targets = [], []
     for text, centres in (restraints or {}).items():
         coordinate = Coordinate.parse(text, len(system.atoms), needs_span=False)
+        coordinate.check_defined(system.atoms.numbers, system.atoms.positions)
         held.append(
             Restraint(
                 coordinate, coordinate.values(start), np.full(replicas, stiffness or coordinate.stiffness)

@@ -1,18 +1,27 @@
-"""Minima, saddles and the paths of steepest descent between them, from the model's analytic Hessian."""
+"""Minima, saddles and the paths of steepest descent between them, from the model's analytic Hessian.
+
+Far from its labels a model has slopes that lead nowhere. So no search goes on from a geometry whose force
+uncertainty is over a `limit`, in eV/Å, unless it began about as unsure or the force is plainly larger. It
+takes back half of that step, which may only have overshot; and after a few such, it ends there.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 from ase import units
 
+from ase_aff.models.prediction import Prediction
 from ase_aff.molecule.geometry import rigid_motions
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.system import System
+from ase_aff.sampling.system import LOST, System, largest_uncertainty
 
 _LONGEST_MOVE = 0.15  # Å, of any coordinate in one step of a search
 _BOND_STIFFNESS = 50.0  # eV/Å², a relaxation's first guess at every curvature
 _STATIONARY = 5e-4  # eV/Å, the largest force at a stationary point
 _SOFTEST = 0.02  # eV/Å²: a flatter mode is stepped along as if it had this curvature
+_MOST_RETREATS = 8
+_LEEWAY = 1.25  # times the uncertainty that a search begins with
+_PLAIN_SLOPE = 3  # a force of this many times its uncertainty shows the way down
 _EXACT_EVERY = 8  # steps
 _PATH_STEP = 0.05  # Å
 _FLAT_FORCE = 0.01  # eV/Å, below which a descent has reached its well
@@ -27,53 +36,71 @@ def relax(
     *,
     fmax: float = 2e-3,
     steps: int = 400,
+    limit: float = LOST,
 ) -> np.ndarray:
     """The minima (n, N, 3) below many geometries, by BFGS with one prediction for all at each step."""
     positions = np.array(positions, dtype=float)
     n, size = len(positions), positions[0].size
     inverses = np.tile(np.eye(size) / _BOND_STIFFNESS, (n, 1, 1))
-    rows, moves, earlier = np.arange(n), np.zeros((n, size)), np.zeros((n, size))
+    moves, earlier, retreats = np.zeros((n, size)), np.zeros((n, size)), np.zeros(n, int)
+    rows, limits = np.arange(n), _limits(system, positions, limit)
     for _ in range(steps):
-        forces = system.predict(positions[rows]).forces
+        prediction = system.predict(positions[rows], uncertainty=True)
+        forces = prediction.forces
         for restraint in restraints:
             forces = forces + restraint.evaluate(positions[rows], rows)[1]
         forces = forces.reshape(len(rows), size)
-        going = np.abs(forces).max(axis=1) > fmax
-        if not going.all():
-            rows, forces, inverses, moves, earlier = (
-                one[going] for one in (rows, forces, inverses, moves, earlier)
-            )
-            if not len(rows):
-                break
-        change = earlier - forces
-        bend = np.einsum("ni,ni->n", moves, change)
-        # Where the surface curves downwards the update would make the inverse indefinite, so it is skipped.
-        share = np.divide(1, bend, out=np.zeros(len(rows)), where=bend > 1e-14)
-        response = np.einsum("nij,nj->ni", inverses, change)
-        half = (share**2 * np.einsum("ni,ni->n", change, response) + share)[:, None] * moves / 2 - share[
-            :, None
-        ] * response
-        update = moves[:, :, None] * half[:, None, :]
-        inverses += update + update.swapaxes(1, 2)
-        inverses[(share == 0) & moves.any(axis=1)] *= 1.5
-        moves, earlier = _limited(np.einsum("nij,nj->ni", inverses, forces), _LONGEST_MOVE), forces
-        positions[rows] += moves.reshape(len(rows), -1, 3)
+        is_sure = _is_sure(prediction, limits[rows])
+        is_moving = is_sure & (np.abs(forces).max(axis=1) > fmax)
+        back, onward = rows[~is_sure & (retreats[rows] < _MOST_RETREATS)], rows[is_moving]
+        retreats[back] += 1
+        moves[back] /= 2
+        positions[back] -= moves[back].reshape(-1, *positions.shape[1:])
+        inverses[onward] = _updated(inverses[onward], moves[onward], earlier[onward] - forces[is_moving])
+        earlier[onward] = forces[is_moving]
+        reaches = _LONGEST_MOVE / (1 + retreats[onward, None])
+        moves[onward] = _limited(np.einsum("nij,nj->ni", inverses[onward], earlier[onward]), reaches)
+        positions[onward] += moves[onward].reshape(-1, *positions.shape[1:])
+        if not len(rows := np.union1d(back, onward)):
+            break
     return positions
 
 
+def _updated(inverses: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """BFGS's inverse Hessians (n, 3N, 3N) after moves (n, 3N), over which the gradients had these changes."""
+    bend = np.einsum("ni,ni->n", moves, changes)
+    # Where the surface curves downwards the update would make the inverse indefinite, so it is skipped.
+    share = np.divide(1, bend, out=np.zeros(len(bend)), where=bend > 1e-14)
+    response = np.einsum("nij,nj->ni", inverses, changes)
+    weight = share**2 * np.einsum("ni,ni->n", changes, response) + share
+    half = weight[:, None] * moves / 2 - share[:, None] * response
+    update = moves[:, :, None] * half[:, None, :]
+    inverses += update + update.swapaxes(1, 2)
+    inverses[(share == 0) & moves.any(axis=1)] *= 1.5
+    return inverses
+
+
 def refine(
-    system: System, positions: np.ndarray, across: Coordinate | None = None, steps: int = 100
-) -> np.ndarray | None:
-    """The minimum near positions (N, 3), or the saddle across a coordinate; None if the search fails.
+    system: System,
+    positions: np.ndarray,
+    across: Coordinate | None = None,
+    steps: int = 100,
+    limit: float = LOST,
+) -> tuple[np.ndarray, bool]:
+    """Seek the minimum near positions (N, 3), or the saddle across a coordinate: the last, and if it is that.
 
     Each step is Newton's, but downhill along every mode save the one that is most like the coordinate.
     """
     positions, reach, last = positions.copy(), _LONGEST_MOVE / 2, np.zeros(positions.size)
-    hessian = _FollowedHessian(system)
+    hessian, (limit,) = _FollowedHessian(system), _limits(system, positions[None], limit)
+    retreats = 0
     for _ in range(steps):
-        forces = system.predict(positions[None]).forces.ravel()
-        if not np.isfinite(forces).all():
-            return None
+        if (forces := _forces_within(system, positions, limit)) is None:
+            if (retreats := retreats + 1) > _MOST_RETREATS:
+                break
+            reach, last = reach / 2, last / 2
+            positions -= last.reshape(-1, 3)
+            continue
         is_stationary = np.abs(forces).max() < _STATIONARY
         curvatures, modes = _modes(
             hessian.at(positions, forces, is_stationary), positions, np.ones(len(positions))
@@ -90,7 +117,7 @@ def refine(
             # Symmetry can hold a geometry on a ridge, where no force shows the way down.
             on_ridge = ~uphill & (curvatures < -_SOFTEST / 4)
             if not on_ridge.any():
-                return positions
+                return positions, True
             lengths[on_ridge] = _LONGEST_MOVE
         move = modes @ lengths
         reach = (
@@ -100,7 +127,7 @@ def refine(
         )
         last = _limited(move, reach)
         positions += last.reshape(-1, 3)
-    return None
+    return positions, False
 
 
 def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
@@ -116,20 +143,21 @@ def normal_modes(system: System, positions: np.ndarray) -> tuple[np.ndarray, np.
     return quanta, modes.T.reshape(-1, *positions.shape) / np.sqrt(masses)[:, None]
 
 
-def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> np.ndarray:
+def descend(
+    system: System, saddle: np.ndarray, side: int, steps: int = 150, limit: float = LOST
+) -> np.ndarray:
     """The mass-weighted path of steepest descent (P, N, 3) from a saddle to a minimum, on side 1 or -1.
 
     Each step follows the descent exactly on the local quadratic surface.
     """
     masses = system.atoms.get_masses()
     roots = np.repeat(np.sqrt(masses), 3)
-    hessian = _FollowedHessian(system)
+    hessian, (limit,) = _FollowedHessian(system), _limits(system, saddle[None], limit)
     away = _modes(system.hessian(saddle), saddle, masses)[1][:, 0] / roots
     path = [saddle + (side * _PATH_STEP / 2 * away / np.abs(away).max()).reshape(-1, 3)]
     times = np.geomspace(1e-3, 1e4, 60)[:, None]
     for _ in range(steps):
-        forces = system.predict(path[-1][None]).forces.ravel()
-        if not np.isfinite(forces).all():
+        if (forces := _forces_within(system, path[-1], limit)) is None:
             return np.array(path)
         curvatures, modes = _modes(hessian.at(path[-1], forces), path[-1], masses)
         if np.abs(forces).max() < _FLAT_FORCE and curvatures[0] > -_SOFTEST / masses.mean():
@@ -138,7 +166,24 @@ def descend(system: System, saddle: np.ndarray, side: int, steps: int = 150) -> 
         moves = (growth * (forces / roots @ modes)) @ modes.T / roots
         fitting = max(int((np.maximum.accumulate(np.abs(moves).max(axis=1)) <= _PATH_STEP).sum()), 1)
         path.append(path[-1] + moves[fitting - 1].reshape(-1, 3))
-    return np.array([*path, relax(system, path[-1][None])[0]])
+    return np.array([*path, relax(system, path[-1][None], limit=limit)[0]])
+
+
+def _limits(system: System, starts: np.ndarray, limit: float) -> np.ndarray:
+    """The uncertainties (n,) beyond which searches from some geometries (n, N, 3) end."""
+    return np.fmax(limit, _LEEWAY * system.uncertainty(starts))
+
+
+def _is_sure(prediction: Prediction, limits: np.ndarray | float) -> np.ndarray:
+    """Whether a search may go on from each of n geometries; never from one with a NaN."""
+    forces = np.abs(prediction.forces).max(axis=(1, 2))
+    return largest_uncertainty(prediction) <= np.maximum(limits, forces / _PLAIN_SLOPE)
+
+
+def _forces_within(system: System, positions: np.ndarray, limit: float) -> np.ndarray | None:
+    """The forces (3N,) at positions (N, 3), if the model is sure enough of them."""
+    prediction = system.predict(positions[None], uncertainty=True)
+    return prediction.forces.ravel() if _is_sure(prediction, limit)[0] else None
 
 
 class _FollowedHessian:
@@ -174,5 +219,5 @@ def _modes(hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> tu
     return curvatures, internal @ modes
 
 
-def _limited(moves: np.ndarray, longest: float) -> np.ndarray:
+def _limited(moves: np.ndarray, longest: np.ndarray | float) -> np.ndarray:
     return moves * (longest / np.maximum(np.abs(moves).max(axis=-1, keepdims=True), longest))

@@ -9,8 +9,10 @@ from ase_aff.files import PathLike
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
-from ase_aff.models.prediction import Prediction, in_given_order
+from ase_aff.models.prediction import Prediction, in_given_order, is_unsure
 from ase_aff.molecule.geometry import copy_geometry
+
+LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
 
 
 class System:
@@ -55,6 +57,15 @@ class System:
             return self.model.predict(positions, uncertainty)
         prediction = self.model.predict(positions[:, self.order], uncertainty)
         return in_given_order(prediction, np.tile(self.order, (len(positions), 1)))
+
+    def uncertainty(self, positions: np.ndarray) -> np.ndarray:
+        """Each geometry's largest force uncertainty (n,), in eV/Å."""
+        return largest_uncertainty(self.predict(positions, uncertainty=True))
+
+    def is_unsure(self, positions: np.ndarray) -> np.ndarray:
+        """(n,) booleans: whether each geometry is over the threshold, or at a wall."""
+        prediction = self.predict(positions, uncertainty=True)
+        return is_unsure(largest_uncertainty(prediction), prediction.touches_wall, self.threshold)
 
     def dipoles(self, positions: np.ndarray) -> np.ndarray:
         """(n, 3) in e·Å."""

@@ -103,8 +103,8 @@ def spectrum(
 
 
 def _harmonic(system: System, threshold: float) -> Spectrum:
-    minimum = refine(system, relax(system, system.atoms.positions[None])[0])
-    if minimum is None:
+    minimum, is_found = refine(system, relax(system, system.atoms.positions[None])[0])
+    if not is_found:
         raise AFFError(
             "The model has no minimum near this geometry. Start nearer one, or train on frames there."
         )

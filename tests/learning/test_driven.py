@@ -20,7 +20,8 @@ def charged(atoms, charge):
 def test_a_reaction_is_learnt_from_its_two_ends(hcn_run):
     log, sources = (hcn_run / "run.log").read_text(), [row.source for row in rows_of(hcn_run)]
     assert log.index("breaks H0–C1 and makes H0–N2") < log.index("Call 1 ")
-    assert sources[:8] == ["seed"] * 8 and "saddle" in sources[-3:] and len(sources) == 50
+    assert sources[:8] == ["seed"] * 8 and "saddle" in sources[25:] and len(sources) == 50
+    assert "The reference confirms the saddle and both ends." in log
     path = with_xtb_labels(map(hcn, np.linspace(0, np.pi, 13)))
     errors = load(hcn_run / "model.aff").predict(path).energy - [
         frame.get_potential_energy() for frame in path

@@ -1,15 +1,26 @@
 import re
+import shutil
 from contextlib import chdir
 
 import ase.io
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.build import molecule
 from ase.optimize import BFGS
 from ase.vibrations import Vibrations
 
-from ase_aff import AFFError, AFFWarning, WrongMoleculeError, label, profile, sample, train
+from ase_aff import (
+    AFFError,
+    AFFWarning,
+    WrongMoleculeError,
+    label,
+    learn,
+    profile,
+    read_frames,
+    sample,
+    train,
+)
 from ase_aff.cli import main
 from ase_aff.data.labels import labels_of
 from ase_aff.sampling.coordinates import Coordinate
@@ -144,3 +155,88 @@ def test_a_range_with_no_saddle_says_so(ethanol_model):
 def test_bad_input(ethanol_model, options, error, message):
     with pytest.raises(error, match=message):
         profile(ethanol_model, molecule("CH3CH2OH"), **options)
+
+
+def test_a_barrier_along_a_coordinate_is_measured_from_the_start(hcn_run):
+    model = hcn_run / "model.aff"
+    right = profile(model, hcn(0), product=hcn(np.pi))
+    for text in ("angle 0 1 2 from 1 to 179", "angle 0 1 2 from 179 to 1", "angle 0 1 2 from 100 to 1"):
+        found = profile(model, hcn(0), coordinate=text)
+        assert found.is_known and found.barrier == pytest.approx(right.barrier, abs=1e-3)
+        assert found.reaction_energy == pytest.approx(right.reaction_energy, abs=1e-3)
+
+
+def test_a_range_that_ends_on_a_slope_has_a_barrier_but_no_reaction_energy(hcn_run):
+    with pytest.warns(AFFWarning, match="The product is no minimum"):
+        found = profile(hcn_run / "model.aff", hcn(0), coordinate="angle 0 1 2 from 179 to 45")
+    assert found.is_known and np.isnan([found.reaction_energy, found.reaction_energy_with_zpe]).all()
+
+
+def test_a_range_that_the_scan_cannot_reach_is_reported(ethanol_model):
+    with pytest.warns(AFFWarning):
+        found = profile(ethanol_model, molecule("CH3CH2OH"), coordinate="distance 0 2 from 2.4 to 6")
+    assert found.coordinate.max() < 5.5 and any("did not reach" in doubt for doubt in found.doubts)
+
+
+def test_a_free_energy_too_cold_to_sample_is_refused(hcn_run):
+    with pytest.raises(AFFError, match=r"would need about \d+ umbrella windows"):
+        profile(hcn_run / "model.aff", hcn(0), product=hcn(np.pi), temperature_K=1)
+
+
+def test_a_dihedral_through_a_straight_angle_is_refused(tmp_path):
+    with pytest.raises(AFFError, match="C0–C1–C2 lie in a line"):
+        learn(molecule("2-butyne"), "xtb", coordinates="dihedral 4 0 1 2", directory=tmp_path)
+    assert not (tmp_path / "labels.db").exists()
+
+
+def test_a_guess_is_followed_and_one_that_leads_nowhere_is_named(hcn_run):
+    model = hcn_run / "model.aff"
+    plain, guessed = (
+        profile(model, hcn(0), product=hcn(np.pi), saddle=one) for one in (None, hcn(1.4)[::-1])
+    )
+    assert guessed.barrier == pytest.approx(plain.barrier, abs=1e-4) and not guessed.doubts
+    far = hcn(np.pi / 2)
+    far.positions[0, 1] = 6
+    with pytest.warns(AFFWarning, match="guess at the saddle led to none"):
+        assert profile(model, hcn(0), product=hcn(np.pi), saddle=far).barrier == pytest.approx(plain.barrier)
+
+
+def test_a_draft_gives_no_known_barrier_until_the_run_is_finished(hcn_run, tmp_path):
+    def interrupt(stage, done, total):
+        if stage == "Driving" and len(read_frames(folder / "labels.db")) > 50:
+            raise KeyboardInterrupt
+
+    folder = shutil.copytree(hcn_run, tmp_path / "run")
+    with pytest.raises(KeyboardInterrupt):
+        learn(hcn(0), "xtb", labels=90, batch_size=4, directory=folder, progress=interrupt)
+    with pytest.warns(AFFWarning, match="draft from an unfinished run"):
+        assert not profile(folder / "model.aff", hcn(0), product=hcn(np.pi)).is_known
+    assert learn(hcn(0), "xtb", labels=54, directory=folder).profiles[0].is_known
+
+
+def test_separate_fragments_react_from_their_complex_over_a_saddle_with_no_half_bond(tmp_path):
+    start = molecule("CO") + Atoms("H2", [[9, 0, 0], [9.74, 0, 0]])
+    result = learn(start, "xtb", product_smiles="C=O", labels=70, directory=tmp_path)
+    (own,), found = result.profiles, profile(result.model, start, product=molecule("H2CO"))
+    reactant, saddle = with_xtb_labels([found.reactant, found.saddle])
+    assert (
+        found.is_known
+        and "complex of CO + H2" in found.measured_from
+        and found.measured_from in result.message
+    )
+    assert max(np.abs(one.get_forces()).max() for one in (reactant, saddle)) < 0.06
+    true = saddle.get_potential_energy() - reactant.get_potential_energy()
+    np.testing.assert_allclose([own.barrier, found.barrier], true, atol=0.01)
+    assert max(frame.get_all_distances().max() for frame in found.path) < 7
+
+
+def test_an_end_that_is_no_minimum_is_named_and_gives_no_figures(tmp_path):
+    water = [[0, 0, 0], [1.0, 0, 0], [-0.35, 0.8, 0.4], [-0.35, -0.8, 0.4]]
+    ammonia = np.array([[0, 0, 0], [0.37, 0.94, 0], [0.37, -0.47, 0.81], [0.37, -0.47, -0.81]]) + [2.8, 0, 0]
+    start = Atoms("OH3NH3", np.vstack([water, ammonia]), info={"charge": 1})
+    product = start.copy()
+    product.positions[1, 0] = 1.77
+    result = learn(start, "xtb", product=product, labels=24, directory=tmp_path)
+    (found,) = result.profiles
+    assert not found.is_known and np.isnan(found.reaction_energy)
+    assert "The start is no minimum" in result.message and "--labels" in result.message

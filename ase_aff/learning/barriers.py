@@ -1,0 +1,85 @@
+"""Finishing a reaction: the search that `profile` runs, with labels until the reference confirms it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from ase_aff.learning.drive import Drive
+from ase_aff.learning.walkers import Candidate
+from ase_aff.models.base import Model
+from ase_aff.molecule.integrity import Integrity
+from ase_aff.paths.assessment import assess, is_confirmed
+from ase_aff.paths.profile import coordinate_of
+from ase_aff.paths.result import Profile
+from ase_aff.paths.search import Path, reaction_path
+from ase_aff.progress import Progress
+from ase_aff.sampling.system import LOST, System
+
+_MOST_LEADS = 2  # of a round's labels, for each reaction
+_SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
+
+
+def unconfirmed_points(
+    model: Model, drive: Drive, integrity: Integrity, progress: Progress
+) -> list[Candidate]:
+    """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure."""
+    system, candidates = _system(model, drive), []
+    taken = list(system.model.data.positions)
+
+    def take(positions: np.ndarray, source: str) -> bool:
+        is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)
+        if is_new and (source == "saddle" or integrity.holds(positions)):  # a saddle may have a passing bond
+            candidates.append(Candidate(positions, float(system.uncertainty(positions[None])[0]), source))
+            taken.append(positions)
+            return True
+        return False
+
+    for path in _paths(system, drive, progress):
+        notable = (path.saddle, "saddle"), (path.reactant, "minimum"), (path.product, "minimum")
+        for index, source in notable:
+            if index is not None and not is_confirmed(system, path.positions[index]):
+                take(path.positions[index], source)
+        n_leads = 0
+        for lead in path.leads:
+            if n_leads < _MOST_LEADS:
+                n_leads += take(lead, "path")
+    return candidates
+
+
+def profiles_of(model: Model, drive: Drive, progress: Progress) -> list[Profile]:
+    system = _system(model, drive)
+    return [assess(system, coordinate_of(system, path), path) for path in _paths(system, drive, progress)]
+
+
+def barrier_report(profile: Profile, n_labels: int) -> str:
+    """The barrier and its ground; or what is missing, and how many labels to try."""
+    more = (
+        f"Try {(extra := 10 * math.ceil(max(n_labels, 40) / 20))} more labels: --labels {n_labels + extra}."
+    )
+    along = f"The barrier along {profile.coordinate_name}"
+    if not profile.is_known:
+        if math.isnan(profile.reaction_energy) and not profile.unsure[[0, -1]].any():
+            more = f"Check that both ends are minima at this level of theory. If so: {more}"
+        return f"{along} is not known. {profile.doubts[0]} {more}"
+    found = (
+        f"{along} is {1000 * profile.barrier:.1f} ± {max(1000 * profile.barrier_uncertainty, 0.1):.1f} meV, "
+        f"measured from {profile.measured_from}."
+    )
+    if missing := [name for name in ("reactant", "saddle", "product") if name not in profile.confirmed]:
+        return f"{found} The reference has yet to confirm the {' and the '.join(missing)}. {more}"
+    return f"{found} The reference confirms the saddle and both ends."
+
+
+def _system(model: Model, drive: Drive) -> System:
+    system = System(model, drive.start)
+    system.threshold = min(system.threshold, LOST)
+    return system
+
+
+def _paths(system: System, drive: Drive, progress: Progress) -> Iterator[Path]:
+    """None if the start has constraints, which a search cannot keep."""
+    if not drive.start.constraints:
+        for _, origin, product in drive.reactions:
+            yield reaction_path(system, origin.positions, product.positions, drive.guesses, progress)

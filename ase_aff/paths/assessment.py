@@ -1,0 +1,177 @@
+"""The figures of a path, and the ground that they stand on."""
+
+import numpy as np
+from ase import units
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist, pdist
+
+from ase_aff.data.selection import diverse_subset
+from ase_aff.data.units import in_milli
+from ase_aff.molecule.states import State
+from ase_aff.molecule.structure import formula_of
+from ase_aff.paths.result import Profile
+from ase_aff.paths.search import STATIONARY, SURE_OF_A_WELL, Path, is_stationary
+from ase_aff.sampling.coordinates import Coordinate
+from ase_aff.sampling.stationary import vibrations
+from ase_aff.sampling.system import System, largest_uncertainty
+
+MOST_FLAGGED = 10  # frames from the path, and as many from the umbrella windows
+_KNOWN_WITHIN = 0.05  # eV, the most uncertainty of a known barrier that no labels confirm
+# A label is at a point if it has its energy to within this many eV, and each distance to within this share.
+_SAME_ENERGY, _SAME_DISTANCE = 0.005, 0.04
+
+
+def is_confirmed(system: System, positions: np.ndarray) -> bool:
+    """Whether a label at a stationary point (N, 3) of the model shows that it is the reference's too."""
+    data = system.model.data
+    at_rest = ~(np.abs(data.forces).max(axis=(1, 2)) > STATIONARY)  # an energy alone must do without forces
+    alike = ~(np.abs(data.energies - system.predict(positions[None]).energy) > _SAME_ENERGY)
+    distances = np.sort(pdist(positions))
+    return is_stationary(system, positions) and any(
+        np.abs(np.sort(pdist(frame)) / distances - 1).max() < _SAME_DISTANCE
+        for frame in data.positions[at_rest & alike]
+    )
+
+
+def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
+    """The figures of a path, and what there is to doubt in them."""
+    prediction = system.predict(path.positions, uncertainty=True)
+    assert prediction.energy_uncertainty is not None
+    energy, sigmas = prediction.energy - prediction.energy[path.reactant], prediction.energy_uncertainty
+    force_sigmas, unsure = largest_uncertainty(prediction), system.is_unsure(path.positions)
+    values = coordinate.values(path.positions)
+    values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
+    frames = [
+        system.frame(
+            positions,
+            coordinate=float(values[index]),
+            relative_energy=float(energy[index]),
+            uncertainty=float(force_sigmas[index]),
+            **({"new_conformer": True} if index in path.gaps else {}),
+        )
+        for index, positions in enumerate(path.positions)
+    ]
+    points = [index for index in (path.reactant, path.saddle, path.product) if index is not None]
+    quanta = {index: vibrations(system, path.positions[index]) for index in points}
+    confirmed = [index for index in points if is_confirmed(system, path.positions[index])]
+    for end in (path.reactant, path.product):  # where a relaxation gave up
+        unsure[end] |= force_sigmas[end] > SURE_OF_A_WELL and not is_stationary(system, path.positions[end])
+    unsure[confirmed] = False
+
+    def above_reactant(index: int | None) -> tuple[float, float, float]:
+        """The energy, its uncertainty, and the energy with zero-point energy."""
+        if index is None:
+            return np.nan, np.nan, np.nan
+        zero_point = (quanta[index].clip(0).sum() - quanta[path.reactant].clip(0).sum()) / 2
+        return (
+            float(energy[index]),
+            float(np.hypot(sigmas[index], sigmas[path.reactant])),
+            float(energy[index] + zero_point),
+        )
+
+    start_fault = _fault_of_end(system, path.positions[path.reactant], "start", unsure[path.reactant])
+    product_fault = _fault_of_end(system, path.positions[path.product], "product", unsure[path.product])
+    barrier = above_reactant(path.saddle)
+    reaction = above_reactant(None if start_fault or product_fault else path.product)
+    is_vague = barrier[1] > _KNOWN_WITHIN
+    if path.saddle is None:
+        objection = (
+            "The search for a saddle failed: no point with exactly one imaginary frequency joins the two "
+            "ends, so the barrier is not known and the path is a relaxed scan. There may be no barrier in "
+            "this range, or the model may need more labels along it."
+        )
+    elif system.model.is_draft:
+        objection = (
+            "The barrier is not known: the model is a draft from an unfinished run, whose uncertainty may be "
+            "far too small. Repeat the `ase-aff learn` command, with a smaller --labels to finish it now."
+        )
+    elif start_fault:
+        objection = "The barrier is not known, since there is no minimum to measure it from."
+    elif unsure[[path.reactant, path.saddle]].any() or (
+        is_vague and {path.reactant, path.saddle} - {*confirmed}
+    ):
+        objection = (
+            f"The barrier is not known: the model's guess of {in_milli(abs(barrier[0]))} ± "
+            f"{in_milli(barrier[1])} meV rests on a saddle or an end that it is unsure of. Label the "
+            "flagged frames and train again, or go on learning with a larger budget."
+        )
+        unsure[path.saddle] = True
+    else:
+        objection = ""
+    doubts = [doubt for doubt in (start_fault, product_fault, objection, *path.remarks) if doubt]
+    if unsure.any():
+        doubts.append(
+            f"The model is unsure of {unsure.sum()} of the path's {len(unsure)} geometries, between "
+            f"{values[unsure].min():.3g} and {values[unsure].max():.3g} {coordinate.unit}."
+        )
+    doubted = np.flatnonzero(unsure)
+    chosen = {
+        *doubted[diverse_subset(path.positions[doubted], MOST_FLAGGED, np.random.default_rng(0))].tolist()
+    }
+    chosen |= {index for index in points if unsure[index]}
+    return Profile(
+        is_known=not objection,
+        doubts=doubts,
+        barrier=barrier[0],
+        barrier_uncertainty=barrier[1],
+        reaction_energy=reaction[0],
+        reaction_energy_uncertainty=reaction[1],
+        barrier_with_zpe=barrier[2],
+        reaction_energy_with_zpe=reaction[2],
+        imaginary_frequency=np.nan if path.saddle is None else float(-quanta[path.saddle][0] / units.invcm),
+        reactant=frames[path.reactant],
+        saddle=None if path.saddle is None else frames[path.saddle],
+        product=frames[path.product],
+        path=frames,
+        coordinate_name=coordinate.name(system.atoms.numbers),
+        coordinate_unit=coordinate.unit,
+        coordinate=values,
+        energy=energy,
+        energy_uncertainty=sigmas,
+        unsure=unsure,
+        free_energy=None,
+        flagged=[
+            system.frame(path.positions[index], uncertainty=float(force_sigmas[index]))
+            for index in sorted(chosen)
+        ],
+        measured_from=_baseline(system.atoms.numbers, path.positions[path.reactant], not start_fault),
+        confirmed=tuple(
+            name
+            for name, index in (
+                ("reactant", path.reactant),
+                ("saddle", path.saddle),
+                ("product", path.product),
+            )
+            if index in confirmed
+        ),
+    )
+
+
+def _fault_of_end(system: System, positions: np.ndarray, name: str, is_unsure: bool) -> str:
+    """A sentence, if an end (N, 3) of a path is no minimum."""
+    if is_stationary(system, positions):
+        return ""
+    cause = (
+        "its relaxation leads to where the model is unsure, and needs more labels"
+        if is_unsure
+        else "it would slide on with no barrier, to other bonds or out of the range"
+    )
+    force = np.abs(system.predict(positions[None]).forces).max()
+    return (
+        f"The {name} is no minimum of the model, so there is no reaction energy: a force of {force:.2f} eV/Å "
+        f"remains, and {cause}."
+    )
+
+
+def _baseline(numbers: np.ndarray, positions: np.ndarray, is_relaxed: bool) -> str:
+    """What the energies are measured from, given the reactant (N, 3)."""
+    count, labels = connected_components(State.of(numbers, positions).adjacency, directed=False)
+    if not is_relaxed:
+        return "the start, which is no minimum"
+    if count == 1:
+        return "the relaxed start"
+    names = " + ".join(formula_of(numbers[labels == label]) for label in range(count))
+    gap = cdist(positions, positions)[labels[:, None] != labels].min()
+    return (
+        f"the complex of {names}, with {gap:.1f} Å between its closest atoms, not from the separate fragments"
+    )
