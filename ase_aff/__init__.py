@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ase_aff.calculator import AFFCalculator as AFFCalculator
-    from ase_aff.data.reading import read_frames as read_frames
     from ase_aff.errors import AFFError as AFFError
     from ase_aff.errors import AFFWarning as AFFWarning
     from ase_aff.errors import ReferenceFailedError as ReferenceFailedError
@@ -17,11 +16,11 @@ if TYPE_CHECKING:
     from ase_aff.evaluation import Scores as Scores
     from ase_aff.evaluation import evaluate as evaluate
     from ase_aff.evaluation import learning_curve as learning_curve
-    from ase_aff.learning.driver import LearningResult as LearningResult
+    from ase_aff.labelling.label_file import LabellingResult as LabellingResult
+    from ase_aff.labelling.label_file import label as label
     from ase_aff.learning.history import Round as Round
-    from ase_aff.learning.label_file import LabellingResult as LabellingResult
-    from ase_aff.learning.label_file import label as label
-    from ase_aff.learning.loop import learn as learn
+    from ase_aff.learning.learn import learn as learn
+    from ase_aff.learning.loop import LearningResult as LearningResult
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
     from ase_aff.models.base import Model as Model
     from ase_aff.models.base import Prediction as Prediction
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from ase_aff.paths.profile import profile as profile
     from ase_aff.paths.result import Profile as Profile
     from ase_aff.paths.umbrella import FreeEnergy as FreeEnergy
+    from ase_aff.readers.reading import read_frames as read_frames
     from ase_aff.references.hand_queue import QueueReference as QueueReference
     from ase_aff.references.pyscf import PySCFReference as PySCFReference
     from ase_aff.references.qchem import QChemReference as QChemReference
@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from ase_aff.resources import set_threads as set_threads
     from ase_aff.sampling.sample import Samples as Samples
     from ase_aff.sampling.sample import sample as sample
+    from ase_aff.spectra.infrared import spectrum as spectrum
     from ase_aff.spectra.result import Spectrum as Spectrum
-    from ase_aff.spectra.spectrum import spectrum as spectrum
     from ase_aff.training import train as train
 
 __version__ = "0.1.0"
@@ -52,9 +52,9 @@ _PUBLIC = {
     "AtomizedModel": "models.atomized",
     "Evaluation": "evaluation",
     "FreeEnergy": "paths.umbrella",
-    "LabellingResult": "learning.label_file",
+    "LabellingResult": "labelling.label_file",
     "LearningCurve": "evaluation",
-    "LearningResult": "learning.driver",
+    "LearningResult": "learning.loop",
     "Model": "models.base",
     "Prediction": "models.base",
     "Profile": "paths.result",
@@ -72,15 +72,15 @@ _PUBLIC = {
     "WrongMoleculeError": "errors",
     "XTBReference": "references.xtb",
     "evaluate": "evaluation",
-    "label": "learning.label_file",
-    "learn": "learning.loop",
+    "label": "labelling.label_file",
+    "learn": "learning.learn",
     "learning_curve": "evaluation",
     "load": "models.loading",
     "profile": "paths.profile",
-    "read_frames": "data.reading",
+    "read_frames": "readers.reading",
     "sample": "sampling.sample",
     "set_threads": "resources",
-    "spectrum": "spectra.spectrum",
+    "spectrum": "spectra.infrared",
     "train": "training",
 }
 __all__ = sorted(_PUBLIC)

@@ -17,12 +17,12 @@ from ase.units import Bohr
 from scipy.spatial import KDTree
 
 from ase_aff.calculator import AFFCalculator
-from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.periodic import unwrap
+from ase_aff.wording import in_milli
 
 logger = logging.getLogger(__name__)
 

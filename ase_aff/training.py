@@ -13,17 +13,17 @@ import numpy as np
 
 from ase_aff.arguments import check_seed
 from ase_aff.data import checks
-from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
+from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, inherited_guide, open_guide
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.invariance import notice_after, notice_before
 from ase_aff.models.methods import method_package
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress, silent

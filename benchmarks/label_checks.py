@@ -18,9 +18,9 @@ import numpy as np
 from ase import units
 
 from ase_aff import AFFError, AFFWarning, read_frames
-from ase_aff.data.assembly import MIN_FRAMES, build_dataset
 from ase_aff.data.checks import check_labels
 from ase_aff.data.dataset import Dataset
+from ase_aff.domains.assembly import MIN_FRAMES, build_dataset
 
 FAULTY_SIZES = (20, 40, 100)
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from numba import njit
 
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.lanes import in_bundles
 from ase_aff.models.conservative.mean import PosteriorMean

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 import ase_aff
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.evaluation.plots import log_axis
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group

@@ -10,7 +10,7 @@ from ase import Atoms, units
 from pyscf import dft, gto
 
 import ase_aff
-from ase_aff.molecule.geometry import rigid_motions
+from ase_aff.geometry.geometries import rigid_motions
 from benchmarks.common import result_file
 from tests.test_manual import follow
 

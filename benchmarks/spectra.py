@@ -20,7 +20,7 @@ import ase_aff
 from ase_aff.dynamics import start_dynamics
 from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.spectra.dynamics import power_spectra
-from ase_aff.spectra.spectrum import KM_PER_MOL
+from ase_aff.spectra.infrared import KM_PER_MOL
 from benchmarks.common import frames_of, result_file, run_cases
 from benchmarks.dipole_data import relabelled
 from tests.support import xtb_calculator

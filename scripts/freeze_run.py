@@ -16,7 +16,7 @@ import numpy as np
 from ase.build import molecule
 
 import ase_aff
-from ase_aff.learning.folder import FORMAT_VERSION
+from ase_aff.labelling.folder import FORMAT_VERSION
 from tests.reactions import hcn
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "frozen"

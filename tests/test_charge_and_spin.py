@@ -21,7 +21,7 @@ from ase_aff import (
     train,
 )
 from ase_aff.cli import main
-from ase_aff.molecule.electrons import ElectronicState, set_guess, state_of
+from ase_aff.geometry.electrons import ElectronicState, set_guess, state_of
 from ase_aff.references.calculator_state import state_with
 from tests.support import ROOT, data_file, labelled
 

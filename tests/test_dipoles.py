@@ -15,8 +15,8 @@ from scipy.spatial.transform import Rotation
 import ase_aff
 from ase_aff import AFFCalculator, AFFWarning
 from ase_aff.cli import main
-from ase_aff.data.assembly import build_dataset
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.dipoles.basis import Basis
 from ase_aff.models.dipoles.fitting import fit_dipoles
 from ase_aff.models.dipoles.hyperparameters import Hyperparameters

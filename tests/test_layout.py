@@ -11,11 +11,15 @@ from tests.support import ROOT
 
 # A part may import from itself, from its own line and from the lines above.
 LAYERS = [
-    ["__init__", "errors", "arguments", "progress", "files", "resources"],
+    ["__init__", "errors", "arguments", "progress", "files", "resources", "wording"],
+    ["geometry"],
     ["molecule"],
     ["data"],
+    ["readers"],
+    ["domains"],
     ["models"],
     ["references"],
+    ["labelling"],
     ["sampling"],
     ["guides"],
     ["training"],
@@ -69,7 +73,7 @@ def test_no_module_imports_from_a_later_layer():
     ],
 )
 def test_each_spelling_of_a_wrong_import_is_seen(source):
-    assert wrong_way(source, "ase_aff.data.reading") == ["training"]
+    assert wrong_way(source, "ase_aff.readers.reading") == ["training"]
 
 
 def is_private(name):

@@ -7,7 +7,7 @@ import pytest
 import ase_aff
 from ase_aff import AFFError, AFFWarning, demo, evaluate, label, read_frames, train
 from ase_aff.cli import main
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from tests.support import ROOT, labelled, xtb_calculator
 
 

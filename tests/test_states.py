@@ -11,14 +11,14 @@ from ase.build import molecule
 
 from ase_aff import AFFCalculator, AFFError, AFFWarning, WrongMoleculeError, load, read_frames, train
 from ase_aff.cli import main
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.molecule import closure
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
 from ase_aff.paths.ends import read_ends
-from ase_aff.sampling.reactions import reaction_coordinate
+from ase_aff.paths.reactions import reaction_coordinate
 from tests.molecule.shapes import build
 from tests.reactions import enol, hcn, relay, turned_methyl, with_xtb_labels
 from tests.support import data_file

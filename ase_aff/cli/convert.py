@@ -20,11 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ase_aff.data.consistency import counted, formula_of, theory_of
+    from ase_aff.data.consistency import formula_of, theory_of
     from ase_aff.data.labels import dipole_of, labels_of
-    from ase_aff.data.reading import read_files
     from ase_aff.data.writing import format_for, write_frames
     from ase_aff.files import check_writable
+    from ase_aff.readers.reading import read_files
+    from ase_aff.wording import counted
 
     format_for(args.output)
     check_writable(args.output, overwrite=args.overwrite)

@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> None:
 def _model_rows(model: "Model") -> list[tuple[str, str]]:
     from ase.data import chemical_symbols
 
-    from ase_aff.data.consistency import counted, listed
     from ase_aff.models.arrays import ArrayModel
+    from ase_aff.wording import counted, listed
 
     arrays = ArrayModel(model)
     molecule, data = arrays.molecule, arrays.data
@@ -71,7 +71,7 @@ def _cluster_rows(molecule: "Molecule") -> list[tuple[str, str]]:
 def _state_rows(molecule: "Molecule") -> list[tuple[str, str]]:
     import numpy as np
 
-    from ase_aff.sampling.coordinates import named
+    from ase_aff.wording import named
 
     if not molecule.is_reactive:
         return []
@@ -93,7 +93,7 @@ def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
     """The held-out figures, as `train`, `info` and `demo` show them."""
     from ase.units import Debye
 
-    from ase_aff.data.units import in_milli
+    from ase_aff.wording import in_milli
 
     forces, energies = (f"unknown: no held-out frame has {what}" for what in ("forces", "an energy"))
     covered, dipoles = [], validation.dipole_mae

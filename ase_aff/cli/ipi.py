@@ -27,10 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ase_aff.data.reading import read_frames
-    from ase_aff.data.units import in_milli
     from ase_aff.ipi import serve
     from ase_aff.models.loading import load
+    from ase_aff.readers.reading import read_frames
+    from ase_aff.wording import in_milli
 
     if args.unix and (args.host or args.port):
         raise AFFError("Give either --unix, or --host and --port, as <ffsocket> in i-PI's input has it.")

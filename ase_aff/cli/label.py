@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff import label
-    from ase_aff.data.consistency import counted
+    from ase_aff.wording import counted
 
     reference = reference_from(args)
     with progress_bars(args.quiet) as progress:

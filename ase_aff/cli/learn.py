@@ -89,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff import learn
-    from ase_aff.data.starts.smiles import atoms_from_smiles
+    from ase_aff.readers.starts.smiles import atoms_from_smiles
 
     reference = reference_from(args)
     with progress_bars(args.quiet, keep=False) as progress:
@@ -156,6 +156,6 @@ def _way_to_profile(args: argparse.Namespace) -> list[str]:
 
 
 def _shown(error: float | None) -> str:
-    from ase_aff.data.units import in_milli
+    from ase_aff.wording import in_milli
 
     return "-" if error is None else in_milli(error)

@@ -111,10 +111,10 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "Job":
     """Check everything that can be checked, and only then clear away what --overwrite allows."""
     from dataclasses import fields
 
-    from ase_aff.data.reading import read_frames
     from ase_aff.dynamics.job import Job, Settings
     from ase_aff.dynamics.trajectory import check_format
     from ase_aff.models.loading import load
+    from ase_aff.readers.reading import read_frames
 
     output: Path = args.output
     check_format(output)

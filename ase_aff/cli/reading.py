@@ -43,6 +43,6 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def read_from(args: argparse.Namespace, paths: str | Sequence[str]) -> list[Atoms]:
-    from ase_aff.data.reading import read_frames
+    from ase_aff.readers.reading import read_frames
 
     return read_frames(paths, **reading_options(args))

@@ -1,1 +1,1 @@
-"""Frames and labels: reading, checking and choosing them."""
+"""Labels and data sets: checking, choosing and storing them."""

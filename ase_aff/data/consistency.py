@@ -8,7 +8,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
-from ase_aff.molecule.electrons import ElectronicState, state_of, statement_of
+from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
+from ase_aff.wording import counted, listed
 
 NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the output leaves out
 _BEFORE_DETAILS = ", with "
@@ -125,12 +126,3 @@ def census(frames: Sequence[Atoms], origins: Sequence[str], kind_of: Callable[[A
         for kind, members in kinds.items()
     ]
     return "\n".join(lines if len(lines) <= 12 else [*lines[:10], f"  and {len(lines) - 10} more"])
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(items: Sequence[str], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    return "; ".join(items[:most]) + (f"; and {len(items) - most} more" if len(items) > most else "")

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.labels import attach_labels
-from ase_aff.molecule.electrons import ElectronicState, set_state
+from ase_aff.geometry.electrons import ElectronicState, set_state
 
 
 @dataclass(frozen=True, eq=False)

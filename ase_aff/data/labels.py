@@ -12,7 +12,7 @@ from ase.geometry import find_mic
 from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.errors import AFFError, UnreadableInputError
-from ase_aff.molecule.electrons import state_of
+from ase_aff.geometry.electrons import state_of
 
 _SAME_SHAPE = 0.02  # Å
 # In lower case. REF_ is MACE's prefix.

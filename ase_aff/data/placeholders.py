@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import counted, listed, theory_of
+from ase_aff.data.consistency import theory_of
 from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import dipole_of, labels_of
 from ase_aff.errors import AFFWarning
+from ase_aff.wording import counted, listed
 
 # As in MACE's config_weight and config_forces_weight, and the plain weight of NEP and others.
 WEIGHT_KEY = re.compile(r"(?:config_)?(?:(energy|force)s?_)?weight")

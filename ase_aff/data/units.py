@@ -132,11 +132,6 @@ def unit_keys_in(metadata: dict[str, Any]) -> dict[str, str]:
     return {key: unit for key, unit in keys.items() if unit}
 
 
-def in_milli(value: float) -> str:
-    """An error or uncertainty in eV or eV/Å as every command shows it: in meV or meV/Å, with no exponent."""
-    return f"{1000 * value:.3g}" if value < 0.1 else f"{1000 * value:.0f}"
-
-
 def _lookup(text: str, table: dict[str, float]) -> str | None:
     plain = re.sub(r"[\s_.*·^()]|-1|⁻¹|-", "", str(text).lower().replace("per", "/"))
     return next((name for name in table if re.fullmatch(_SPELLINGS[name], plain)), None)

@@ -9,16 +9,16 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.calculator import AFFCalculator
-from ase_aff.data.reading import read_frames
 from ase_aff.dynamics import History, run_dynamics, start_dynamics
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.geometry.electrons import ElectronicState, set_state
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
-from ase_aff.molecule.electrons import ElectronicState, set_state
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress
+from ase_aff.readers.reading import read_frames
 
 SOURCE = "the demo's frames"
 TEMPERATURE_K = 300

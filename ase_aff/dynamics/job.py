@@ -14,10 +14,10 @@ from ase_aff.dynamics.history import History
 from ase_aff.dynamics.running import run_dynamics, start_dynamics
 from ase_aff.dynamics.trajectory import recover
 from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.geometry.electrons import ElectronicState
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
-from ase_aff.molecule.electrons import ElectronicState
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.periodic import unwrap
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress

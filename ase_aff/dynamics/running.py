@@ -17,8 +17,8 @@ from ase_aff.dynamics.history import History
 from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.dynamics.trajectory import appending_to
 from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.arrays import ArrayModel
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.sphere import Sphere
 

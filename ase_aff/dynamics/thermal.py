@@ -3,7 +3,7 @@
 import numpy as np
 from ase import Atoms, units
 
-from ase_aff.molecule.geometry import rigid_motions
+from ase_aff.geometry.geometries import rigid_motions
 
 
 def vibrational_part(atoms: Atoms) -> tuple[np.ndarray, float]:

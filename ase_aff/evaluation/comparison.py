@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import defect_of, one_state, theory_of
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of
 from ase_aff.data.placeholders import is_prediction, real_dipoles, real_labels, warn_of_predictions
+from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
 from ase_aff.evaluation.scores import DipoleScores, Scores
 from ase_aff.models.arrays import ArrayModel

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from ase_aff.arguments import check_seed
-from ase_aff.data.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
 from ase_aff.data.checks import check_labels
 from ase_aff.data.dataset import Dataset
+from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.evaluation.comparison import compare, labelled_for
 from ase_aff.evaluation.overlap import find_overlap

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_aff.data.assembly import Frames
+from ase_aff.domains.assembly import Frames
 from ase_aff.errors import AFFWarning
 from ase_aff.evaluation import report, tables
 from ase_aff.evaluation.comparison import Comparison, compare, labelled_for

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ase_aff.data.consistency import listed
 from ase_aff.data.selection import fingerprints, independent_spacing
+from ase_aff.wording import listed
 
 _SAME = 5e-6  # between fingerprints, in 1/Å: what a text file's rounding leaves
 _CHANCE = 0.01  # that a set of independent test frames has one that passes for a near copy

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFWarning
 from ase_aff.guides.generation import frames_like
 from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide
@@ -16,6 +15,7 @@ from ase_aff.models.conservative import ConservativeModel, fit
 from ase_aff.models.guided import GuidedModel, held_out_frames, parts_of
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
+from ase_aff.wording import in_milli
 
 # The model of the guide must be better than the difference, and each of its frames slows every step.
 _FRAMES_PER_FREEDOM, _USUAL_FRAMES, _FRAMES_PER_PAID = 30, 360, 3

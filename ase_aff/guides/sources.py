@@ -13,21 +13,22 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import counted, defect_of
+from ase_aff.data.consistency import defect_of
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
-from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.states import State
 from ase_aff.progress import Progress
 from ase_aff.references.base import Label, RunnableReference, state_for
 from ase_aff.references.executors import Workers, open_workers
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.resources import thread_count
+from ase_aff.wording import counted
 
 GuideLike = ReferenceLike | Model | PathLike
 # Gives each geometry with its labels, or else why its call failed.

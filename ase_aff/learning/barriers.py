@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ase_aff.learning.drive import Drive
+from ase_aff.learning.explorers.targets import Drive
 from ase_aff.learning.walkers import Candidate
 from ase_aff.models.base import Model
 from ase_aff.molecule.integrity import Integrity

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import (
-    counted,
     defect_of,
     formula_of,
     level_key,
@@ -20,17 +18,19 @@ from ase_aff.data.consistency import (
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
 from ase_aff.data.placeholders import may_be_prediction, real_dipoles, real_labels
 from ase_aff.data.selection import diverse_subset
-from ase_aff.data.starts.shape import check_shapes
+from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
-from ase_aff.learning.drive import Drive
-from ase_aff.learning.folder import RunFolder
-from ase_aff.learning.geometries import isolated, state_to_label
-from ase_aff.learning.level import state_of_run
+from ase_aff.geometry.electrons import drop_guess, set_state, state_of
+from ase_aff.geometry.geometries import copy_geometry, geometry_key
+from ase_aff.labelling.folder import RunFolder
+from ase_aff.labelling.isolation import isolated, state_to_label
+from ase_aff.labelling.level import state_of_run
+from ase_aff.learning.explorers.targets import Drive
 from ase_aff.molecule.alignment import align_frames
-from ase_aff.molecule.electrons import drop_guess, set_state, state_of
-from ase_aff.molecule.geometry import copy_geometry, geometry_key
 from ase_aff.molecule.matching import Matcher
+from ase_aff.readers.starts.shape import check_shapes
 from ase_aff.references.base import Reference, state_for
+from ase_aff.wording import counted
 
 _GEOMETRIES_KEPT = 30  # enough to show each conformer, and both ends of a proton's hop
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ase_aff.learning.geometries import displaced
+from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.learning.seeds import displaced
 from ase_aff.learning.settings import Settings
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.sampling.coordinates import Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas

@@ -127,7 +127,7 @@ class Model(ABC):
 
     def _matched(self, frames: Atoms | Iterable[Atoms]) -> tuple[np.ndarray, np.ndarray]:
         """Positions (n, N, 3) in the model's atom order, and the orders (n, N) that put them so."""
-        from ase_aff.data.assembly import gather_frames  # brings ase.io, which dynamics can start without
+        from ase_aff.domains.assembly import gather_frames  # brings ase.io, which dynamics can start without
 
         matcher = Matcher(self._molecule, self._data.state)
         matches = []

@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import fingerprints
-from ase_aff.data.units import in_milli
 from ase_aff.models.base import Model, State, fields_of
 from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.walls import Walls
@@ -18,6 +17,7 @@ from ase_aff.models.prediction import Prediction, in_given_order, summed
 from ase_aff.models.validation import Validation
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
+from ase_aff.wording import in_milli
 
 _SAME_FRAME = 1e-3  # between fingerprints
 

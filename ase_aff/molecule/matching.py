@@ -5,8 +5,8 @@ from ase import Atoms
 from scipy.spatial.distance import cdist
 
 from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.bonds import is_distorted
-from ase_aff.molecule.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.periodic import nearest_image, unwrap
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule, formula_of

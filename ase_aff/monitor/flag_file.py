@@ -10,7 +10,7 @@ from ase.io.trajectory import TrajectoryWriter
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write, check_writable, exclusive
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.geometry.electrons import ElectronicState, state_of
 
 
 class FlagFile:

@@ -11,15 +11,15 @@ import numpy as np
 from ase import Atoms
 from ase.optimize.optimize import Optimizer
 
-from ase_aff.data.units import in_milli
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike, save_figure
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.molecule.integrity import Integrity
-from ase_aff.monitor.drivers import can_be_stopped, find_calculator, moving_images, shows_every_step
+from ase_aff.monitor.ase_runs import can_be_stopped, find_calculator, moving_images, shows_every_step
 from ase_aff.monitor.flag_file import FlagFile
+from ase_aff.wording import in_milli
 
 _CLEARLY_MORE = 1.2
 

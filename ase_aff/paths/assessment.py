@@ -6,7 +6,6 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist, pdist
 
 from ase_aff.data.selection import diverse_subset
-from ase_aff.data.units import in_milli
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import formula_of
 from ase_aff.paths.result import Profile
@@ -14,6 +13,7 @@ from ase_aff.paths.search import STATIONARY, SURE_OF_A_WELL, Path, is_stationary
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
 from ase_aff.sampling.system import System, largest_uncertainty
+from ase_aff.wording import in_milli
 
 MOST_FLAGGED = 10  # frames from the path, and as many from the umbrella windows
 _KNOWN_WITHIN = 0.05  # eV, the most uncertainty of a known barrier that no labels confirm

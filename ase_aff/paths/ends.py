@@ -8,19 +8,19 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.transform import Rotation
 
-from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.consistency import formula_of
-from ase_aff.data.starts.shape import check_shapes
-from ase_aff.data.starts.smiles import atoms_from_smiles
+from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.geometry.electrons import state_of
 from ase_aff.molecule.bonds import stretches
-from ase_aff.molecule.electrons import state_of
 from ase_aff.molecule.mapping import fewest_changes, is_one_step, is_relay, with_same_hands
 from ase_aff.molecule.matching import check_apart, check_finite, order_by_element, same_formula
 from ase_aff.molecule.periodic import is_condensed, unwrap
 from ase_aff.molecule.states import State, bond_orders, is_between
 from ase_aff.paths.docking import are_apart, docked
-from ase_aff.sampling.reactions import bond_changes, reaction_coordinate
+from ase_aff.paths.reactions import bond_changes, reaction_coordinate
+from ase_aff.readers.starts.shape import check_shapes
+from ase_aff.readers.starts.smiles import atoms_from_smiles
 
 
 @dataclass(frozen=True, eq=False)

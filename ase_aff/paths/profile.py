@@ -8,8 +8,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.arguments import check_seed, require_positive
-from ase_aff.data.assembly import Frames, gather_frames
 from ase_aff.data.selection import diverse_subset
+from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.models.base import Model
@@ -18,14 +18,15 @@ from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums
 from ase_aff.molecule.states import State
 from ase_aff.paths.assessment import MOST_FLAGGED, assess
 from ase_aff.paths.ends import Ends, read_ends
+from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_margins
 from ase_aff.paths.result import Profile
 from ase_aff.paths.scan import coordinate_path, with_start
 from ase_aff.paths.search import Path, reaction_path
 from ase_aff.paths.umbrella import LEAST_OVERLAP, FreeEnergy, free_energy
 from ase_aff.progress import Progress, silent
-from ase_aff.sampling.coordinates import Coordinate, named
-from ase_aff.sampling.reactions import bond_changes, reaction_coordinate, with_margins
+from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.system import LOST, System
+from ase_aff.wording import named
 
 
 def profile(

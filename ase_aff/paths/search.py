@@ -10,9 +10,9 @@ from scipy.spatial.distance import pdist
 from ase_aff.molecule.bonds import count_fragments, covalent_pairs
 from ase_aff.molecule.handedness import signed_volumes
 from ase_aff.molecule.states import State, among_reacting
+from ase_aff.paths.reactions import reaction_coordinate
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.reactions import reaction_coordinate
 from ase_aff.sampling.stationary import descend, normal_modes, refine, relax, vibrations
 from ase_aff.sampling.system import LOST, System, largest_uncertainty
 

@@ -12,7 +12,7 @@ from ase import Atoms
 
 from ase_aff.data.labels import goes_beyond_scf
 from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
-from ase_aff.molecule.electrons import ElectronicState, guess_of, state_of
+from ase_aff.geometry.electrons import ElectronicState, guess_of, state_of
 from ase_aff.references.wrappers import calculators_in, parameters_of
 
 # {"energy", "forces", "dipole", "theory"} for a label, {"description", ...} for a check, or {"error"}.

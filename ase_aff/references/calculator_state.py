@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_aff.molecule.electrons import ElectronicState, guess_of, set_state, state_of
-from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.geometry.electrons import ElectronicState, guess_of, set_state, state_of
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.references.base import agreed_state
 from ase_aff.references.wrappers import attributes_of, calculators_in, parameters_of
 

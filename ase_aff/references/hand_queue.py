@@ -6,11 +6,11 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
-from ase_aff.data.outputs.programs import has_ended
-from ase_aff.data.reading import read_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
-from ase_aff.molecule.electrons import ElectronicState, set_state
+from ase_aff.geometry.electrons import ElectronicState, set_state
+from ase_aff.readers.programs.signatures import has_ended
+from ase_aff.readers.reading import read_frames
 from ase_aff.references.base import Label, Reference, agreed_state
 from ase_aff.references.qchem import Template, label_in_our_axes
 

@@ -8,9 +8,9 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_aff.data.outputs.steps import OTHER_ROOT, UNCONVERGED
-from ase_aff.data.sources import Source
 from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.readers.programs.steps import OTHER_ROOT, UNCONVERGED
+from ase_aff.readers.sources import Source
 from ase_aff.references.base import Label
 from ase_aff.references.qchem import label_in_our_axes
 from ase_aff.references.wrappers import calculators_in

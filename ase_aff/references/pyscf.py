@@ -14,7 +14,7 @@ from ase import Atoms, units
 from scipy.linalg import eigh
 
 from ase_aff.errors import ReferenceFailedError
-from ase_aff.molecule.electrons import ElectronicState
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.references.base import Label, RunnableReference, agreed_state, require_extra, wants_forces
 from ase_aff.references.functionals import Functional
 

@@ -14,12 +14,12 @@ from scipy.linalg import orthogonal_procrustes
 
 from ase_aff.data.consistency import theory_of
 from ase_aff.data.labels import carried_dipole, dipole_of, labels_of
-from ase_aff.data.qchem.job import Job
-from ase_aff.data.qchem.output import read_output
-from ase_aff.data.text import open_text
 from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.geometry.electrons import ElectronicState, state_of
+from ase_aff.readers.programs.qchem.job import Job
+from ase_aff.readers.programs.qchem.output import read_output
+from ase_aff.readers.text import open_text
 from ase_aff.references.base import Label, RunnableReference, agreed_state, wants_forces
 from ase_aff.resources import thread_count
 

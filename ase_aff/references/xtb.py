@@ -6,7 +6,7 @@ from pathlib import Path
 from ase import Atoms, units
 
 from ase_aff.errors import ReferenceFailedError
-from ase_aff.molecule.electrons import ElectronicState
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.references.base import Label, RunnableReference, agreed_state, label_with, require_extra
 
 _METHODS = ("GFN2-xTB", "GFN1-xTB", "IPEA1-xTB")

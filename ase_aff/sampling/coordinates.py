@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from ase_aff.errors import AFFError
 from ase_aff.resources import compiled
+from ase_aff.wording import named
 
 _ATOM_COUNTS = {"distance": 2, "angle": 3, "dihedral": 4}
 _TEXT = re.compile(r"(\w+)((?: \d+)*)(?: from (\S+) to (\S+))?")
@@ -135,11 +135,6 @@ class Coordinate:
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.terms, dtype=np.int64), np.array(self.signs, dtype=float)
-
-
-def named(numbers: np.ndarray, atoms: Sequence[int] | np.ndarray) -> str:
-    """A chain of atoms, as in "C2–O3"."""
-    return "–".join(f"{chemical_symbols[numbers[atom]]}{atom}" for atom in atoms)
 
 
 @dataclass(eq=False)

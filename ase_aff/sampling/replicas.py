@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from ase import units
 
-from ase_aff.molecule.geometry import copy_geometry
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.sampling.coordinates import Restraint
 from ase_aff.sampling.sphere import Sphere
 from ase_aff.sampling.system import System

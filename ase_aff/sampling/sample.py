@@ -10,9 +10,9 @@ from ase import Atoms
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import RARELY, is_unsure
-from ase_aff.molecule.geometry import copy_geometry
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from ase import units
 
+from ase_aff.geometry.geometries import rigid_motions
 from ase_aff.models.prediction import Prediction
-from ase_aff.molecule.geometry import rigid_motions
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.system import LOST, System, largest_uncertainty
 

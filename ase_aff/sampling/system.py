@@ -3,14 +3,14 @@
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.assembly import gather_frames
+from ase_aff.domains.assembly import gather_frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
 from ase_aff.models.prediction import Prediction, in_given_order, is_unsure
-from ase_aff.molecule.geometry import copy_geometry
 
 LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
 

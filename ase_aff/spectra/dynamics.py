@@ -8,8 +8,8 @@ from ase import Atoms, units
 from scipy.signal import periodogram
 
 from ase_aff.errors import AFFError
+from ase_aff.geometry.geometries import rigid_motions
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.geometry import rigid_motions
 from ase_aff.progress import Progress
 from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.system import System, largest_uncertainty

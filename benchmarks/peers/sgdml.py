@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.evaluation.scores import PER_EV
 from ase_aff.resources import thread_count
 from benchmarks.peers.search import Peer

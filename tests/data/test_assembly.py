@@ -6,7 +6,7 @@ from ase.constraints import FixAtoms
 from scipy.spatial.distance import cdist, pdist
 
 from ase_aff import AFFError, AFFWarning
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from tests.data.samples import random_frames
 from tests.support import labelled
 

@@ -11,8 +11,8 @@ from ase.optimize import BFGS
 from scipy.spatial.transform import Rotation
 
 from ase_aff import AFFError, AFFWarning, read_frames
-from ase_aff.data.assembly import build_dataset
 from ase_aff.data.checks import check_labels
+from ase_aff.domains.assembly import build_dataset
 from tests.data.paths import hydrogen_around_cyanide, labelled_dataset, rattled
 from tests.support import data_file, labelled, xtb_calculator, xtb_frames
 

@@ -7,7 +7,7 @@ import pytest
 from ase import Atoms
 
 from ase_aff import AFFError, TooLargeError, read_frames, train
-from ase_aff.data import limits
+from ase_aff.readers import limits
 
 FRAME = b"2\n\nH 0 0 0\nH 0 0 0.7\n"
 

@@ -10,8 +10,8 @@ from ase.build import molecule
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.data.labels import labels_of
-from ase_aff.data.outputs.programs import has_ended
-from ase_aff.data.sources import Source
+from ase_aff.readers.programs.signatures import has_ended
+from ase_aff.readers.sources import Source
 from ase_aff.references.hand_queue import Waiting, collect
 from tests.data import stand_ins as text_of
 from tests.data.samples import SAVED_FORMS, assert_same, random_frames

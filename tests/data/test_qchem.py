@@ -9,7 +9,7 @@ from ase import units
 
 from ase_aff import AFFError, AFFWarning, load, read_frames
 from ase_aff.data.labels import labels_of
-from ase_aff.data.qchem.output import read_output
+from ase_aff.readers.programs.qchem.output import read_output
 from examples.qchem_stand_in import (
     FAREWELL,
     RULE,

@@ -102,7 +102,7 @@ def test_a_word_after_the_energy_is_its_unit_unless_it_is_quoted(title, unit, tm
 
 
 def test_extxyz_is_read_as_ase_reads_it_across_the_reader_s_chunks(saved, monkeypatch):
-    monkeypatch.setattr("ase_aff.data.formats.xyz._CHUNK", 333)
+    monkeypatch.setattr("ase_aff.readers.formats.xyz._CHUNK", 333)
     frames = in_units(name='a "b" c=d', sizes=np.arange(3), flag=True, more={"k": [1, "x"]}, step=7)
     for atoms in frames:
         atoms.cell, atoms.pbc = [[20, 0, 0], [1, 21, 0], [2, 3, 22]], [True, False, True]

@@ -9,7 +9,7 @@ from ase.collections import g2, s22
 from ase.units import Bohr
 
 from ase_aff import AFFError, AFFWarning, QueueReference, learn
-from ase_aff.data.starts.shape import check_shapes
+from ase_aff.readers.starts.shape import check_shapes
 from tests.support import data_file
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")

@@ -8,10 +8,10 @@ import pytest
 
 from ase_aff import AFFError, AFFWarning
 from ase_aff.cli import main
-from ase_aff.data.starts.shape import check_shapes
-from ase_aff.data.starts.smiles import atoms_from_smiles
+from ase_aff.geometry.electrons import state_of
 from ase_aff.molecule.bonds import BONDED_STRETCH, count_fragments, is_distorted, stretches
-from ase_aff.molecule.electrons import state_of
+from ase_aff.readers.starts.shape import check_shapes
+from ase_aff.readers.starts.smiles import atoms_from_smiles
 
 pytest.importorskip("rdkit")
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")

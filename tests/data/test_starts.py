@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.cli import main
-from ase_aff.molecule.electrons import state_of
+from ase_aff.geometry.electrons import state_of
 from tests.data.samples import SAVED_FORMS
 from tests.support import data_file
 

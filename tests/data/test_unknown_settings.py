@@ -14,11 +14,11 @@ from ase.calculators.nwchem import NWChem
 from ase.constraints import FixAtoms
 
 from ase_aff import AFFError, AFFWarning, QueueReference, label, learn, read_frames
-from ase_aff.data.assembly import build_dataset
 from ase_aff.data.consistency import without_details
 from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import attach_labels, dipole_of, labels_of
-from ase_aff.data.outputs import steps
+from ase_aff.domains.assembly import build_dataset
+from ase_aff.readers.programs import steps
 from examples.qchem_stand_in import job_text
 from scripts.make_nwchem_outputs import OUTPUTS, WATER
 from tests.data.samples import random_frames

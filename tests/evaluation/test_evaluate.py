@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 import ase_aff
 from ase_aff import AFFError, AFFWarning, evaluate, learning_curve
-from ase_aff.data.assembly import build_dataset
 from ase_aff.data.labels import attach_labels, dipole_of
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.evaluation.overlap import find_overlap
 from tests.support import data_file, labelled, with_dipoles, xtb_frames
 

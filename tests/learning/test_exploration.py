@@ -5,7 +5,7 @@ from ase.build import molecule
 from ase.data.s22 import create_s22_system
 
 from ase_aff import train
-from ase_aff.learning.exploration import explore
+from ase_aff.learning.explorers.thermal import explore
 from ase_aff.learning.settings import Settings
 from ase_aff.molecule.bonds import stretches
 from ase_aff.molecule.integrity import Integrity

@@ -7,7 +7,7 @@ import pytest
 from ase.build import molecule
 
 from ase_aff import XTBReference, learn, load
-from ase_aff.learning.folder import FORMAT_VERSION, open_folder
+from ase_aff.labelling.folder import FORMAT_VERSION, open_folder
 from tests.learning.stand_ins import rows_of
 from tests.reactions import hcn
 from tests.support import ROOT

@@ -22,7 +22,7 @@ from ase_aff import (
     train,
 )
 from ase_aff.cli import main
-from ase_aff.learning.folder import RunFolder
+from ase_aff.labelling.folder import RunFolder
 from tests.learning.stand_ins import (
     calls_started,
     energies_paid_for,

@@ -18,8 +18,8 @@ from ase_aff import (
     training,
 )
 from ase_aff.cli import main
-from ase_aff.learning import driver
-from ase_aff.learning.folder import FORMAT_VERSION
+from ase_aff.labelling.folder import FORMAT_VERSION
+from ase_aff.learning import loop
 from ase_aff.learning.start import read_start
 from tests.learning.stand_ins import calls_started, rows_of, scripted
 from tests.support import xtb_calculator, xtb_frames
@@ -67,7 +67,7 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(run, monkeypatch
 
     starts = []
     monkeypatch.setattr(
-        driver, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
+        loop, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
     )
     result = learn(START[::-1], "xtb", directory=run, labels=25)
     assert (result.n_labels, result.model.n_frames, [model.n_frames for model in starts]) == (25, 25, [22])

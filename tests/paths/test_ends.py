@@ -9,10 +9,10 @@ from ase.data import s22
 
 from ase_aff import AFFError, AFFWarning, QueueReference, learn, read_frames
 from ase_aff.cli import main
-from ase_aff.data.starts.smiles import atoms_from_smiles
 from ase_aff.molecule.states import State
 from ase_aff.paths.ends import read_ends
-from ase_aff.sampling.reactions import bond_changes
+from ase_aff.paths.reactions import bond_changes
+from ase_aff.readers.starts.smiles import atoms_from_smiles
 from tests.reactions import enol, relay
 from tests.support import data_file
 

@@ -17,7 +17,7 @@ from tblite.ase import TBLite
 from ase_aff import AFFError, XTBReference, label, read_frames
 from ase_aff.cli import main
 from ase_aff.errors import WrongMoleculeError
-from ase_aff.molecule.electrons import ElectronicState, state_of
+from ase_aff.geometry.electrons import ElectronicState, state_of
 from ase_aff.references.base import state_for
 from ase_aff.references.calculator_state import stating
 from ase_aff.references.lookup import as_reference

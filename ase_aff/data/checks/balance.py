@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ase_aff.data.checks.finding import GROUP, WIDESPREAD, Finding, name_frames
-from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
+from ase_aff.wording import counted
 
 # In eV/Å: above what integration grids and solvent cavities leave. A torque is taken over an arm of 1 Å.
 _NOISE, _GROSS_NOISE = 0.1, 0.2

@@ -9,12 +9,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from ase_aff.data.checks.finding import GROUP, MANY_FRAMES, SOME_FRAMES, Finding, name_frames
-from ase_aff.data.checks.levels import check_levels
+from ase_aff.data.checks.jumps import check_levels
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.unit_advice import unit_advice
-from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import fingerprints
+from ase_aff.wording import counted
 
 _SAMPLE = 400  # frames, to bound the time
 _DECIMALS = 6  # of eV, to which copies of a frame agree

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ase_aff.data.consistency import listed
+from ase_aff.wording import listed
 
 # With fewer frames, the rest cannot show that one is odd.
 SOME_FRAMES = 10

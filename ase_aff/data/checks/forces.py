@@ -10,8 +10,8 @@ from ase_aff.data.checks.finding import SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.checks.unit_advice import unit_advice
-from ase_aff.data.consistency import counted
 from ase_aff.data.dataset import Dataset
+from ase_aff.wording import counted
 
 # Factors from the usual stiffness. The closest pair of units, kcal/mol and kJ/mol, is 4.2 apart.
 _DOUBTFUL, _CERTAIN = 3.0, 8.0

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ase_aff.data.assembly import MIN_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import validation_blocks
+from ase_aff.domains.assembly import MIN_FRAMES
 from ase_aff.errors import AFFError
 from ase_aff.models.atomized.energy import EnergyProcess, Fold
 from ase_aff.models.atomized.estimators import (

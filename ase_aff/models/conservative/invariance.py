@@ -3,13 +3,13 @@
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.units import in_milli
 from ase_aff.errors import WrongMoleculeError
 from ase_aff.models.base import Model
 from ase_aff.models.conservative.clusters import MOST_MOLECULES, is_large_cluster
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import find_generators
+from ase_aff.wording import in_milli
 
 _FRAMES, _SHUFFLES = 12, 8  # to try, and passes through the generators for each
 _ROUNDING = 1e-6  # eV

@@ -7,8 +7,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import ase_aff
-from ase_aff.data.assembly import build_dataset
 from ase_aff.data.selection import validation_blocks
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.atomized import estimators
 from ase_aff.models.atomized.energy import EnergyProcess, Fold
 from ase_aff.models.atomized.forces import ForceProcesses

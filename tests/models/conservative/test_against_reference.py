@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ase_aff import AFFWarning, resources
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.conservative import iterative, preconditioner
 from ase_aff.models.conservative.covariance import make_plan
 from ase_aff.models.conservative.dense import DenseSolver

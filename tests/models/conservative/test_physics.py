@@ -10,7 +10,7 @@ from ase.md.verlet import VelocityVerlet
 from scipy.spatial.transform import Rotation
 
 from ase_aff import AFFCalculator, AFFError, train
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.errors import TooLargeError
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.molecule.structure import Molecule

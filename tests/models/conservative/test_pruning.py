@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ase_aff
-from ase_aff.data.assembly import build_dataset
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.conservative import tuning
 from ase_aff.models.conservative.algebra import cholesky
 from ase_aff.models.conservative.covariance import label_covariance

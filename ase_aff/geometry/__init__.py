@@ -1,0 +1,1 @@
+"""What is true of any atoms: their positions, charge and spin."""

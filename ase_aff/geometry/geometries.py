@@ -1,0 +1,54 @@
+"""Copying a geometry, telling it from another, and moving it rigidly."""
+
+from copy import deepcopy
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.geometry.electrons import STATE_ARRAYS, ElectronicState, guess_of, set_guess, set_state, state_of
+
+# A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
+_LINEAR = 0.03
+
+
+def copy_geometry(
+    atoms: Atoms,
+    positions: np.ndarray | None = None,
+    *,
+    state: ElectronicState | None = None,
+    cell: bool = True,
+    motion: bool = False,
+) -> Atoms:
+    """The atoms with their masses, tags, charge and spin, but with no labels and no other `info`.
+
+    positions: (N, 3) in Å, to take the place of the atoms' own.
+    state: the charge and spin to take where the atoms state none, or only a guess.
+    cell: whether to keep the cell and its periodicity.
+    motion: whether to keep the momenta and the constraints.
+    """
+    copy = Atoms(atoms.numbers, atoms.positions if positions is None else positions)
+    if cell:
+        copy.cell, copy.pbc = atoms.cell, atoms.pbc
+    for name in ("masses", "tags", *STATE_ARRAYS, *["momenta"] * motion):
+        if atoms.has(name):
+            copy.arrays[name] = atoms.arrays[name].copy()
+    if motion:
+        copy.constraints = deepcopy(atoms.constraints)
+    known = state or ElectronicState()
+    known = state_of(atoms, likely_charge=known.charge, guesses=False).over(known)
+    return set_guess(set_state(copy, known), guess_of(atoms, known))
+
+
+def geometry_key(atoms: Atoms) -> bytes:
+    """Equal for frames that one reference call can answer."""
+    return atoms.numbers.tobytes() + (atoms.positions.round(6) + 0.0).tobytes()
+
+
+def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Orthonormal translations and rotations (3N, 5 or 6), in mass-weighted coordinates."""
+    roots = np.sqrt(masses)[:, None]
+    centred = positions - masses @ positions / masses.sum()
+    shifts = np.array([(roots * axis).ravel() for axis in np.eye(3)]).T / np.sqrt(masses.sum())
+    turns = np.array([(roots * np.cross(axis, centred)).ravel() for axis in np.eye(3)]).T
+    axes, sizes, _ = np.linalg.svd(turns, full_matrices=False)
+    return np.hstack([shifts, axes[:, sizes > _LINEAR * sizes[0]]])

@@ -1,0 +1,1 @@
+"""Asking a reference for labels, and keeping them in a run folder."""

@@ -1,0 +1,209 @@
+"""Answering a run folder's requests, and committing each label the moment it returns."""
+
+import logging
+from collections import deque
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.data.consistency import defect_of
+from ase_aff.data.fixed_atoms import fixed_atoms
+from ase_aff.data.labels import attach_labels
+from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.labelling.folder import RunFolder
+from ase_aff.labelling.level import LevelOfLabels, adopt_level
+from ase_aff.progress import Progress
+from ase_aff.references.base import ENERGY_ONLY, Label, Reference, perform
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
+from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
+from ase_aff.references.worker import Call, saved_outcome
+from ase_aff.wording import counted
+
+FAILURES_IN_A_ROW = 3
+
+
+class Labeller(ExitStack):
+    """A context in which a checked reference answers requests."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        reference: Reference,
+        *,
+        workers: int | None,
+        scheduler: str | None = None,
+        executor: Executor | None = None,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+        progress: Progress,
+    ) -> None:
+        super().__init__()
+        self._folder = folder
+        self._reference = reference
+        self._progress = progress
+        self._recent_failures: list[str] = []
+        self._fatal = ""
+        self._level = LevelOfLabels(folder)
+        self._opening = open_workers(
+            reference,
+            workers=workers,
+            scheduler=scheduler,
+            executor=executor,
+            timeout_s=timeout_s,
+            log=folder.log,
+        )
+        self._workers: Workers | None = None
+
+    def __enter__(self) -> Self:
+        if not isinstance(self._reference, QueueReference):
+            self._workers = self.enter_context(self._opening)
+        return self
+
+    def check(self, atoms: Atoms) -> None:
+        """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
+        if self._workers is None:
+            outcome = perform(self._reference, atoms, None)
+        else:
+            outcome = self._workers.check(atoms.copy())
+            if "error" in outcome:
+                raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
+        adopt_level(self._folder, outcome, lambda: any(map(self._has_answer, self._folder.outstanding())))
+
+    def answer(self, most: int) -> list[Path]:
+        """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""
+        waiting = []
+        if isinstance(self._reference, QueueReference):
+            waiting = self._collect(self._reference, most)
+        elif self._workers is not None:
+            self._run(self._workers, most)
+        self._put_away_answered()
+        if self._fatal:
+            raise ReferenceFailedError(
+                f"{FAILURES_IN_A_ROW} reference calls in a row failed. The last one: {self._fatal}\n"
+                "Every label so far is saved. Put the cause right, and repeat the command."
+            )
+        return waiting
+
+    def _run(self, workers: Workers, most: int) -> None:
+        queued = deque(self._folder.outstanding())
+        total, gained = min(most, len(queued)), 0
+        running: dict[Call, Atoms] = {}
+        while True:
+            while queued and not self._fatal and len(running) < min(workers.capacity, most - gained):
+                request = queued.popleft()
+                running[workers.submit(request.copy(), self._stem("calls", request))] = request
+            if not running:
+                return
+            self._progress("Labelling", min(gained, total - 1), total)
+            for call, outcome in workers.finished():
+                request = running.pop(call)
+                if "error" in outcome:
+                    self._fail(request, outcome["error"])
+                else:
+                    gained += self._commit(request, Label.of(outcome))
+            if not running and (not queued or gained == most or self._fatal):
+                self._progress("Labelling", total, total)
+
+    def _collect(self, queue: QueueReference, most: int) -> list[Path]:
+        (self._folder.path / "queue").mkdir(exist_ok=True)
+        waiting: list[Path] = []
+        gained = 0
+        for request in self._folder.outstanding():
+            if gained + len(waiting) >= most:
+                break
+            stem = self._stem("queue", request)
+            try:
+                answer = collect(request, stem)
+            except GivenUp as error:
+                self._record_failure(request, str(error))
+                continue
+            except AFFError as error:
+                self._fail(request, str(error))
+                continue
+            if isinstance(answer, Waiting):
+                waiting.append(write_input(queue, request, stem))
+                if answer.trouble:
+                    self._folder.log(
+                        f"Still waiting for call {request.info['call']}. {answer.trouble} "
+                        f"To give it up, create {stem}.skip",
+                        logging.WARNING,
+                    )
+            else:
+                gained += self._commit(request, answer)
+        return waiting
+
+    def _put_away_answered(self) -> None:
+        """Leave in the queue only what is still to be run."""
+        outstanding = {request.info["call"] for request in self._folder.outstanding()}
+        for path in list(self._folder.path.glob("queue/*")):
+            name = path.name.partition(".")[0]
+            if name.isdecimal() and int(name) not in outstanding:
+                (self._folder.path / "calls" / name).mkdir(parents=True, exist_ok=True)
+                path.replace(self._folder.path / "calls" / name / path.name)
+
+    def _commit(self, request: Atoms, label: Label) -> bool:
+        if objection := self._objection(request, label):
+            self._fail(request, objection, label)
+            return False
+        frame = attach_labels(request.copy(), label.energy, label.forces, label.dipole)
+        for key in ("expected_energy_range", ENERGY_ONLY):
+            frame.info.pop(key, None)
+        if label.theory:
+            frame.info["theory"] = self._level.name or label.theory
+        self._folder.add_labels([frame])
+        self._recent_failures.clear()
+        self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)
+        return True
+
+    def _objection(self, request: Atoms, label: Label) -> str:
+        if label.forces is not None and label.forces.shape != request.positions.shape:
+            return f"It gave forces of shape {label.forces.shape} for {counted(len(request), 'atom')}."
+        if defect := defect_of(request, label.energy, label.forces):
+            return f"The result is unusable: {defect}."
+        if causes := fixed_atoms([request], [label.forces]):
+            return f"The result is unusable: {causes[0]}. Take the constraint out of the calculation."
+        if objection := self._level.objection_to(label.theory):
+            return objection
+        low, high = request.info.get("expected_energy_range", (-np.inf, np.inf))
+        if not low <= label.energy <= high:
+            return (
+                f"Its energy, {label.energy:.2f} eV, is far from the {(low + high) / 2:.2f} eV that the "
+                "other labels imply: it is of another level of theory or electronic state."
+            )
+        return ""
+
+    def _fail(self, request: Atoms, message: str, label: Label | None = None) -> None:
+        """Record a failure that counts against the reference."""
+        self._record_failure(request, message, label)
+        self._recent_failures.append(message)
+        if len(self._recent_failures) >= FAILURES_IN_A_ROW:
+            self._fatal = message
+
+    def _record_failure(self, request: Atoms, message: str, label: Label | None = None) -> None:
+        record = {"call": request.info["call"], "message": message, "geometry": request}
+        self._folder.state.failures.append(record if label is None else record | vars(label))
+        self._folder.save()
+        self._folder.log(f"Call {_why(request)} failed and is skipped. {message}", logging.WARNING)
+
+    def _has_answer(self, request: Atoms) -> bool:
+        """Whether a result of the earlier reference lies in the folder, not yet committed."""
+        if saved_outcome(self._stem("calls", request)):
+            return True
+        try:
+            return isinstance(collect(request, self._stem("queue", request)), Label)
+        except AFFError:
+            return False
+
+    def _stem(self, subfolder: str, request: Atoms) -> Path:
+        path = self._folder.path / subfolder / f"{request.info['call']:05d}"
+        return path.resolve() if subfolder == "calls" else path  # a worker has another working folder
+
+
+def _why(request: Atoms) -> str:
+    """A call's number, and what led to it."""
+    info = request.info
+    figures = [f"{key} {info[key]:.4g} eV/Å" for key in ("uncertainty", "threshold") if key in info]
+    return f"{info['call']} ({', '.join([info['source'], *figures])})"

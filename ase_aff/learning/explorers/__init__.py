@@ -1,0 +1,1 @@
+"""The ways in which a run looks for geometries to label."""

@@ -1,0 +1,203 @@
+"""What a run is to learn beyond its first well: reactions, conformers and the user's coordinates."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+from ase_aff.learning.explorers.torsions import conformer_torsions
+from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums, stretches
+from ase_aff.molecule.integrity import Integrity
+from ase_aff.molecule.states import State, is_between, linked_groups
+from ase_aff.molecule.structure import Molecule
+from ase_aff.paths.ends import Ends
+from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_margins
+from ase_aff.sampling.coordinates import Coordinate
+
+_HYDROGEN_BOND = 2.1  # the stretch within which a hydrogen is ready to move to an acceptor
+_REACTION_SHARE = 3.0  # of the labels, against 1 for a torsion
+# The share of a span without a label, beyond which it has not been crossed. A walker slips quickly
+# down the side of a sharp barrier, and leaves few labels there.
+_WIDEST_GAP = 1 / 3
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """The fields but `start` are what run.json holds, in the start's numbering.
+
+    Attributes:
+        products: Positions (N, 3) of the products, and of any guesses at saddles.
+        coordinates: As the user wrote them.
+        conformers: Whether to drive every torsion.
+    """
+
+    start: Atoms
+    products: list[np.ndarray] = field(default_factory=list)
+    coordinates: list[str] = field(default_factory=list)
+    conformers: bool = False
+
+    @classmethod
+    def read(
+        cls, start: Atoms, ends: Ends, coordinates: str | Iterable[str] | None, conformers: bool
+    ) -> Self:
+        """Check what the user asked for, before anything is paid for."""
+        texts = [coordinates] if isinstance(coordinates, str) else list(coordinates or ())
+        drive = cls(start, [*ends.products, *ends.saddles], texts, bool(conformers))
+        if len(drive.guesses) < len(ends.saddles):
+            raise AFFError(
+                "The guess at the saddle does not lie between the start and the product: it has no bond half "
+                "made, or it changes one that they share. Check the files; give an intermediate as a product."
+            )
+        for coordinate in drive.own_coordinates:
+            coordinate.check_defined(start.numbers, start.positions)
+        if not drive.shares and conformers:
+            raise AFFError(
+                f"{start.get_chemical_formula()} has no single bond that turns and no ring that puckers. "
+                "Leave out --conformers, or name a torsion with --coordinate."
+            )
+        return drive
+
+    def __bool__(self) -> bool:
+        return bool(self.products or self.coordinates or self.conformers)
+
+    def stored(self) -> dict[str, Any]:
+        return (
+            {"products": self.products, "coordinates": self.coordinates, "conformers": self.conformers}
+            if self
+            else {}
+        )
+
+    @cached_property
+    def wells(self) -> list[State]:
+        """The start and the products, less those that are guesses at a saddle between two others."""
+        numbers = self.start.numbers
+        states = [State.of(numbers, positions) for positions in (self.start.positions, *self.products)]
+        return [states[0]] + [
+            state
+            for state in states[1:]
+            if not any(
+                is_between(numbers, state.positions, first, second)
+                for first, second in combinations([other for other in states if other is not state], 2)
+            )
+        ]
+
+    @cached_property
+    def guesses(self) -> list[np.ndarray]:
+        """The positions (N, 3) of those guesses."""
+        return [one for one in self.products if not any(one is well.positions for well in self.wells)]
+
+    @cached_property
+    def reactions(self) -> list[tuple[Coordinate, State, State]]:
+        """Each product with the earlier well from which the fewest bonds change, the nearest first."""
+        reached, waiting, reactions = self.wells[:1], self.wells[1:], []
+        while waiting:
+            origin, product = min(
+                ((one, other) for one in reached for other in waiting),
+                key=lambda pair: (pair[0].adjacency != pair[1].adjacency).sum(),
+            )
+            waiting.remove(product)
+            reached.append(product)
+            if (origin.adjacency != product.adjacency).any():  # or it is a further conformer
+                reactions.append(
+                    (
+                        reaction_coordinate(self.start.numbers, origin.positions, product.positions),
+                        origin,
+                        product,
+                    )
+                )
+        return reactions
+
+    @cached_property
+    def shares(self) -> dict[Coordinate, float]:
+        """Every coordinate to drive, with its share of the labels."""
+        shares = {with_margins(coordinate): _REACTION_SHARE for coordinate, *_ in self.reactions}
+        shares |= dict.fromkeys(self.own_coordinates, 1.0)
+        for well in self.wells if self.conformers else ():
+            shares = shares | {
+                torsion: share
+                for torsion, share in conformer_torsions(self.start.numbers, well.positions).items()
+                if torsion not in shares
+            }
+        return shares
+
+    @cached_property
+    def main_coordinates(self) -> list[Coordinate]:
+        """Those that the labels must span: the reactions, then all others but rotors and puckers."""
+        others = list(self.shares.items())[len(self.reactions) :]
+        return [reaction[0] for reaction in self.reactions] + [one for one, share in others if share == 1]
+
+    def states(self, seen: list[Atoms]) -> list[State]:
+        """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
+        driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
+        starting = Molecule.from_frames(self.start.numbers, np.array([atoms.positions for atoms in seen]))
+        return [*starting.states, *driven_to] if driven_to else []
+
+    def integrity(self, seen: list[Atoms]) -> Integrity:
+        """The geometries that may be labelled: the starting frames' molecule, in any state driven to."""
+        numbers = self.start.numbers
+        positions = np.array([*(atoms.positions for atoms in seen), *self.products])
+        reach = max(
+            (max(one.span) for one in self.own_coordinates if one.kind == "distance" and one.span),
+            default=0.0,
+        )
+        return Integrity(Molecule.from_frames(numbers, positions, self.states(seen)), positions, reach)
+
+    def describe(self) -> list[str]:
+        """A sentence for each thing that is driven."""
+        numbers = self.start.numbers
+        lines = [f"The reaction {bond_changes(numbers, *ends)}." for _, *ends in self.reactions]
+        if self.guesses:
+            lines.append(f"Of the geometries given, {len(self.guesses)} will serve as a guess at a saddle.")
+        for one in list(self.shares)[len(self.reactions) :]:
+            assert one.span is not None
+            first, last = (one.scale * end for end in one.span)
+            reach = "all the way round" if one.is_full_turn else f"from {first:.3g} to {last:.3g} {one.unit}"
+            lines.append(f"Driving {one.name(numbers)} {reach}.")
+        return lines
+
+    def uncrossed(self, labelled: np.ndarray) -> list[str]:
+        """The names of the coordinates along which labels at positions (M, N, 3) leave a gap."""
+        numbers, names = self.start.numbers, []
+        wells = np.array([well.positions for _, *ends in self.reactions for well in ends]).reshape(
+            -1, len(numbers), 3
+        )
+        everything = np.concatenate([wells, labelled])
+        groups = linked_groups(numbers, everything, np.zeros(len(everything), bool), renumber=False)
+        for index, coordinate in enumerate(self.main_coordinates):
+            low, high = sorted(coordinate.span or ())
+            values = np.sort(np.r_[low, np.clip(coordinate.values(labelled), low, high), high])
+            is_unlinked = index < len(self.reactions) and groups[2 * index] != groups[2 * index + 1]
+            if is_unlinked or np.diff(values).max() > _WIDEST_GAP * (high - low):
+                names.append(coordinate.name(numbers))
+        return names
+
+    @cached_property
+    def own_coordinates(self) -> list[Coordinate]:
+        return [Coordinate.parse(text, len(self.start)) for text in self.coordinates]
+
+    def _states_driven_to(self) -> list[State]:
+        """The start with a bond made or broken, for each distance whose range would do that."""
+        numbers, start, states = self.start.numbers, self.wells[0], []
+        stretch = stretches(numbers, start.positions)
+        for coordinate in (one for one in self.own_coordinates if one.kind == "distance"):
+            pair = coordinate.terms[0]
+            if all(
+                (end < BONDED_STRETCH * radius_sums(numbers)[pair]) == start.adjacency[pair]
+                for end in coordinate.span or ()
+            ):
+                continue
+            adjacency = start.adjacency.copy()
+            for hydrogen in (atom for atom in pair if numbers[atom] == 1):
+                # A hydrogen has one partner: it leaves the old one, or goes on along a hydrogen bond.
+                acceptors = np.where(start.adjacency[hydrogen] | (numbers <= 6), np.inf, stretch[hydrogen])
+                adjacency[hydrogen] = adjacency[:, hydrogen] = False
+                if start.adjacency[pair] and acceptors.min() < _HYDROGEN_BOND:
+                    adjacency[hydrogen, acceptors.argmin()] = adjacency[acceptors.argmin(), hydrogen] = True
+            adjacency[pair] = adjacency[pair[::-1]] = not start.adjacency[pair]
+            states.append(State(adjacency, start.positions))
+        return states

@@ -1,0 +1,188 @@
+"""Active learning, as users call it."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.arguments import require_positive
+from ase_aff.domains.assembly import Frames
+from ase_aff.errors import AFFWarning
+from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.guides.fitting import frames_for_guide
+from ase_aff.guides.sources import GuideLike, as_guide
+from ase_aff.labelling.folder import RunFolder, open_folder
+from ase_aff.labelling.labeller import Labeller
+from ase_aff.learning.explorers.targets import Drive
+from ase_aff.learning.guide_run import guide_of_run
+from ase_aff.learning.loop import Driver, LearningResult
+from ase_aff.learning.settings import (
+    DEFAULT_LABELS,
+    DEFAULT_STABLE_TIME_PS,
+    DEFAULT_TEMPERATURE_K,
+    Settings,
+)
+from ase_aff.learning.start import read_start
+from ase_aff.paths.ends import read_ends
+from ase_aff.progress import Progress, silent
+from ase_aff.references.base import RunnableReference, theory_for
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S
+from ase_aff.references.lookup import ReferenceLike, as_reference
+from ase_aff.sampling.sphere import Sphere
+from ase_aff.training import frames_to_fit
+
+
+def learn(
+    start: Frames | Atoms,
+    reference: ReferenceLike,
+    *,
+    product: Frames | Atoms | None = None,
+    product_smiles: str | Sequence[str] | None = None,
+    saddle: Frames | Atoms | None = None,
+    keep_order: bool = False,
+    coordinates: str | Iterable[str] | None = None,
+    conformers: bool = False,
+    guide: GuideLike | None = None,
+    confine: bool | float | None = None,
+    directory: PathLike = "run",
+    labels: int | None = None,
+    temperature_K: float | None = None,
+    threshold: float | None = None,
+    stable_time_ps: float | None = None,
+    target_error: float | None = None,
+    batch_size: int | None = None,
+    walkers: int = 4,
+    timestep_fs: float = 1.0,
+    seed: int = 0,
+    check_labels: bool = True,
+    max_frames: int | None = None,
+    memory_limit_gb: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    timeout_s: float = DEFAULT_TIMEOUT_S,
+    progress: Progress | None = None,
+) -> LearningResult:
+    """Grow a model by labelling the geometries where it is least sure. A repeated call resumes.
+
+    Args:
+        start: One geometry, or several frames, whose labels are then used; `Atoms` or files. The first
+            frame's constraints hold the walkers.
+        reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
+        product: Learn the reaction from the start to this, or to each of several; `Atoms` or files, in any
+            atom order. A warning says if one is renumbered. The last labels confirm the ends and the saddle.
+        product_smiles: A product, or several, for RDKit to build.
+        saddle: A guess at the saddle, or several, in any atom order. It settles the mechanism.
+        keep_order: Take each product's own numbering for the mechanism, whatever bonds that changes.
+        coordinates: Learn along these, each written like "dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150"
+            or "distance 2 7 from 1.0 to 2.5", with atoms counted from 0.
+        conformers: Learn about every single bond that turns or puckers. With no product, coordinates
+            or conformers, a resumed run drives what it did before.
+        guide: A cheap method or a model, as for `train`. It finds the way, and the reference is paid only
+            for the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
+        confine: Hold the walkers in a soft sphere of this radius in Å, which enters no label. True chooses
+            the radius, and False leaves them free. By default as before; or True for several molecules,
+            unless there are `coordinates`.
+        directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
+        labels: The most labels to get from the reference, in all. By default as before, or 100.
+        temperature_K: That of the walkers. By default as before, or 300.
+        threshold: Label only geometries with a force uncertainty above this, in eV/Å.
+        stable_time_ps: Stop when this much dynamics raises no flag. By default 20 if there is a threshold.
+        target_error: Stop when the mean force error on a new batch is at most this, in eV/Å.
+        batch_size: Labels between refits. By default it grows with the data.
+        walkers: The number of trajectories that explore. A driven run has one for each label of a batch.
+        timestep_fs: Their time step.
+        seed: Fixes the first displacements, the walkers and the fits.
+        check_labels: False skips training's search for wrong signs, units and outliers.
+        max_frames: Fit a diverse subset of this many labels. By default every paid label is fitted.
+        memory_limit_gb: The memory that a fit may plan for; by default, 80% of what is free.
+        workers: Reference calls to run at once, in local processes unless one of the next two is given.
+        scheduler: The address or scheduler file of a Dask cluster to run them on.
+        executor: Any `concurrent.futures` executor to run them on.
+        timeout_s: The time limit of one call.
+        progress: Called as `progress(stage, done, total)`.
+    """
+    require_positive(workers=workers, whole=True)
+    require_positive(timeout_s=timeout_s)
+    settings = Settings(
+        labels=DEFAULT_LABELS if labels is None else labels,
+        temperature_K=DEFAULT_TEMPERATURE_K if temperature_K is None else temperature_K,
+        threshold=threshold,
+        stable_time_ps=DEFAULT_STABLE_TIME_PS if threshold and stable_time_ps is None else stable_time_ps,
+        target_error=target_error,
+        batch_size=batch_size,
+        walkers=walkers,
+        timestep_fs=timestep_fs,
+        seed=seed,
+        check_labels=check_labels,
+        max_frames=max_frames,
+        memory_limit_gb=memory_limit_gb,
+    )
+    chosen, progress = as_reference(reference), progress or silent
+    guiding = None if guide is None else as_guide(guide)
+    beginning = read_start(start, chosen)
+    first = beginning.geometries[0]
+    ends = read_ends(first, product, smiles=product_smiles, saddle=saddle, keep_order=keep_order)
+    first.positions = ends.start
+    drive = Drive.read(first, ends, coordinates, conformers)
+    with (
+        open_folder(directory, "learn") as folder,
+        Labeller(
+            folder,
+            chosen,
+            workers=workers,
+            scheduler=scheduler,
+            executor=executor,
+            timeout_s=timeout_s,
+            progress=progress,
+        ) as labeller,
+    ):
+        # Falling back to a default here would spend labels that nobody asked for.
+        unstated = [
+            name for name, value in (("labels", labels), ("temperature_K", temperature_K)) if not value
+        ]
+        earlier = folder.state.settings
+        settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
+        beginning.check_molecule(folder)
+        labeller.check(copy_geometry(first))
+        beginning.join(folder, theory_for(chosen, first), drive)
+        for notice in ends.notices:
+            folder.log(f"Warning: {notice}", logging.DEBUG)
+            warnings.warn(notice, AFFWarning, stacklevel=2)
+        settings = replace(settings, confine=_radius(folder, confine))
+        _require_memory(folder, settings, is_guided=isinstance(guiding, RunnableReference))
+        with guide_of_run(guiding, folder, settings, progress) as opened:
+            settings = replace(settings, guide=opened.name if opened else None)
+            return Driver(folder, labeller, settings, progress, workers=workers or 1, guide=opened).run()
+
+
+def _require_memory(folder: RunFolder, settings: Settings, is_guided: bool) -> None:
+    """Refuse, before any label is paid for, a run whose last fit would be refused."""
+    remaining, start = settings.labels - folder.n_paid, folder.state.start
+    if remaining <= 0:
+        return
+    molecule = Drive(start[0], **folder.state.drive).integrity(start).molecule
+    n_labels, memory = len(folder.labels) + remaining, settings.memory_limit_gb
+    n_fitted = frames_to_fit(molecule, n_labels, settings.max_frames, memory, at_least=settings.labels)
+    if is_guided:
+        frames_to_fit(molecule, frames_for_guide(len(start[0]), n_fitted), None, memory, at_least=n_fitted)
+
+
+def _radius(folder: RunFolder, confine: bool | float | None) -> float | None:
+    """That of the walkers' sphere; 0 if the user wants none, and None if none is needed."""
+    start = folder.state.start
+    drive = Drive(start[0], **folder.state.drive)
+    if confine is None:
+        if (earlier := folder.state.settings.get("confine")) is not None:
+            return earlier
+        # A driven distance may be meant to pull molecules apart.
+        if drive.coordinates or len(drive.integrity(start).molecule.fragments) == 1:
+            return None
+        confine = True
+    positions = np.array([*(one.positions for one in start), *drive.products])
+    return Sphere.around(positions, confine).radius if confine else 0.0

@@ -1,0 +1,1 @@
+"""From a user's files to frames with labels in eV and Å."""

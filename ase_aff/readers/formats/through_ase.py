@@ -1,0 +1,186 @@
+"""Whatever else ASE reads: its trajectories and databases, VASP, LAMMPS, and formats taken on trust."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
+
+import ase.db
+import ase.io
+from ase import Atoms
+from ase.io.formats import filetype, get_compression, ioformats
+
+from ase_aff.data.consistency import with_details
+from ase_aff.data.units import CONVERTED, Units, unit_keys_in
+from ase_aff.errors import AFFError
+from ase_aff.readers.formats.contents import Contents
+from ase_aff.readers.text import encoding_of, head_of, open_bytes, open_text
+from ase_aff.wording import counted
+
+# These hold whatever numbers were put in them. ASE converts the other formats to eV and Å itself.
+_CONTAINERS = ("traj", "db", "json", "bundletrajectory")
+# ASE goes by the name's ending for these. The real ones are known by their content, and never get here.
+_GUESSED_OUTPUTS = ("gaussian-out", "orca-output", "nwchem-out", "gamess-us-out")
+_LAMMPS_ENERGIES = {"metal": "eV", "real": "kcal/mol"}
+_TEXT_FORMATS = {b"ITEM: ": "lammps-dump-text", b" vasp.": "vasp-out"}
+_VASP_SETTING = re.compile(
+    r"\b(TITEL|GGA|METAGGA|ENCUT|NELECT|NUPDOWN|LHFCALC|AEXX|HFSCREEN|IVDW|LUSE_VDW|LDAU[UJ]?|LSORBIT|LSOL|EB_K"
+    r"|EFIELD|LDIPOL|ISMEAR|SIGMA)\s*=\s*(PAW\S* \S+|[^\s;]+(?: +-?\d+\.\d+(?!\S))*)"
+)
+BINARY_FORMATS = {
+    b"- of UlmASE-Trajectory": "traj",
+    b"AFFormatASE-Trajectory": "traj",
+    b"SQLite format 3": "db",
+}
+
+
+def read_through_ase(path: Path, head: bytes, index: slice | str, known_format: str = "") -> Contents:
+    """`index` may also be a query, for a database."""
+    with _plain_copy(path, head) as plain:
+        # An absolute path, or ASE takes a name that starts with "postgres" or "mysql" for a server.
+        name = str(plain.absolute())
+        try:
+            known = (BINARY_FORMATS | _TEXT_FORMATS).items()
+            by_magic = next((kind for magic, kind in known if head.startswith(magic)), None)
+            format = known_format or by_magic or filetype(name)
+        except ase.io.formats.UnknownFileTypeError:
+            format = ""
+        if format not in ioformats or format in _GUESSED_OUTPUTS and not known_format:
+            raise AFFError(
+                f"{path} is not in a format that can be recognised. Give the whole output of Q-Chem, "
+                "Gaussian or ORCA; extxyz, .traj, .db or .npz; or another file that ase.io.read takes."
+            )
+        if format in ("db", "json"):
+            frames = _database_frames(name, format, index)
+        elif isinstance(index, str):
+            raise AFFError(f"@{index} after {path} is not a slice. Write it like @::10 or @0:500.")
+        elif format == "traj":
+            with ase.io.Trajectory(name) as trajectory:
+                frames = {frame: trajectory[frame] for frame in range(len(trajectory))[index]}
+        else:
+            contents = _foreign_contents(path, plain, format)
+            contents.frames = dict(list(contents.frames.items())[index])
+            return contents
+    return Contents(format, frames)
+
+
+def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
+    try:
+        frames = list(ase.io.iread(str(plain.absolute()), ":", format, do_not_split_by_at_sign=True))
+        if not frames:
+            raise ValueError("it found no frame")
+    except Exception as error:  # which does not show whether the file or the reader is at fault
+        raise AFFError(
+            f"ASE's reader for {format} failed on {path}: {str(error) or type(error).__name__}. If the file "
+            "is whole, write its geometries, energies and forces as extxyz."
+        ) from error
+    contents = Contents(format, dict(enumerate(frames)))
+    if format in _CONTAINERS:
+        return contents
+    contents.stated = CONVERTED
+    for results in (getattr(atoms.calc, "results", {}) for atoms in frames):
+        results.pop("dipole", None)  # ASE does not say of which density it is, or about which point
+        if results.get("free_energy") is not None:  # with smearing, the forces are the slope of this one
+            results["energy"] = results["free_energy"]
+    if format == "vasp-out":
+        _drop_unconverged(contents, path)
+        theory = _vasp_level(path)
+        for atoms in contents.frames.values():
+            atoms.info["theory"] = theory
+        return contents
+    if format.startswith("lammps-dump"):
+        _set_lammps_units(contents, path)
+    contents.notes.append(
+        f"it was read by ASE as {format}, a format that ase-aff has not checked on a real file, so compare "
+        "a frame with the file"
+    )
+    return contents
+
+
+def _drop_unconverged(contents: Contents, path: Path) -> None:
+    """VASP goes on to the next geometry when it runs out of iterations, and may even say that all is well."""
+    limit, iteration, step, dropped, ended = 0, 0, 0, 0, False
+    with open_text(path) as stream:
+        for line in stream:
+            if found := re.match(r"\s*NELM\s*=\s*(\d+)", line):
+                limit = int(found[1])
+            elif found := re.match(r"-+\s*Iteration\s*\d+\(\s*(\d+)", line):
+                iteration = int(found[1])
+            elif "FREE ENERGIE OF THE ION-ELECTRON SYSTEM" in line:
+                dropped += 0 < limit <= iteration and contents.frames.pop(step, None) is not None
+                step += 1
+            ended = ended or "General timing and accounting" in line
+    if dropped:
+        contents.notes.append(f"it lost {counted(dropped, 'frame')} because the SCF did not converge by NELM")
+    if not contents.frames:
+        raise AFFError(f"No step of the VASP run {path} converged within NELM = {limit}. Raise it and rerun.")
+    if not ended:
+        contents.notes.append("the job was cut off")
+
+
+def _vasp_level(path: Path) -> str:
+    """From the settings above the first iteration. A tag that is repeated there holds as last printed."""
+    settings = {}
+    with open_text(path) as stream:
+        for line in takewhile(lambda line: not re.match(r"-+\s*Iteration", line), stream):
+            for tag, value in _VASP_SETTING.findall(line):
+                settings[value if tag == "TITEL" else tag] = "" if tag == "TITEL" else " ".join(value.split())
+    is_off = re.compile(r"F|--|-1\.0*|0\.?0*")
+    return with_details(
+        "VASP", (f"{tag} {value}".strip() for tag, value in settings.items() if not is_off.fullmatch(value))
+    )
+
+
+def _set_lammps_units(contents: Contents, path: Path) -> None:
+    """ASE takes every dump to be in `metal` units, and so leaves positions and forces as they are."""
+    head = head_of(path).decode(errors="replace")
+    columns = re.search(r"ITEM: ATOMS(.*)", head)
+    if columns and not {"element", "mass"} & set(columns[1].split()):
+        raise AFFError(
+            f"The LAMMPS dump {path} has atom types but no elements. Dump the column element or mass too."
+        )
+    style = re.search(r"ITEM: UNITS\s+(\w+)", head)
+    if style and style[1] not in _LAMMPS_ENERGIES:
+        raise AFFError(f"The LAMMPS dump {path} is in {style[1]} units. Write it in real or metal units.")
+    if style:
+        energy = _LAMMPS_ENERGIES[style[1]]
+        contents.stated = Units(energy, "angstrom", (energy, "angstrom"))
+    else:
+        contents.stated, contents.usual, contents.unit_is_a_guess = Units(), Units("eV"), True
+    if not style or style[1] != "metal":  # the unit of time differs too
+        for atoms in contents.frames.values():
+            atoms.arrays.pop("momenta", None)
+
+
+def _database_frames(name: str, format: str, index: slice | str) -> dict[int, Atoms]:
+    database = ase.db.connect(name, type=format, use_lock_file=False)
+    rows = list(enumerate(database.select(index if isinstance(index, str) else None)))
+    frames, units = {}, unit_keys_in(database.metadata)
+    for frame, row in rows if isinstance(index, str) else rows[index]:
+        frames[frame] = row.toatoms()
+        frames[frame].info.update({**units, **row.data, **row.key_value_pairs})
+    return frames
+
+
+@contextmanager
+def _plain_copy(path: Path, head: bytes) -> Iterator[Path]:
+    """The file itself if ASE can open it, or else a copy, uncompressed and in UTF-8."""
+    recode = encoding_of(head) != "utf-8" and (b"\0" not in head or encoding_of(head) != "cp1252")
+    if path.is_file():
+        with path.open("rb") as raw:
+            compressed = raw.read(6) != head[:6]
+    if path.is_dir() or not (recode or compressed):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, get_compression(path.name)[0])
+        if recode:
+            with open_text(path) as text, copy.open("w", encoding="utf-8") as text_copy:
+                shutil.copyfileobj(text, text_copy)
+        else:
+            with open_bytes(path) as data, copy.open("wb") as data_copy:
+                shutil.copyfileobj(data, data_copy)
+        yield copy

@@ -1,0 +1,313 @@
+"""Reading frames from files, with their labels in eV and Å."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.formula import Formula
+
+from ase_aff.data.consistency import (
+    census,
+    defect_of,
+    formula_of,
+    one_state,
+    require_one_formula,
+    require_one_theory,
+    theory_of,
+    warn_of_unprinted_settings,
+)
+from ase_aff.data.fixed_atoms import fixed_atoms
+from ase_aff.data.labels import STANDARD_KEYS, MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
+from ase_aff.data.units import CONVERTED, Units, pop_stated_units
+from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
+from ase_aff.files import PathLike
+from ase_aff.geometry.electrons import ElectronicState, set_state
+from ase_aff.readers.formats.contents import Contents
+from ase_aff.readers.sources import Source, find_sources
+from ase_aff.wording import counted, listed
+
+_SKIP = "--skip-bad (skip_bad=True)"
+
+
+@dataclass
+class FileRead:
+    """What one file gave."""
+
+    name: str
+    format: str
+    units: str = ""  # those its numbers were taken to be in
+    frames: list[Atoms] = field(default_factory=list)
+
+
+def read_frames(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    energy_unit: str | None = None,
+    length_unit: str | None = None,
+    forces_unit: str | None = None,
+    energy_key: str | None = None,
+    forces_key: str | None = None,
+    dipole_unit: str | None = None,
+    dipole_key: str | None = None,
+    gradients: bool = False,
+    formula: str | None = None,
+    job: int | Iterable[int] | None = None,
+    theory: str | None = None,
+    same_theory: bool = False,
+    skip_bad: bool = False,
+) -> list[Atoms]:
+    """Read frames of one molecule, state and level of theory, with any labels attached in eV and Å.
+
+    Args:
+        paths: Files, folders or patterns. Each may end in a slice, as in `run.traj@::10`. A `.aff`
+            model gives its training frames.
+        energy_unit, length_unit: The units of files that do not state their own.
+        forces_unit: Such as `hartree/bohr`, if it is not the energy's unit over the length's.
+        energy_key, forces_key: The names of the labels, if they are not the usual ones.
+        dipole_unit: `debye`, `e*angstrom` or `e*bohr`. By default e times the unit of length.
+        dipole_key: The name of the dipole, if it is not a usual one.
+        gradients: Whether what the files call forces are gradients, and so must be negated.
+        formula: Keep only the frames of this molecule.
+        job: Keep only these jobs of each program's output, counted from 1.
+        theory: Keep only the frames whose level of theory is, or else contains, this text.
+        same_theory: Merge frames whose levels of theory differ in name.
+        skip_bad: Leave out unreadable files and damaged or non-finite frames, and warn with their count.
+
+    Each frame's `info` has its `origin`, and its `theory` if the file states one.
+    """
+    options = {name: value for name, value in locals().items() if name != "paths"}
+    return [atoms for file in read_files(paths, **options) for atoms in file.frames]
+
+
+def read_files(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    formula: str | None,
+    theory: str | None,
+    same_theory: bool,
+    **options: Any,
+) -> list[FileRead]:
+    """What `read_frames` reads, file by file. It takes every one of the same options."""
+    reader = _Reader(**options, choosing=theory is not None)
+    sources = find_sources(paths)
+    files = [file for source in sources if (file := reader.read(source, alone=len(sources) == 1))]
+    if not _frames(files):
+        causes = reader.lost_files + reader.skipped or [
+            f"{sources[0].path} has none, or its slice selects none"
+        ]
+        raise UnreadableInputError(
+            f"No frames were read: {listed([cause.rstrip('.') for cause in causes], 3)}."
+        )
+    if formula is not None:
+        _keep_formula(files, formula)
+    if theory is not None:
+        _keep_theory(files, theory)
+    frames = _frames(files)
+    origins = _origins(frames)
+    if reader.dipole_key is not None and all(dipole_of(atoms) is None for atoms in frames):
+        raise UnreadableInputError(
+            f"No frame has a dipole named {reader.dipole_key!r}. The keys of {origins[0]} are "
+            f"{', '.join(keys_of(frames[0])) or 'none'}."
+        )
+    require_one_formula(frames, origins)
+    if not same_theory:
+        require_one_theory(frames, origins)
+        warn_of_unprinted_settings(frames, origins)
+    one_state(frames, origins)
+    first = next(filter(None, map(theory_of, frames)), "")
+    for atoms in frames:
+        if calculated := ElectronicState.in_theory(theory_of(atoms)):
+            set_state(atoms, calculated)
+        if same_theory and first:
+            atoms.info["theory"] = first
+    for message in reader.warnings():
+        warnings.warn(message, AFFWarning, stacklevel=3)
+    return files
+
+
+class _Reader:
+    """Converts each file's frames, and collects what went wrong so that it is said once."""
+
+    def __init__(
+        self,
+        energy_unit: str | None,
+        length_unit: str | None,
+        forces_unit: str | None,
+        energy_key: str | None,
+        forces_key: str | None,
+        dipole_unit: str | None,
+        dipole_key: str | None,
+        gradients: bool,
+        job: int | Iterable[int] | None,
+        skip_bad: bool,
+        choosing: bool,
+    ) -> None:
+        self.units = Units.parse(energy_unit, length_unit, forces_unit, dipole_unit)
+        self.dipole_key = dipole_key
+        self.keys = {"energy_key": energy_key, "forces_key": forces_key}
+        self.gradients = gradients
+        self.jobs = [] if job is None else list(job) if isinstance(job, Iterable) else [job]
+        if not all(isinstance(number, int | np.integer) and number > 0 for number in self.jobs):
+            raise AFFError(f"A job is chosen by its number, counted from 1, not by {job!r}.")
+        self.skip_bad = skip_bad
+        self.choosing = choosing
+        self.notes: dict[str, None] = {}
+        self.skipped: list[str] = []
+        self.lost_files: list[str] = []
+
+    def read(self, source: Source, alone: bool) -> FileRead | None:
+        try:
+            contents = source.read(
+                **self.keys, dipole_key=self.dipole_key, jobs=self.jobs, choosing=self.choosing
+            )
+        except AFFError as error:
+            if alone:
+                raise
+            # Among many jobs, one that crashed is a broken run with no complete frame.
+            if not (self.skip_bad or source.found and source.program):
+                raise UnreadableInputError(
+                    f"{error} To read the other files without it, use {_SKIP}."
+                ) from error
+            self.lost_files.append(str(error))
+            return None
+        file = FileRead(str(source.path), contents.format)
+        if contents.notes:
+            self.notes[
+                f"{file.name} gave {counted(len(contents.frames), 'frame')}; {listed(contents.notes)}"
+            ] = None
+        for index, cause in contents.damaged.items():
+            self._reject(f"frame {index} of {file.name}", cause)
+        seen_units = {self._add(file, contents, index, atoms) for index, atoms in contents.frames.items()}
+        file.units = " and ".join(sorted(seen_units - {""}))
+        if len(seen_units - {""}) > 1:
+            self.notes[f"The frames of {file.name} were read in different units: {file.units}"] = None
+        self._drop_false_forces(file)
+        return file
+
+    def _drop_false_forces(self, file: FileRead) -> None:
+        results = [getattr(atoms.calc, "results", {}) for atoms in file.frames]
+        causes = fixed_atoms(file.frames, [one.get("forces") for one in results])
+        for index in causes:
+            del results[index]["forces"]
+        if causes:
+            self.notes[
+                f"The forces of {counted(len(causes), 'frame')} of {file.name} were dropped, because "
+                f"{next(iter(causes.values()))}. To get true ones, run `ase-aff label`"
+            ] = None
+
+    def warnings(self) -> list[str]:
+        messages = [listed(list(self.notes), 10)] if self.notes else []
+        if self.lost_files:
+            causes = listed([cause.rstrip(".") for cause in self.lost_files])
+            messages.append(f"Skipped {counted(len(self.lost_files), 'file')}: {causes}")
+        if self.skipped:
+            messages.append(f"Skipped {counted(len(self.skipped), 'bad frame')}: {listed(self.skipped)}")
+        return [f"{message}." for message in messages]
+
+    def _add(self, file: FileRead, contents: Contents, index: int, atoms: Atoms) -> str:
+        """Convert a frame and add it to the file's. Returns the units that it was in."""
+        job = atoms.info.get("job", 1) if contents.has_jobs else 1
+        origin = f"frame {index} of {file.name}" + (f" (job {job})" if job > 1 else "")
+        keys = {} if contents.keys_applied else self.keys
+        dipole_key = None if contents.keys_applied else self.dipole_key
+        try:
+            energy, forces = labels_of(atoms, **keys, origin=origin)
+            dipole = dipole_of(atoms, dipole_key, origin)
+        except MalformedLabel as error:
+            if not self.skip_bad:
+                raise
+            self.skipped.append(str(error).rstrip("."))
+            return ""
+        defect = defect_of(atoms, energy, forces)
+        for key, label in zip(keys.values(), (energy, forces), strict=False):
+            if key is not None and label is None:
+                defect = f"it has no {key!r}, only {', '.join(keys_of(atoms)) or 'a geometry'}"
+        if defect:
+            self._reject(origin, defect)
+            return ""
+        units = self._units(file.name, contents, pop_stated_units(atoms.info, origin))
+        to_energy, to_length, to_force = units.factors()
+        if self.gradients and not contents.holds_forces:
+            to_force = -to_force
+        atoms.positions *= to_length
+        atoms.cell.array *= to_length
+        for key in filter(None, [*keys.values(), dipole_key]):  # or a copy in the file's units would stay
+            atoms.info.pop(key, None)
+            atoms.arrays.pop(key, None)
+        for key in list(atoms.info) if dipole_key else ():  # or it would stand in for a missing one
+            if str(key).lower() in STANDARD_KEYS["dipole"]:
+                del atoms.info[key]
+        atoms.info["origin"] = origin
+        calculator_name = getattr(atoms.calc, "name", None)
+        file.frames.append(
+            attach_labels(
+                atoms,
+                None if energy is None else energy * to_energy,
+                None if forces is None else forces * to_force,
+                None if dipole is None else dipole * units.dipole_factor(),
+            )
+        )
+        if atoms.calc is not None and calculator_name:
+            atoms.calc.name = calculator_name
+        return "the program's own" if contents.stated is CONVERTED else str(units)
+
+    def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:
+        stated = in_frame.over(contents.stated)
+        units = stated.over(self.units).over(contents.usual)
+        if stated.contradicts(self.units):
+            self.notes[f"{name} states its own units, which were used in place of those given"] = None
+        if contents.unit_is_a_guess and not (stated.energy or self.units.energy):
+            self.notes[
+                f"{name} states no unit, so it was read in {units.energy}, as is usual for "
+                f"{contents.format}. Confirm or change that with --energy-unit (energy_unit=)"
+            ] = None
+        return units
+
+    def _reject(self, origin: str, cause: str) -> None:
+        if not self.skip_bad:
+            raise UnreadableInputError(
+                f"Cannot use {origin}: {cause}. Correct it, or leave bad frames out with {_SKIP}."
+            )
+        self.skipped.append(f"{origin}: {cause}")
+
+
+def _frames(files: Sequence[FileRead]) -> list[Atoms]:
+    return [atoms for file in files for atoms in file.frames]
+
+
+def _origins(frames: Sequence[Atoms]) -> list[str]:
+    return [atoms.info["origin"] for atoms in frames]
+
+
+def _keep_formula(files: list[FileRead], formula: str) -> None:
+    try:
+        wanted = Formula(formula, strict=True).format("hill")
+    except ValueError:
+        wanted = formula
+    _keep(files, formula_of, lambda found: found.lower() == wanted.lower(), f"the formula {formula}")
+
+
+def _keep_theory(files: list[FileRead], theory: str) -> None:
+    wanted = theory.strip().lower()
+    exact = any(theory_of(atoms).lower() == wanted for atoms in _frames(files))
+    _keep(
+        files,
+        theory_of,
+        lambda found: found.lower() == wanted if exact else wanted in found.lower(),
+        f"the level of theory {theory!r}",
+    )
+
+
+def _keep(
+    files: list[FileRead], kind_of: Callable[[Atoms], str], accept: Callable[[str], bool], what: str
+) -> None:
+    everything = _frames(files)
+    for file in files:
+        file.frames = [atoms for atoms in file.frames if accept(kind_of(atoms))]
+    if not _frames(files):
+        raise AFFError(
+            f"No frame has {what}. Choose among:\n{census(everything, _origins(everything), kind_of)}"
+        )

@@ -1,0 +1,70 @@
+"""Recognising a geometry file or a program's input by its content, and reading each of its records."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from ase import Atoms
+
+from ase_aff.data.units import Units
+from ase_aff.errors import AFFError
+from ase_aff.readers.formats.contents import Contents
+from ase_aff.readers.limits import check_atoms, check_text, chosen_frames
+from ase_aff.readers.starts import inputs, mol2, molfile, pdb
+from ase_aff.readers.text import encoding_of, head_of, open_text
+
+
+class _Format(NamedTuple):
+    name: str
+    signature: re.Pattern
+    records: Callable[[str, Path], list[str]]  # splits a file into the text of each geometry
+    parse: Callable[[str], Atoms]  # raises ValueError with the cause
+    stated: Units = Units(length="angstrom")
+
+
+# ORCA's comments look like Gaussian's route, so it goes first.
+_FORMATS = (
+    _Format("SDF", molfile.SIGNATURE, molfile.records, molfile.parse),
+    _Format("mol2", mol2.SIGNATURE, mol2.records, mol2.parse),
+    _Format("PDB", pdb.SIGNATURE, pdb.records, pdb.parse),
+    _Format("Q-Chem input", inputs.QCHEM, inputs.qchem_records, inputs.parse_qchem),
+    _Format("ORCA input", inputs.ORCA, inputs.orca_records, inputs.parse_orca),
+    _Format("Gaussian input", inputs.GAUSSIAN, inputs.gaussian_records, inputs.parse_gaussian),
+    _Format("xyz with no header", inputs.BARE_ROWS, inputs.bare_records, inputs.parse_bare, Units()),
+)
+_TIDY = str.maketrans({"\r": "\n", "\xa0": " ", "−": "-", "\ufeff": None, "\x1a": None, "\0": None})
+
+
+def looks_like_start(head: str) -> bool:
+    return _format_of(head) is not None
+
+
+def read_start(path: Path, index: slice) -> Contents:
+    head = head_of(path)
+    format = _format_of(head.decode(encoding_of(head), errors="replace"))
+    assert format is not None
+    with open_text(path) as stream:
+        records = format.records(stream.read().translate(_TIDY), path)
+    if not records:
+        raise AFFError(
+            f"{path} is a {format.name} with no geometry of its own. Give the output of that job, or the "
+            "file from which it takes its geometry."
+        )
+    contents = Contents(format.name, stated=format.stated)
+    for frame in chosen_frames(len(records), index, path):
+        origin = f"frame {frame} of {path}"
+        check_text(records[frame], origin)
+        try:
+            contents.frames[frame] = format.parse(records[frame])
+            check_atoms(len(contents.frames[frame]), origin)
+        except ValueError as error:
+            contents.damaged[frame] = str(error)
+        except LookupError:
+            contents.damaged[frame] = f"a row has too few fields for {format.name}, or names an unknown atom"
+    return contents
+
+
+def _format_of(head: str) -> _Format | None:
+    head = head.replace("\r\n", "\n").translate(_TIDY)
+    return next((format for format in _FORMATS if format.signature.search(head)), None)
