@@ -1,4 +1,4 @@
-"""Geometries like the paid ones, for the guide to label."""
+"""Geometries like the reference's own, for the guide to label."""
 
 import math
 
@@ -22,32 +22,32 @@ _PROBE = 1e-3  # Å
 
 
 def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Progress) -> np.ndarray:
-    """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its paid frames."""
+    """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its training frames."""
     system = System.of(model)
     system.atoms.set_masses(np.maximum(system.atoms.get_masses(), _LEAST_MASS))
-    paid, molecule = system.model.data.positions, system.model.molecule
+    labelled, molecule = system.model.data.positions, system.model.molecule
     integrity = Integrity(molecule, system.model.geometries)
-    homes = paid[np.resize(rng.permutation(len(paid)), min(count, max(len(paid), _FEWEST_REPLICAS)))]
-    # Left alone, a replica would roll off the barrier that its frame was paid to show.
+    n_replicas = min(count, max(len(labelled), _FEWEST_REPLICAS))
+    starts = labelled[np.resize(rng.permutation(len(labelled)), n_replicas)]
+    # Left alone, a replica would roll off the barrier that its frame is there to show.
     bonds = [
         Coordinate("distance", (tuple(pair),)) for pair in np.argwhere(np.triu(molecule.changing)).tolist()
     ]
     tethers = [
-        Restraint.at(bond, bond.values(homes) + rng.normal(0, _TETHER_PLAY, len(homes)), 0.5)
+        Restraint.at(bond, bond.values(starts) + rng.normal(0, _TETHER_PLAY, len(starts)), 0.5)
         for bond in bonds
     ]
-    temperature_K = np.clip(configurational_temperature(system, paid, rng), *_TEMPERATURES_K)
+    temperature_K = np.clip(configurational_temperature(system, labelled, rng), *_TEMPERATURES_K)
     replicas = Replicas(
-        system, homes, temperature_K=temperature_K, timestep_fs=_TIMESTEP_FS, rng=rng, restraints=tethers
+        system, starts, temperature_K=temperature_K, timestep_fs=_TIMESTEP_FS, rng=rng, restraints=tethers
     )
-    found, n_rounds = [], math.ceil(count / len(homes))
+    found, n_rounds = [], math.ceil(count / len(starts))
     for done in range(n_rounds):
         progress("Generating frames for the guide", done, n_rounds)
         replicas.run(_STEPS_PER_FRAME, uncertainty=False)
         is_whole = np.array([np.isfinite(one).all() and integrity.holds(one) for one in replicas.positions])
         found.append(replicas.positions[is_whole])
-        if not is_whole.all():
-            replicas.restart(np.flatnonzero(~is_whole), homes[~is_whole])
+        replicas.restart(starts, lost=~is_whole)
     progress("Generating frames for the guide", n_rounds, n_rounds)
     return np.concatenate(found)[:count]
 

@@ -12,26 +12,23 @@ from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide, refusing_guide
 from ase_aff.labelling.folder import RunFolder, open_folder
 from ase_aff.labelling.labeller import Labeller
-from ase_aff.learning.explorers.targets import Drive
-from ase_aff.learning.loop import Driver
-from ase_aff.learning.settings import Settings
+from ase_aff.learning.explorers.targets import Targets
+from ase_aff.learning.loop import Loop
+from ase_aff.learning.run import Run
 from ase_aff.learning.start import Start
 from ase_aff.models.base import Model
 from ase_aff.progress import Progress
 from ase_aff.references.base import RunnableReference, state_for
 from ase_aff.resources import thread_count
 
-# Of the guide's frames. The rest come from dynamics near the paid ones, once those are known.
-_EXPLORED_SHARE = 0.5
+# Of the guide's frames. The rest come from dynamics near the reference's own, once those are known.
+_EXPLORED_FRACTION = 0.5
 
 
 @contextmanager
-def guide_of_run(
-    guide: Model | RunnableReference | None, folder: RunFolder, settings: Settings, progress: Progress
-) -> Iterator[Guide | None]:
+def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[Guide | None]:
     """The guide, checked and ready to lead the walkers."""
-    start = folder.state.start
-    drive = Drive(start[0], **folder.state.drive)
+    folder, start = run.folder, run.targets.start
     if guide is None:
         if folder.n_paid and (earlier := folder.state.settings.get("guide")):
             raise AFFError(
@@ -39,43 +36,42 @@ def guide_of_run(
                 f"on without it, start a run in another folder from {folder.path / 'labels.db'}."
             )
         yield None
-    elif isinstance(guide, Model):
-        yield ModelGuide(guide, copy_geometry(start[0]), drive.integrity(start).molecule.states)
-    else:
+        return
+    if isinstance(guide, Model):
+        yield ModelGuide(guide, copy_geometry(start), run.targets.molecule.states)
+        return
 
-        def own_progress(stage: str, done: int, total: int) -> None:
-            progress(f"{stage} (the guide)", done, total)
+    def progress(stage: str, done: int, total: int) -> None:
+        run.progress(f"{stage} (the guide)", done, total)
 
-        with ExitStack() as stack:
-            try:
-                own = stack.enter_context(open_folder(folder.path / "guide", "learn", prefix="Guide: "))
-            except UnreadableInputError as error:
-                raise UnreadableInputError(
-                    f"{error} As it is the guide's, you may just remove {folder.path / 'guide'}."
-                ) from error
-            labeller = stack.enter_context(
-                Labeller(own, guide, workers=thread_count(), progress=own_progress)
-            )
-            with refusing_guide():
-                state_for(guide, start[0], "the start")
-                labeller.check(copy_geometry(start[0]))
-                _explore(own, labeller, [atoms.copy() for atoms in start], drive, settings, own_progress)
-            yield ReferenceGuide(
-                own.state.reference, copy_geometry(start[0]), partial(_calculate, own, labeller), own.labels
-            )
+    with ExitStack() as stack:
+        try:
+            own = stack.enter_context(open_folder(folder.path / "guide", "learn", prefix="Guide: "))
+        except UnreadableInputError as error:
+            raise UnreadableInputError(
+                f"{error} As it is the guide's, you may just remove {folder.path / 'guide'}."
+            ) from error
+        labeller = stack.enter_context(Labeller(own, guide, workers=thread_count(), progress=progress))
+        with refusing_guide():
+            state_for(guide, start, "the start")
+            labeller.check(copy_geometry(start))
+            _explore(own, labeller, run, progress)
+        yield ReferenceGuide(
+            own.state.reference, copy_geometry(start), partial(_calculate, own, labeller), own.labels
+        )
 
 
-def _explore(
-    own: RunFolder, labeller: Labeller, start: list[Atoms], drive: Drive, paid: Settings, progress: Progress
-) -> None:
-    """Find the way with the guide's labels alone, unless that has been done for this drive and budget."""
-    budget = round(_EXPLORED_SHARE * frames_for_guide(len(start[0]), paid.labels))
-    if Drive(start[0], **own.state.drive).describe() != drive.describe():
+def _explore(own: RunFolder, labeller: Labeller, main: Run, progress: Progress) -> None:
+    """Find the way with the guide's labels alone, unless that has been done for these targets and budget."""
+    starts = [atoms.copy() for atoms in main.targets.starts]
+    budget = round(_EXPLORED_FRACTION * frames_for_guide(len(starts[0]), main.settings.labels))
+    if Targets(starts, **own.state.drive).describe() != main.targets.describe():
         budget += own.n_paid
-    budget = own.state.settings["labels"] = max(budget, own.state.settings.get("labels", 0))
-    Start(start, [], "the start").join(own, "", drive)
+    budget = max(budget, own.state.settings.get("labels", 0))
+    own.state.settings["labels"] = budget
+    targets = Start(starts, [], "the start").join(own, "", main.targets)
     if own.n_paid < budget:
-        Driver(own, labeller, paid.for_guide(budget), progress, is_scout=True).run()
+        Loop(Run(own, targets, main.settings.for_guide(budget), progress), labeller, drafts_only=True).run()
 
 
 def _calculate(own: RunFolder, labeller: Labeller, frames: list[Atoms]) -> list[Atoms | str]:

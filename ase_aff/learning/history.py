@@ -1,5 +1,6 @@
 """The record of a run's rounds, and its picture."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from ase import Atoms
 
 from ase_aff.data.labels import labels_of
 from ase_aff.files import save_figure
+from ase_aff.labelling.folder import RunFolder
 from ase_aff.sampling.coordinates import Coordinate
 
 _MOST_COORDINATES = 6
@@ -34,9 +36,26 @@ class Round:
     validation_error: float | None
 
 
-def plot_history(
-    rounds: Sequence[Round], labels: Sequence[Atoms], coordinates: Sequence[Coordinate], path: Path
-) -> None:
+def rounds_in(folder: RunFolder) -> list[Round]:
+    return [Round(**fields) for fields in folder.state.rounds]
+
+
+class ProgressPlot:
+    """A run's progress.png, with a panel for each of the driven coordinates."""
+
+    def __init__(self, folder: RunFolder, coordinates: Sequence[Coordinate]) -> None:
+        self._folder, self._coordinates, self._path = folder, coordinates, folder.path / "progress.png"
+        self._shown, self._drawn_at = rounds_in(folder), time.monotonic()
+
+    def update(self, unless_newer_than_s: float = 0) -> None:
+        rounds = rounds_in(self._folder)
+        is_stale = rounds != self._shown or not self._path.exists()
+        if rounds and is_stale and time.monotonic() - self._drawn_at >= unless_newer_than_s:
+            _plot(rounds, self._folder.labels, self._coordinates, self._path)
+            self._shown, self._drawn_at = rounds, time.monotonic()
+
+
+def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordinate], path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 

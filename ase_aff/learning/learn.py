@@ -1,26 +1,24 @@
 """Active learning, as users call it."""
 
-import logging
-import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
-import numpy as np
 from ase import Atoms
 
 from ase_aff.arguments import require_positive
-from ase_aff.domains.assembly import Frames
-from ase_aff.errors import AFFWarning
+from ase_aff.domains.assembly import MIN_FRAMES, Frames
+from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import GuideLike, as_guide
-from ase_aff.labelling.folder import RunFolder, open_folder
+from ase_aff.labelling.folder import open_folder
 from ase_aff.labelling.labeller import Labeller
-from ase_aff.learning.explorers.targets import Drive
+from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.guide_run import guide_of_run
-from ase_aff.learning.loop import Driver, LearningResult
+from ase_aff.learning.loop import LearningResult, Loop
+from ase_aff.learning.run import Run
 from ase_aff.learning.settings import (
     DEFAULT_LABELS,
     DEFAULT_STABLE_TIME_PS,
@@ -28,6 +26,7 @@ from ase_aff.learning.settings import (
     Settings,
 )
 from ase_aff.learning.start import read_start
+from ase_aff.models.conservative.invariance import notice_before
 from ase_aff.paths.ends import read_ends
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import RunnableReference, theory_for
@@ -83,8 +82,8 @@ def learn(
             or "distance 2 7 from 1.0 to 2.5", with atoms counted from 0.
         conformers: Learn about every single bond that turns or puckers. With no product, coordinates
             or conformers, a resumed run drives what it did before.
-        guide: A cheap method or a model, as for `train`. It finds the way, and the reference is paid only
-            for the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
+        guide: A cheap method or a model, as for `train`. It finds the way, and the reference need only
+            teach the difference. A method's labels are outside the budget, in the run's subfolder `guide`.
         confine: Hold the walkers in a soft sphere of this radius in Å, which enters no label. True chooses
             the radius, and False leaves them free. By default as before; or True for several molecules,
             unless there are `coordinates`.
@@ -99,7 +98,7 @@ def learn(
         timestep_fs: Their time step.
         seed: Fixes the first displacements, the walkers and the fits.
         check_labels: False skips training's search for wrong signs, units and outliers.
-        max_frames: Fit a diverse subset of this many labels. By default every paid label is fitted.
+        max_frames: Fit a diverse subset of this many labels. By default all that the run computed are fitted.
         memory_limit_gb: The memory that a fit may plan for; by default, 80% of what is free.
         workers: Reference calls to run at once, in local processes unless one of the next two is given.
         scheduler: The address or scheduler file of a Dask cluster to run them on.
@@ -129,7 +128,7 @@ def learn(
     first = beginning.geometries[0]
     ends = read_ends(first, product, smiles=product_smiles, saddle=saddle, keep_order=keep_order)
     first.positions = ends.start
-    drive = Drive.read(first, ends, coordinates, conformers)
+    wanted = Targets.read(first, ends, coordinates, conformers)
     with (
         open_folder(directory, "learn") as folder,
         Labeller(
@@ -143,46 +142,50 @@ def learn(
         ) as labeller,
     ):
         # Falling back to a default here would spend labels that nobody asked for.
-        unstated = [
-            name for name, value in (("labels", labels), ("temperature_K", temperature_K)) if not value
-        ]
         earlier = folder.state.settings
-        settings = replace(settings, **{name: earlier[name] for name in unstated if name in earlier})
+        settings = replace(
+            settings,
+            labels=labels or earlier.get("labels", DEFAULT_LABELS),
+            temperature_K=temperature_K or earlier.get("temperature_K", DEFAULT_TEMPERATURE_K),
+        )
         beginning.check_molecule(folder)
         labeller.check(copy_geometry(first))
-        beginning.join(folder, theory_for(chosen, first), drive)
+        targets = beginning.join(folder, theory_for(chosen, first), wanted)
+        settings = replace(settings, confine=_radius(confine, earlier.get("confine"), targets))
+        run = Run(folder, targets, settings, progress, workers or 1)
         for notice in ends.notices:
-            folder.log(f"Warning: {notice}", logging.DEBUG)
-            warnings.warn(notice, AFFWarning, stacklevel=2)
-        settings = replace(settings, confine=_radius(folder, confine))
-        _require_memory(folder, settings, is_guided=isinstance(guiding, RunnableReference))
-        with guide_of_run(guiding, folder, settings, progress) as opened:
-            settings = replace(settings, guide=opened.name if opened else None)
-            return Driver(folder, labeller, settings, progress, workers=workers or 1, guide=opened).run()
+            run.warn(notice, stacklevel=2)
+        _check_budget(run, is_guided=isinstance(guiding, RunnableReference))
+        if notice := notice_before(targets.molecule):
+            run.warn(notice, stacklevel=2)
+        with guide_of_run(guiding, run) as opened:
+            if opened:
+                run = replace(run, guide=opened, settings=replace(settings, guide=opened.name))
+            loop = Loop(run, labeller)
+            return loop.conclude(*loop.run())
 
 
-def _require_memory(folder: RunFolder, settings: Settings, is_guided: bool) -> None:
-    """Refuse, before any label is paid for, a run whose last fit would be refused."""
-    remaining, start = settings.labels - folder.n_paid, folder.state.start
-    if remaining <= 0:
+def _check_budget(run: Run, is_guided: bool) -> None:
+    """Refuse, before any call of the reference, a run whose last fit would be refused."""
+    settings, molecule = run.settings, run.targets.molecule
+    n_labels, memory = len(run.folder.labels) + run.remaining, settings.memory_limit_gb
+    if n_labels < MIN_FRAMES:
+        raise AFFError(f"A model needs at least {MIN_FRAMES} labels. Raise --labels.")
+    if not run.remaining:
         return
-    molecule = Drive(start[0], **folder.state.drive).integrity(start).molecule
-    n_labels, memory = len(folder.labels) + remaining, settings.memory_limit_gb
     n_fitted = frames_to_fit(molecule, n_labels, settings.max_frames, memory, at_least=settings.labels)
     if is_guided:
-        frames_to_fit(molecule, frames_for_guide(len(start[0]), n_fitted), None, memory, at_least=n_fitted)
+        n_guide_frames = frames_for_guide(len(molecule.numbers), n_fitted)
+        frames_to_fit(molecule, n_guide_frames, None, memory, at_least=n_fitted)
 
 
-def _radius(folder: RunFolder, confine: bool | float | None) -> float | None:
+def _radius(confine: bool | float | None, earlier: float | None, targets: Targets) -> float | None:
     """That of the walkers' sphere; 0 if the user wants none, and None if none is needed."""
-    start = folder.state.start
-    drive = Drive(start[0], **folder.state.drive)
     if confine is None:
-        if (earlier := folder.state.settings.get("confine")) is not None:
+        if earlier is not None:
             return earlier
         # A driven distance may be meant to pull molecules apart.
-        if drive.coordinates or len(drive.integrity(start).molecule.fragments) == 1:
+        if targets.coordinates or len(targets.molecule.fragments) == 1:
             return None
         confine = True
-    positions = np.array([*(one.positions for one in start), *drive.products])
-    return Sphere.around(positions, confine).radius if confine else 0.0
+    return Sphere.around(targets.positions, confine).radius if confine else 0.0

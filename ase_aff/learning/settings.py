@@ -41,7 +41,11 @@ class Settings:
         check_seed(self.seed)
         check_size(self.max_frames, self.memory_limit_gb)
 
+    @property
+    def may_stop_early(self) -> bool:
+        return bool(self.threshold or self.target_error)
+
     def for_guide(self, labels: int) -> "Settings":
         """Those of the guide's own run, which spends its whole budget."""
-        unhurried = replace(self, threshold=None, stable_time_ps=None, target_error=None)
-        return replace(unhurried, labels=labels, batch_size=None, max_frames=None, check_labels=False)
+        no_early_stop = replace(self, threshold=None, stable_time_ps=None, target_error=None)
+        return replace(no_early_stop, labels=labels, batch_size=None, max_frames=None, check_labels=False)

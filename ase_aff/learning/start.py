@@ -25,7 +25,7 @@ from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.isolation import isolated, state_to_label
 from ase_aff.labelling.level import state_of_run
-from ase_aff.learning.explorers.targets import Drive
+from ase_aff.learning.explorers.targets import Targets
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.matching import Matcher
 from ase_aff.readers.starts.shape import check_shapes
@@ -43,22 +43,28 @@ class Start:
     labels: list[Atoms]
     origin: str
 
-    def join(self, folder: RunFolder, theory: str, drive: Drive) -> None:
-        """Enter these in a new folder, or check them against an old one and add the labels that it lacks."""
+    def join(self, folder: RunFolder, theory: str, wanted: Targets) -> Targets:
+        """Enter these in a new folder, or check them against an old one and add the labels that it lacks.
+
+        Returns the run's targets: those `wanted`, or the folder's earlier ones if nothing is to be driven.
+        """
         for atoms in (*self.geometries, *self.labels):  # the reference's check has settled any guess
             set_state(drop_guess(atoms), state_of(atoms).over(state_of_run(folder)))
         if not (folder.labels or folder.state.requested):
             folder.state.start = self.geometries
             folder.save()
         self.check_molecule(folder)
-        self._update_start(folder, drive)
-        known = set(map(geometry_key, folder.labels))
-        order = self._order_in(folder)
-        new = {
-            key: ours
-            for frame in self.labels
-            if known.isdisjoint([geometry_key(frame), key := geometry_key(ours := _renumbered(frame, order))])
-        }
+        self._update_start(folder, wanted)
+        targets = stored_targets(folder)
+        self._add_labels(folder, self._order_in(targets), theory)
+        return targets
+
+    def _add_labels(self, folder: RunFolder, order: np.ndarray, theory: str) -> None:
+        known, new = set(map(geometry_key, folder.labels)), {}
+        for frame in self.labels:
+            renumbered = _renumbered(frame, order)
+            if geometry_key(frame) not in known and geometry_key(renumbered) not in known:
+                new[geometry_key(renumbered)] = renumbered
         stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
         given = next(filter(None, map(theory_of, self.labels)), "")
         # Labels that the folder has already may have been named by a release that gave no details.
@@ -77,7 +83,7 @@ class Start:
         if not (folder.labels or folder.state.requested):
             return
         try:
-            self._order_in(folder)
+            self._order_in(stored_targets(folder))
         except AFFError as error:
             theirs, ours = formula_of(folder.state.start[0]), formula_of(self.geometries[0])
             raise WrongMoleculeError(
@@ -91,14 +97,14 @@ class Start:
                 f"{state}. Start from a geometry in the run's state, or choose another folder."
             )
 
-    def _order_in(self, folder: RunFolder) -> np.ndarray:
-        drive = Drive(folder.state.start[0], **folder.state.drive)
-        return Matcher(drive.integrity(folder.state.start).molecule).positions(self.geometries[0])[1]
+    def _order_in(self, targets: Targets) -> np.ndarray:
+        return Matcher(targets.molecule).positions(self.geometries[0])[1]
 
-    def _update_start(self, folder: RunFolder, drive: Drive) -> None:
-        """The folder's geometries take this start's charge and spin, and any constraints or drive."""
+    def _update_start(self, folder: RunFolder, wanted: Targets) -> None:
+        """The folder's geometries take this start's charge and spin, and any constraints or targets."""
         first, start = self.geometries[0], folder.state.start
-        if (first.constraints or drive) and not np.array_equal(self._order_in(folder), np.arange(len(first))):
+        names_atoms = first.constraints or wanted
+        if names_atoms and (self._order_in(stored_targets(folder)) != np.arange(len(first))).any():
             raise AFFError(
                 f"{self.origin} has constraints or is to be driven, but its atoms are in another order than "
                 f"those of {folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
@@ -106,10 +112,16 @@ class Start:
         state = state_of(first).over(state_of_run(folder))
         for atoms in (*start, *folder.state.pending):
             set_state(atoms, state)
-        for atoms in start if first.constraints else ():
-            atoms.constraints = deepcopy(first.constraints)
-        folder.state.drive = drive.stored() or folder.state.drive
+        if first.constraints:
+            for atoms in start:
+                atoms.constraints = deepcopy(first.constraints)
+        if wanted:
+            folder.state.drive = wanted.stored()
         folder.save()
+
+
+def stored_targets(folder: RunFolder) -> Targets:
+    return Targets(folder.state.start, **folder.state.drive)
 
 
 def _renumbered(frame: Atoms, order: np.ndarray) -> Atoms:

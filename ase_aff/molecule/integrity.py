@@ -25,7 +25,7 @@ class Integrity:
     """
 
     def __init__(self, molecule: Molecule, seen: np.ndarray, reach: float = 0.0) -> None:
-        self.molecule = molecule
+        self._numbers = molecule.numbers
         self._recogniser = Recogniser(molecule)
         seen_stretches = np.array([stretches(molecule.numbers, frame) for frame in seen])
         least, most = seen_stretches.min(axis=0), seen_stretches.max(axis=0)
@@ -45,7 +45,7 @@ class Integrity:
 
     def holds(self, positions: np.ndarray) -> bool:
         """Whether positions (N, 3) in the molecule's atom order are whole."""
-        stretch = stretches(self.molecule.numbers, positions)
+        stretch = stretches(self._numbers, positions)
         return bool(
             ((self._shortest <= stretch) & (stretch <= self._longest)).all()
             and self._recogniser.can_keep(positions)

@@ -23,7 +23,7 @@ _PILOTS, _PILOT_PS = 8, 0.5  # the most pilot runs, and the length of each
 _WIDEST_SPACING = 2.0  # between neighbours' means, in their standard deviations
 _TIMESTEP_FS = 1.0
 _STEPS_BETWEEN_SAMPLES, _SAMPLES_BETWEEN_CHECKS = 5, 4
-_TRUSTED = 3  # a replica goes back beyond this many times the threshold
+_RESTART_FACTOR = 3  # a replica goes back beyond this many times the threshold
 _BLOCKS = 8  # of time, left out in turn for the error bars
 _BINS = (48, 160)  # the fewest and the most; one is about as wide as a window
 _UNVISITED = 2  # standard deviations beyond a window's furthest sample
@@ -33,7 +33,7 @@ _UNVISITED = 2  # standard deviations beyond a window's furthest sample
 class FreeEnergy:
     """The potential of mean force, −kT ln P(s), at B values of the coordinate s. Energies are in eV.
 
-    An error is one standard deviation of the sampling, by a jackknife over stretches of time. It leaves out
+    An error is one standard deviation of the sampling, by a jackknife over blocks of time. It leaves out
     the model's own error, and any slow motion across the coordinate that the run was too short to show.
 
     Attributes:
@@ -69,9 +69,7 @@ class _Run:
     values: np.ndarray  # (T, W)
     unsure: np.ndarray  # (T, W)
     last: np.ndarray  # (W, N, 3)
-    worst: dict[
-        int, tuple[float, np.ndarray]
-    ]  # the most uncertain frame of each window that had an unsure one
+    worst: dict[int, tuple[float, np.ndarray]]  # by window: the most uncertain of any unsure frames
 
 
 def free_energy(
@@ -159,29 +157,28 @@ def _sample(
     )
     steps_per_check = _STEPS_BETWEEN_SAMPLES * _SAMPLES_BETWEEN_CHECKS
     checks = max(_BLOCKS + 2, round(1000 * time_ps / _TIMESTEP_FS / steps_per_check))
-    trusted, values, unsure, worst = positions.copy(), [], [], dict[int, tuple[float, np.ndarray]]()
+    checkpoints, values, unsure, worst = positions.copy(), [], [], dict[int, tuple[float, np.ndarray]]()
     for check in range(checks):
         progress("Umbrella sampling", check, checks)
-        stretch = []
+        recent = []
         for sample in range(_SAMPLES_BETWEEN_CHECKS, 0, -1):
             replicas.run(_STEPS_BETWEEN_SAMPLES, uncertainty=sample == 1)
-            stretch.append(windows.coordinate.values(replicas.positions))
+            recent.append(windows.coordinate.values(replicas.positions))
         sigmas, at_wall = largest_uncertainty(replicas.prediction), replicas.prediction.touches_wall
-        doubted = is_unsure(sigmas, at_wall, system.threshold)
-        lost = is_unsure(sigmas, False, _TRUSTED * system.threshold)
-        for row in np.flatnonzero(doubted & ~lost).tolist():
+        flagged = is_unsure(sigmas, at_wall, system.threshold)
+        lost = is_unsure(sigmas, False, _RESTART_FACTOR * system.threshold)
+        for row in np.flatnonzero(flagged & ~lost).tolist():
             if sigmas[row] > worst.get(row, (0.0,))[0]:
                 worst[row] = sigmas[row], replicas.positions[row].copy()
         # Going back is a rejected move, which keeps a window within what the model knows.
-        values += [np.where(lost, windows.coordinate.values(trusted), one) for one in stretch]
-        unsure += [doubted] * len(stretch)
-        trusted[~lost] = replicas.positions[~lost]
-        if lost.any():
-            for row in np.flatnonzero(lost).tolist():
-                worst.setdefault(row, (0.0, trusted[row].copy()))
-            replicas.restart(np.flatnonzero(lost), trusted[lost])
+        values += [np.where(lost, windows.coordinate.values(checkpoints), one) for one in recent]
+        unsure += [flagged] * len(recent)
+        checkpoints[~lost] = replicas.positions[~lost]
+        for row in np.flatnonzero(lost).tolist():
+            worst.setdefault(row, (0.0, checkpoints[row].copy()))
+        replicas.restart(checkpoints, lost)
     progress("Umbrella sampling", checks, checks)
-    return _Run(np.array(values), np.array(unsure), trusted, worst)
+    return _Run(np.array(values), np.array(unsure), checkpoints, worst)
 
 
 def _gap_fillers(windows: Restraint, values: np.ndarray) -> np.ndarray:

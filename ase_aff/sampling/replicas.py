@@ -37,9 +37,8 @@ class Replicas:
         self._system, self._rng, self._sphere = system, rng, sphere
         self._masses = system.atoms.get_masses()[:, None]
         self._half_step = timestep_fs * units.fs / 2
-        self._speeds = np.sqrt(units.kB * np.reshape(temperature_K, (-1, 1, 1)) / self._masses) * np.ones(
-            self.positions.shape
-        )
+        kT = units.kB * np.reshape(temperature_K, (-1, 1, 1))
+        self._speeds = np.broadcast_to(np.sqrt(kT / self._masses), self.positions.shape)
         self._kept = np.exp(-friction_per_ps * timestep_fs / 1000)
         self._kicks = np.sqrt(1 - self._kept**2) * self._speeds
         # ASE's constraints work on one Atoms at a time.
@@ -47,12 +46,15 @@ class Replicas:
             copy_geometry(system.atoms, one, motion=True) for one in positions if system.atoms.constraints
         ]
         self.velocities = np.zeros_like(self.positions)
-        self.restart(np.arange(len(positions)), self.positions)
+        self.restart(self.positions)
 
-    def restart(self, rows: np.ndarray, positions: np.ndarray) -> None:
-        """Put some replicas at positions (rows, N, 3), with new velocities."""
-        self.positions[rows] = positions
-        self.velocities[rows] = self._speeds[rows] * self._rng.standard_normal(positions.shape)
+    def restart(self, positions: np.ndarray, lost: np.ndarray | None = None) -> None:
+        """Put all replicas at `positions` (n, N, 3) with new velocities, or only those that are lost (n,)."""
+        rows = np.arange(len(positions)) if lost is None else np.flatnonzero(lost)
+        if not len(rows):
+            return
+        self.positions[rows] = positions[rows]
+        self.velocities[rows] = self._speeds[rows] * self._rng.standard_normal(positions[rows].shape)
         for atoms, own in zip(self._held, self.positions, strict=False):
             atoms.positions = own
         self._hold_velocities()
@@ -77,10 +79,7 @@ class Replicas:
         for atoms, positions, velocities in zip(self._held, self.positions, self.velocities, strict=False):
             try:
                 atoms.set_positions(positions)
-            except (
-                RuntimeError,
-                ValueError,
-            ):  # a constraint's iteration fails on a replica that has blown up
+            except (RuntimeError, ValueError):  # a constraint's iteration fails on a replica that blew up
                 atoms.positions = np.nan
             velocities += (atoms.positions - positions) / self._half_step
             positions[:] = atoms.positions

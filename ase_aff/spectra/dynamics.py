@@ -74,7 +74,7 @@ class Recorder:
         warm, free = (self._replicas(friction) for friction in (_FRICTION_PER_PS, 0))
         warm.run(round(warming_fs / self._timestep_fs), uncertainty=False)
         self._require_finite(warm)
-        free.restart(np.arange(len(warm.positions)), warm.positions)
+        free.restart(warm.positions)
         for positions, velocities, own in zip(warm.positions, warm.velocities, free.velocities, strict=True):
             rigid, weighted = (
                 rigid_motions(self._roots[:, 0] ** 2, positions),

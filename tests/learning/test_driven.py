@@ -41,8 +41,8 @@ def test_a_resumed_run_goes_on_driving_without_being_told(hcn_run, tmp_path):
     )
 
 
-def test_a_budget_that_ends_before_the_fronts_meet_says_so(tmp_path):
-    with pytest.warns(AFFWarning, match="two fronts have not met"):
+def test_a_budget_that_ends_before_the_labels_reach_across_says_so(tmp_path):
+    with pytest.warns(AFFWarning, match="leave a gap between its ends"):
         result = learn(enol(0), "xtb", product=enol(1), labels=6, directory=tmp_path)
     assert result.uncrossed == ["O2–H3 − C0–H3"] and "barrier there is not known" in result.message
     assert sum(frame.get_distance(2, 3) > 2 for frame in read_frames(tmp_path / "labels.db")) == 3

@@ -5,21 +5,28 @@ from ase.build import molecule
 from ase.data.s22 import create_s22_system
 
 from ase_aff import train
-from ase_aff.learning.explorers.thermal import explore
+from ase_aff.labelling.folder import open_folder
+from ase_aff.learning.explorers.targets import Targets
+from ase_aff.learning.explorers.thermal import ThermalExplorer
+from ase_aff.learning.run import Run
 from ase_aff.learning.settings import Settings
 from ase_aff.molecule.bonds import stretches
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import silent
 
 
-def explored(model, start, size, temperature_K, threshold=None, timestep_fs=1.0):
-    settings = Settings(100, temperature_K, threshold, None, None, None, 3, timestep_fs, 0, True)
-    rng = np.random.default_rng(0)
-    return explore(model, start, [start.positions] * 3, Integrity.of([start]), settings, size, rng, silent)
+@pytest.fixture
+def explored(tmp_path):
+    def explore(model, start, size, temperature_K, timestep_fs=1.0):
+        settings = Settings(100, temperature_K, None, None, None, size, 3, timestep_fs, 0, True)
+        with open_folder(tmp_path, "learn") as folder:
+            return ThermalExplorer(Run(folder, Targets([start]), settings, silent)).explore(model)
+
+    return explore
 
 
 def test_the_batch_is_more_uncertain_than_typical_frames_and_has_no_near_copies(
-    ethanol_model, ethanol_frames
+    explored, ethanol_model, ethanol_frames
 ):
     found = explored(ethanol_model, molecule("CH3CH2OH"), 6, 500)
     batch = [Atoms(ethanol_frames[0].numbers, one.positions) for one in found.batch]
@@ -35,11 +42,11 @@ def test_the_batch_is_more_uncertain_than_typical_frames_and_has_no_near_copies(
 
 @pytest.mark.parametrize(("temperature_K", "timestep_fs"), [(6000, 1.0), (500, 20.0)])
 def test_walkers_that_blow_up_go_back_and_offer_only_whole_molecules(
-    ethanol_frames, temperature_K, timestep_fs
+    explored, ethanol_frames, temperature_K, timestep_fs
 ):
     start = molecule("CH3CH2OH")
     found = explored(train(ethanol_frames[:5], walls=False), start, 5, temperature_K, timestep_fs=timestep_fs)
-    assert found.returns > 5 and len(found.batch) == 5
+    assert found.restarts > 5 and len(found.batch) == 5
     bonded = stretches(start.numbers, start.positions) < 1.25
     for positions in [*found.walkers, *(one.positions for one in found.batch)]:
         stretch = stretches(start.numbers, positions)

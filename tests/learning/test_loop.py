@@ -19,7 +19,7 @@ from ase_aff import (
 )
 from ase_aff.cli import main
 from ase_aff.labelling.folder import FORMAT_VERSION
-from ase_aff.learning import loop
+from ase_aff.learning import fitter
 from ase_aff.learning.start import read_start
 from tests.learning.stand_ins import calls_started, rows_of, scripted
 from tests.support import xtb_calculator, xtb_frames
@@ -67,7 +67,7 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(run, monkeypatch
 
     starts = []
     monkeypatch.setattr(
-        loop, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
+        fitter, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
     )
     result = learn(START[::-1], "xtb", directory=run, labels=25)
     assert (result.n_labels, result.model.n_frames, [model.n_frames for model in starts]) == (25, 25, [22])
@@ -190,12 +190,12 @@ def test_walkers_keep_the_starts_constraints_and_labels_do_not(tmp_path):
         np.testing.assert_allclose(frame.get_forces(), xtb_calculator().get_forces(frame.copy()), atol=1e-3)
 
 
-def test_every_paid_label_is_fitted_unless_the_user_says_otherwise(run, monkeypatch):
+def test_every_computed_label_is_fitted_unless_the_user_says_otherwise(run, monkeypatch):
     monkeypatch.setattr(training, "AFFORDABLE_FRAMES", (10, 10))
     assert learn(START, "xtb", directory=run, labels=23).model.n_frames == 23
-    with pytest.warns(AFFWarning, match="subset of 23 of the 26 labels, with 23 of the 23 that were paid"):
+    with pytest.warns(AFFWarning, match="subset of 23 of the 26 labels, with 23 of the 23 that this run"):
         learn([START, *xtb_frames("methanol", 30)[:3]], "xtb", directory=run)
-    with pytest.warns(AFFWarning, match="12 of the 23 that were paid for.*--frames N.*--memory-limit"):
+    with pytest.warns(AFFWarning, match="12 of the 23 that this run computed.*--frames N.*--memory-limit"):
         assert learn(START, "xtb", directory=run, max_frames=12).model.n_frames == 12
     with pytest.raises(TooLargeError, match="0.001 GB"):
         learn(START, "xtb", directory=run, memory_limit_gb=0.001)

@@ -20,23 +20,24 @@ from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_marg
 from ase_aff.sampling.coordinates import Coordinate
 
 _HYDROGEN_BOND = 2.1  # the stretch within which a hydrogen is ready to move to an acceptor
-_REACTION_SHARE = 3.0  # of the labels, against 1 for a torsion
-# The share of a span without a label, beyond which it has not been crossed. A walker slips quickly
+_REACTION_WEIGHT = 3.0  # against 1 for a torsion
+# The fraction of a span without a label, beyond which it has not been crossed. A walker slips quickly
 # down the side of a sharp barrier, and leaves few labels there.
 _WIDEST_GAP = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
-class Drive:
-    """The fields but `start` are what run.json holds, in the start's numbering.
+class Targets:
+    """A run's molecule, and what is to be driven; false if nothing is. All is in the start's numbering.
 
     Attributes:
+        starts: The starting geometries. The other fields are `drive` in run.json.
         products: Positions (N, 3) of the products, and of any guesses at saddles.
         coordinates: As the user wrote them.
         conformers: Whether to drive every torsion.
     """
 
-    start: Atoms
+    starts: list[Atoms]
     products: list[np.ndarray] = field(default_factory=list)
     coordinates: list[str] = field(default_factory=list)
     conformers: bool = False
@@ -45,32 +46,57 @@ class Drive:
     def read(
         cls, start: Atoms, ends: Ends, coordinates: str | Iterable[str] | None, conformers: bool
     ) -> Self:
-        """Check what the user asked for, before anything is paid for."""
+        """Check what the user asked for, before any call of the reference."""
         texts = [coordinates] if isinstance(coordinates, str) else list(coordinates or ())
-        drive = cls(start, [*ends.products, *ends.saddles], texts, bool(conformers))
-        if len(drive.guesses) < len(ends.saddles):
+        targets = cls([start], [*ends.products, *ends.saddles], texts, bool(conformers))
+        if len(targets.guesses) < len(ends.saddles):
             raise AFFError(
                 "The guess at the saddle does not lie between the start and the product: it has no bond half "
                 "made, or it changes one that they share. Check the files; give an intermediate as a product."
             )
-        for coordinate in drive.own_coordinates:
+        for coordinate in targets.own_coordinates:
             coordinate.check_defined(start.numbers, start.positions)
-        if not drive.shares and conformers:
+        if not targets.weights and conformers:
             raise AFFError(
                 f"{start.get_chemical_formula()} has no single bond that turns and no ring that puckers. "
                 "Leave out --conformers, or name a torsion with --coordinate."
             )
-        return drive
+        return targets
 
     def __bool__(self) -> bool:
         return bool(self.products or self.coordinates or self.conformers)
 
     def stored(self) -> dict[str, Any]:
-        return (
-            {"products": self.products, "coordinates": self.coordinates, "conformers": self.conformers}
-            if self
-            else {}
-        )
+        return {"products": self.products, "coordinates": self.coordinates, "conformers": self.conformers}
+
+    @property
+    def start(self) -> Atoms:
+        return self.starts[0]
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(M, N, 3) of all the geometries given."""
+        return np.array([*(atoms.positions for atoms in self.starts), *self.products])
+
+    @cached_property
+    def molecule(self) -> Molecule:
+        """That of the starting frames, in any state driven to."""
+        return Molecule.from_frames(self.start.numbers, self.positions, self.states)
+
+    @cached_property
+    def integrity(self) -> Integrity:
+        """Which geometries may be labelled. Fragments may go as far apart as a distance is driven."""
+        spans = [one.span for one in self.own_coordinates if one.kind == "distance" and one.span]
+        return Integrity(self.molecule, self.positions, reach=max(map(max, spans), default=0.0))
+
+    @cached_property
+    def states(self) -> list[State]:
+        """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
+        driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
+        if not driven_to:
+            return []
+        starting = Molecule.from_frames(self.start.numbers, self.positions[: len(self.starts)])
+        return [*starting.states, *driven_to]
 
     @cached_property
     def wells(self) -> list[State]:
@@ -103,49 +129,26 @@ class Drive:
             waiting.remove(product)
             reached.append(product)
             if (origin.adjacency != product.adjacency).any():  # or it is a further conformer
-                reactions.append(
-                    (
-                        reaction_coordinate(self.start.numbers, origin.positions, product.positions),
-                        origin,
-                        product,
-                    )
-                )
+                coordinate = reaction_coordinate(self.start.numbers, origin.positions, product.positions)
+                reactions.append((coordinate, origin, product))
         return reactions
 
     @cached_property
-    def shares(self) -> dict[Coordinate, float]:
-        """Every coordinate to drive, with its share of the labels."""
-        shares = {with_margins(coordinate): _REACTION_SHARE for coordinate, *_ in self.reactions}
-        shares |= dict.fromkeys(self.own_coordinates, 1.0)
-        for well in self.wells if self.conformers else ():
-            shares = shares | {
-                torsion: share
-                for torsion, share in conformer_torsions(self.start.numbers, well.positions).items()
-                if torsion not in shares
-            }
-        return shares
+    def weights(self) -> dict[Coordinate, float]:
+        """Every coordinate to drive, with a weight for how many labels it gets."""
+        weights = {with_margins(coordinate): _REACTION_WEIGHT for coordinate, *_ in self.reactions}
+        weights |= dict.fromkeys(self.own_coordinates, 1.0)
+        if self.conformers:
+            for well in self.wells:
+                for torsion, weight in conformer_torsions(self.start.numbers, well.positions).items():
+                    weights.setdefault(torsion, weight)
+        return weights
 
     @cached_property
     def main_coordinates(self) -> list[Coordinate]:
         """Those that the labels must span: the reactions, then all others but rotors and puckers."""
-        others = list(self.shares.items())[len(self.reactions) :]
-        return [reaction[0] for reaction in self.reactions] + [one for one, share in others if share == 1]
-
-    def states(self, seen: list[Atoms]) -> list[State]:
-        """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
-        driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
-        starting = Molecule.from_frames(self.start.numbers, np.array([atoms.positions for atoms in seen]))
-        return [*starting.states, *driven_to] if driven_to else []
-
-    def integrity(self, seen: list[Atoms]) -> Integrity:
-        """The geometries that may be labelled: the starting frames' molecule, in any state driven to."""
-        numbers = self.start.numbers
-        positions = np.array([*(atoms.positions for atoms in seen), *self.products])
-        reach = max(
-            (max(one.span) for one in self.own_coordinates if one.kind == "distance" and one.span),
-            default=0.0,
-        )
-        return Integrity(Molecule.from_frames(numbers, positions, self.states(seen)), positions, reach)
+        others = list(self.weights.items())[len(self.reactions) :]
+        return [reaction[0] for reaction in self.reactions] + [one for one, weight in others if weight == 1]
 
     def describe(self) -> list[str]:
         """A sentence for each thing that is driven."""
@@ -153,7 +156,7 @@ class Drive:
         lines = [f"The reaction {bond_changes(numbers, *ends)}." for _, *ends in self.reactions]
         if self.guesses:
             lines.append(f"Of the geometries given, {len(self.guesses)} will serve as a guess at a saddle.")
-        for one in list(self.shares)[len(self.reactions) :]:
+        for one in list(self.weights)[len(self.reactions) :]:
             assert one.span is not None
             first, last = (one.scale * end for end in one.span)
             reach = "all the way round" if one.is_full_turn else f"from {first:.3g} to {last:.3g} {one.unit}"
@@ -163,10 +166,8 @@ class Drive:
     def uncrossed(self, labelled: np.ndarray) -> list[str]:
         """The names of the coordinates along which labels at positions (M, N, 3) leave a gap."""
         numbers, names = self.start.numbers, []
-        wells = np.array([well.positions for _, *ends in self.reactions for well in ends]).reshape(
-            -1, len(numbers), 3
-        )
-        everything = np.concatenate([wells, labelled])
+        wells = [well.positions for _, *ends in self.reactions for well in ends]
+        everything = np.array([*wells, *labelled])
         groups = linked_groups(numbers, everything, np.zeros(len(everything), bool), renumber=False)
         for index, coordinate in enumerate(self.main_coordinates):
             low, high = sorted(coordinate.span or ())

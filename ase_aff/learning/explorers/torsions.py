@@ -15,11 +15,11 @@ _STRAIGHT = math.radians(160)  # no torsion is defined beside such an angle
 # How far a ring's own torsions swing either way, by its size.
 _PUCKERS = {4: math.radians(35), 5: math.radians(45), 6: math.radians(65), 7: math.radians(90)}
 _LARGE_RING_PUCKER = math.radians(120)
-_ROTOR_SHARE = 0.3  # a methyl group turns by itself, and its three wells are one
+_ROTOR_WEIGHT = 0.3  # a methyl group turns by itself, and its three wells are one
 
 
 def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coordinate, float]:
-    """A dihedral for each single bond that can turn or pucker, with its share of the labels."""
+    """A dihedral for each single bond that can turn or pucker, with a weight for how many labels it gets."""
     adjacency = State.of(numbers, positions).adjacency & covalent_pairs(numbers)
     stretch, degrees = stretches(numbers, positions), adjacency.sum(axis=1)
     torsions = {}
@@ -36,7 +36,7 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
                 min(np.flatnonzero(cut[atom]), key=far.__getitem__)
                 for atom, far in ((j, apart[1]), (k, apart[0]))
             ]
-            swing, share = _PUCKERS.get(int(ring), _LARGE_RING_PUCKER), min(1, 3 / ring)
+            swing, weight = _PUCKERS.get(int(ring), _LARGE_RING_PUCKER), min(1, 3 / ring)
         else:
             if stretch[j, k] < _DOUBLE_BOND:
                 continue
@@ -44,10 +44,8 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
                 max(np.flatnonzero(cut[atom]), key=lambda end: (degrees[end] > 1, numbers[end]))
                 for atom in (j, k)
             ]
-            swing, share = (
-                math.pi,
-                _ROTOR_SHARE if any(_is_rotor(numbers, degrees, cut[atom]) for atom in (j, k)) else 1,
-            )
+            has_rotor = any(_is_rotor(numbers, degrees, cut[atom]) for atom in (j, k))
+            swing, weight = math.pi, _ROTOR_WEIGHT if has_rotor else 1
         chain = (int(ends[0]), j, k, int(ends[1]))
         angles = [
             Coordinate("angle", (chain[first : first + 3],)).values(positions[None])[0] for first in (0, 1)
@@ -55,7 +53,7 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
         if max(angles) < _STRAIGHT:
             value = Coordinate("dihedral", (chain,)).values(positions[None])[0]
             swing = min(math.pi, max(swing, abs(value)))
-            torsions[Coordinate("dihedral", (chain,), span=(-swing, swing))] = share
+            torsions[Coordinate("dihedral", (chain,), span=(-swing, swing))] = weight
     return torsions
 
 

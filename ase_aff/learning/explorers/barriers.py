@@ -6,10 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ase_aff.learning.explorers.targets import Drive
-from ase_aff.learning.walkers import Candidate
+from ase_aff.learning.explorers.targets import Targets
+from ase_aff.learning.explorers.walkers import Candidate
 from ase_aff.models.base import Model
-from ase_aff.molecule.integrity import Integrity
 from ase_aff.paths.assessment import assess, is_confirmed
 from ase_aff.paths.profile import coordinate_of
 from ase_aff.paths.result import Profile
@@ -21,22 +20,21 @@ _MOST_LEADS = 2  # of a round's labels, for each reaction
 _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
 
 
-def unconfirmed_points(
-    model: Model, drive: Drive, integrity: Integrity, progress: Progress
-) -> list[Candidate]:
+def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> list[Candidate]:
     """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure."""
-    system, candidates = _system(model, drive), []
+    system, candidates = _system(model, targets), []
     taken = list(system.model.data.positions)
 
     def take(positions: np.ndarray, source: str) -> bool:
         is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)
-        if is_new and (source == "saddle" or integrity.holds(positions)):  # a saddle may have a passing bond
+        # A saddle may have a passing bond.
+        if is_new and (source == "saddle" or targets.integrity.holds(positions)):
             candidates.append(Candidate(positions, float(system.uncertainty(positions[None])[0]), source))
             taken.append(positions)
             return True
         return False
 
-    for path in _paths(system, drive, progress):
+    for path in _paths(system, targets, progress):
         notable = (path.saddle, "saddle"), (path.reactant, "minimum"), (path.product, "minimum")
         for index, source in notable:
             if index is not None and not is_confirmed(system, path.positions[index]):
@@ -48,16 +46,15 @@ def unconfirmed_points(
     return candidates
 
 
-def profiles_of(model: Model, drive: Drive, progress: Progress) -> list[Profile]:
-    system = _system(model, drive)
-    return [assess(system, coordinate_of(system, path), path) for path in _paths(system, drive, progress)]
+def profiles_of(model: Model, targets: Targets, progress: Progress) -> list[Profile]:
+    system = _system(model, targets)
+    return [assess(system, coordinate_of(system, path), path) for path in _paths(system, targets, progress)]
 
 
 def barrier_report(profile: Profile, n_labels: int) -> str:
-    """The barrier and its ground; or what is missing, and how many labels to try."""
-    more = (
-        f"Try {(extra := 10 * math.ceil(max(n_labels, 40) / 20))} more labels: --labels {n_labels + extra}."
-    )
+    """The barrier and what confirms it; or what is missing, and how many labels to try."""
+    extra = 10 * math.ceil(max(n_labels, 40) / 20)
+    more = f"Try {extra} more labels: --labels {n_labels + extra}."
     along = f"The barrier along {profile.coordinate_name}"
     if not profile.is_known:
         if math.isnan(profile.reaction_energy) and not profile.unsure[[0, -1]].any():
@@ -72,14 +69,14 @@ def barrier_report(profile: Profile, n_labels: int) -> str:
     return f"{found} The reference confirms the saddle and both ends."
 
 
-def _system(model: Model, drive: Drive) -> System:
-    system = System(model, drive.start)
+def _system(model: Model, targets: Targets) -> System:
+    system = System(model, targets.start)
     system.threshold = min(system.threshold, LOST)
     return system
 
 
-def _paths(system: System, drive: Drive, progress: Progress) -> Iterator[Path]:
+def _paths(system: System, targets: Targets, progress: Progress) -> Iterator[Path]:
     """None if the start has constraints, which a search cannot keep."""
-    if not drive.start.constraints:
-        for _, origin, product in drive.reactions:
-            yield reaction_path(system, origin.positions, product.positions, drive.guesses, progress)
+    if not targets.start.constraints:
+        for _, origin, product in targets.reactions:
+            yield reaction_path(system, origin.positions, product.positions, targets.guesses, progress)
