@@ -7,11 +7,10 @@ from ase_aff.data.consistency import one_state
 from ase_aff.errors import AFFError
 from ase_aff.geometry.electrons import ElectronicState, set_state, state_of
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.periodic import is_condensed, unwrap
+from ase_aff.molecule.thresholds import OVERLAPPING
 from ase_aff.references.base import Reference, state_for
-
-_OVERLAPPING = 0.5  # a distance over the sum of covalent radii
 
 
 def isolated(frame: Atoms, origin: str, state: ElectronicState | None = None) -> Atoms:
@@ -19,7 +18,7 @@ def isolated(frame: Atoms, origin: str, state: ElectronicState | None = None) ->
     positions = unwrap(frame)
     if is_condensed(frame, positions):
         raise AFFError(f"{origin} is a crystal or another periodic system. Give one molecule or cluster.")
-    if len(frame) > 1 and (closest := stretches(frame.numbers, positions)).min() < _OVERLAPPING:
+    if len(frame) > 1 and (closest := bond_ratios(frame.numbers, positions)).min() < OVERLAPPING:
         first, second = np.unravel_index(closest.argmin(), closest.shape)
         raise AFFError(
             f"Atoms {first} and {second} of {origin} overlap. Check the geometry, and that it is in Å."

@@ -7,13 +7,14 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.errors import AFFError, WrongMoleculeError
-from ase_aff.molecule.bonds import BONDED_STRETCH, stretches
+from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.matching import STEP, check_apart, check_finite, order_by_element, same_formula
 from ase_aff.molecule.periodic import is_condensed, unwrap
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.states import State, linked_groups
 from ase_aff.molecule.structure import Molecule, formula_of
+from ase_aff.molecule.thresholds import BONDED
 
 _POLLED_FRAMES = 6000  # at most, to find a typical one
 
@@ -54,7 +55,7 @@ class _Aligner:
         """The orders, if every frame can be numbered as the typical one is or follows on from another."""
         # One frame shows a hopping proton on one side only, so learn the bonds from all that fit as they are.
         recogniser = self._recogniser(self._positions[[self._typical]])
-        fits = recogniser.can_keep_each(self._positions)
+        fits = recogniser.can_keep(self._positions)
         if not fits.all():
             # Renumbering would hide a reaction whose product is its reactant with the atoms in other roles.
             if np.ptp(linked_groups(self._numbers, self._positions, self._is_step, renumber=False)) == 0:
@@ -117,7 +118,7 @@ class _Aligner:
 
     def _order_of(self, index: int, recogniser: Recogniser, hints: list[np.ndarray]) -> np.ndarray | None:
         frame = self._positions[index]
-        kept = next((hint for hint in hints if recogniser.can_keep(frame[hint])), None)
+        kept = next((hint for hint in hints if recogniser.can_keep(frame[None, hint])[0]), None)
         return recogniser.find_order(self._numbers, frame, hints) if kept is None else kept
 
     def _nearest_order(self, index: int, molecule: Molecule) -> np.ndarray:
@@ -157,7 +158,7 @@ def _typical_frame(frames: Sequence[Atoms], unwrapped: np.ndarray) -> int:
     """The first frame with the commonest pattern of valences: unlikely to have a stretched bond."""
     patterns, stride = [], 1 + len(frames) // _POLLED_FRAMES
     for frame, positions in zip(frames[::stride], unwrapped[::stride], strict=True):
-        valences = (stretches(frame.numbers, positions) < BONDED_STRETCH).sum(axis=1)
+        valences = (bond_ratios(frame.numbers, positions) < BONDED).sum(axis=1)
         patterns.append(tuple(sorted(zip(frame.numbers.tolist(), valences.tolist(), strict=True))))
     counts = Counter(patterns)
     return stride * patterns.index(max(counts, key=lambda p: (counts[p], sum(valence for _, valence in p))))

@@ -1,7 +1,4 @@
-"""Bonds from distances.
-
-The stretch of a pair of atoms is their distance over the sum of their covalent radii.
-"""
+"""Bonds from distances. A pair's bond ratio is its distance over the sum of its covalent radii."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -11,8 +8,8 @@ from ase.data import covalent_radii
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-BONDED_STRETCH = 1.25
-_SOUND_BONDS = (0.75, 1.15)  # from a triple bond to a long single one
+from ase_aff.molecule.thresholds import BONDED, LONGEST_BOND, SHORTEST_BOND
+
 _LONG_BONDS = {1: 0.72, 9: 1.38}  # Å: H₂ and F₂ are a fifth longer than their radii, and would not be bonded
 _PAIRS_AT_ONCE = 30_000  # few enough to stay in the cache
 _NON_METALS = [1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86]
@@ -34,25 +31,25 @@ def _radius_sums(numbers_as_bytes: bytes) -> np.ndarray:
     return sums
 
 
-def stretches(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The stretch of every pair in one frame, (N, N), infinite on the diagonal."""
-    stretch = cdist(positions, positions) / radius_sums(numbers)
-    stretch.flat[:: len(numbers) + 1] = np.inf
-    return stretch
+def bond_ratios(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The bond ratio of every pair in one frame, (N, N), infinite on the diagonal."""
+    ratios = cdist(positions, positions) / radius_sums(numbers)
+    ratios.flat[:: len(numbers) + 1] = np.inf
+    return ratios
 
 
-def stretches_by_chunk(numbers: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
+def bond_ratios_by_chunk(numbers: np.ndarray, positions: np.ndarray) -> Iterator[np.ndarray]:
     """The same for frames (M, N, 3), some at a time, which is several times quicker for a small molecule."""
     size = 1 + _PAIRS_AT_ONCE // len(numbers) ** 2
     for start in range(0, len(positions), size):
         axes = np.moveaxis(positions[start : start + size], 2, 0)
-        stretch = np.sqrt(sum(np.square(x[:, :, None] - x[:, None]) for x in axes)) / radius_sums(numbers)
-        stretch[:, *np.diag_indices(len(numbers))] = np.inf
-        yield stretch
+        ratios = np.sqrt(sum(np.square(x[:, :, None] - x[:, None]) for x in axes)) / radius_sums(numbers)
+        ratios[:, *np.diag_indices(len(numbers))] = np.inf
+        yield ratios
 
 
-def pair_stretches(numbers: np.ndarray, positions: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """The stretches (M, P) of some pairs (P, 2) in frames (M, N, 3)."""
+def pair_ratios(numbers: np.ndarray, positions: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The bond ratios (M, P) of some pairs (P, 2) in frames (M, N, 3)."""
     first, second = pairs.T
     return (
         np.linalg.norm(positions[:, first] - positions[:, second], axis=-1)
@@ -84,21 +81,21 @@ def without_solvation(numbers: np.ndarray, adjacency: np.ndarray) -> np.ndarray:
 
 def is_distorted(numbers: np.ndarray, positions: np.ndarray) -> bool:
     """Whether a frame is no molecule at rest, as a bond is crushed or half broken or an atom is astray."""
-    stretch = stretches(numbers, positions)
-    bonded = stretch < BONDED_STRETCH
+    ratios = bond_ratios(numbers, positions)
+    bonded = ratios < BONDED
     valences = bonded.sum(axis=1)
     return bool(
-        ((stretch[bonded] < _SOUND_BONDS[0]) | (stretch[bonded] > _SOUND_BONDS[1])).any()
+        ((ratios[bonded] < SHORTEST_BOND) | (ratios[bonded] > LONGEST_BOND)).any()
         or (valences == 0).any()
         or (valences[numbers == 1] > 1).any()
     )
 
 
 def bonded_fraction(numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The share of the frames (M, N, 3) in which each pair is within bonding distance, (N, N)."""
+    """The fraction of the frames (M, N, 3) in which each pair is within bonding distance, (N, N)."""
     counts = np.zeros((len(numbers), len(numbers)))
-    for stretch in stretches_by_chunk(numbers, positions):
-        counts += (stretch < BONDED_STRETCH).sum(axis=0)
+    for ratios in bond_ratios_by_chunk(numbers, positions):
+        counts += (ratios < BONDED).sum(axis=0)
     return counts / len(positions)
 
 

@@ -8,13 +8,13 @@ from ase import Atoms
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, covalent_pairs, stretches
+from ase_aff.molecule.bonds import bond_ratios, covalent_pairs
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
+from ase_aff.molecule.thresholds import BONDED, CRUSHED
 
-_CRUSHED_BOND = 0.65  # a stretch, well under a triple bond's
 _EVAPORATED = 1.5  # Å by which the widest gap in a cluster may grow
-_MARGIN = 0.1  # the share by which a distance may pass all that have been seen
+_MARGIN = 0.1  # the fraction by which a distance may pass all that have been seen
 
 
 class Integrity:
@@ -27,13 +27,11 @@ class Integrity:
     def __init__(self, molecule: Molecule, seen: np.ndarray, reach: float = 0.0) -> None:
         self._numbers = molecule.numbers
         self._recogniser = Recogniser(molecule)
-        seen_stretches = np.array([stretches(molecule.numbers, frame) for frame in seen])
-        least, most = seen_stretches.min(axis=0), seen_stretches.max(axis=0)
-        longest = np.maximum(BONDED_STRETCH * np.maximum(least, 1), (1 + _MARGIN) * most)
+        seen_ratios = np.array([bond_ratios(molecule.numbers, frame) for frame in seen])
+        least, most = seen_ratios.min(axis=0), seen_ratios.max(axis=0)
+        longest = np.maximum(BONDED * np.maximum(least, 1), (1 + _MARGIN) * most)
         self._longest = np.where(molecule.adjacency & ~molecule.changing, longest, np.inf)
-        shortest = np.where(
-            molecule.adjacency | ~covalent_pairs(molecule.numbers), _CRUSHED_BOND, BONDED_STRETCH
-        )
+        shortest = np.where(molecule.adjacency | ~covalent_pairs(molecule.numbers), CRUSHED, BONDED)
         self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
         self._widest_gap = max(reach, *map(_widest_gap, seen)) + _EVAPORATED
 
@@ -45,10 +43,10 @@ class Integrity:
 
     def holds(self, positions: np.ndarray) -> bool:
         """Whether positions (N, 3) in the molecule's atom order are whole."""
-        stretch = stretches(self._numbers, positions)
+        ratios = bond_ratios(self._numbers, positions)
         return bool(
-            ((self._shortest <= stretch) & (stretch <= self._longest)).all()
-            and self._recogniser.can_keep(positions)
+            ((self._shortest <= ratios) & (ratios <= self._longest)).all()
+            and self._recogniser.can_keep(positions[None])[0]
             and _widest_gap(positions) <= self._widest_gap
         )
 

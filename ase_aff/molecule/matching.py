@@ -117,10 +117,9 @@ class Matcher:
         if np.abs(unwrapped - last).max() < STEP:
             return unwrapped
         # A run that blows up takes long steps.
-        if id(atoms) == self._owner and atoms.has("momenta"):
-            whole = unwrap(atoms)[self._order]
-            if not self._recogniser.fits_exactly(whole) and self._recogniser.is_wreck(whole):
-                return unwrapped
+        is_same_run = id(atoms) == self._owner and atoms.has("momenta")
+        if is_same_run and self._recogniser.is_torn(unwrap(atoms)[self._order]):
+            return unwrapped
         return None
 
     def _recognise(self, numbers: np.ndarray, unwrapped: np.ndarray, same_setting: bool) -> np.ndarray:

@@ -8,7 +8,8 @@ from ase.geometry import complete_cell, find_mic, minkowski_reduce
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums, stretches
+from ase_aff.molecule.bonds import bond_ratios, radius_sums
+from ase_aff.molecule.thresholds import BONDED
 
 # In Å^3 an atom. Ice and organic crystals have about 10, a molecule in the tightest useful box over 20.
 _CONDENSED_VOLUME = 15.0
@@ -31,7 +32,7 @@ def unwrap(atoms: Atoms) -> np.ndarray:
     direct = positions[second] - positions[first]
     nearest, distances = find_mic(direct, atoms.cell, _periodic_axes(atoms))
     # Bonds that are already whole come first, so that a tight cell cannot pull a whole molecule apart.
-    whole = stretches(atoms.numbers, positions)[first, second] < BONDED_STRETCH
+    whole = bond_ratios(atoms.numbers, positions)[first, second] < BONDED
     weights = np.zeros((len(atoms), len(atoms)))
     weights[first, second] = 1 + np.where(whole, 0, distances / radius_sums(atoms.numbers)[first, second])
     jumps = np.zeros((len(atoms), len(atoms), 3))
@@ -70,4 +71,4 @@ def is_condensed(atoms: Atoms, unwrapped: np.ndarray) -> bool:
         return False
     if _periodic_axes(atoms).all() and atoms.cell.volume < _CONDENSED_VOLUME * len(atoms):
         return True
-    return bool((image_distances(atoms, unwrapped) < BONDED_STRETCH * radius_sums(atoms.numbers)).any())
+    return bool((image_distances(atoms, unwrapped) < BONDED * radius_sums(atoms.numbers)).any())

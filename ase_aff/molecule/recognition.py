@@ -14,13 +14,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ase_aff.molecule.bonds import (
-    BONDED_STRETCH,
     adjacency_of,
+    bond_ratios,
+    bond_ratios_by_chunk,
     count_fragments,
-    pair_stretches,
+    pair_ratios,
     radius_sums,
-    stretches,
-    stretches_by_chunk,
 )
 from ase_aff.molecule.graph import Graph, Level, Pattern
 from ase_aff.molecule.handedness import (
@@ -32,13 +31,7 @@ from ase_aff.molecule.handedness import (
 )
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import Molecule
-
-# Stretches. A warm bond pulled by 60% stays under _BROKEN; no stable molecule has a pair under _CRUSHED.
-_CRUSHED = 0.7
-_FORMED = 1.1
-_OPENED = 1.5
-_BROKEN = 1.85
-_FLUNG_OFF = 2.5  # further than shaking takes an atom
+from ase_aff.molecule.thresholds import BONDED, BROKEN, FLUNG_OFF, FORMED, OPENED, UNSTABLE
 
 # How many of the longest bonds, and of the shortest other pairs, of each kind are in doubt.
 _DOUBTFUL_BONDS = 3
@@ -54,9 +47,9 @@ class Recogniser:
         self._firm, self._never = molecule.firm, molecule.forbidden
         self._heavy = np.outer(numbers > 1, numbers > 1)
         # The distances between which each pair lies in an intact frame.
-        bonding = np.where(self._firm, BONDED_STRETCH, _BROKEN) * radius_sums(numbers)
+        bonding = np.where(self._firm, BONDED, BROKEN) * radius_sums(numbers)
         self._longest = np.where(molecule.adjacency & ~molecule.changing, bonding, np.inf)
-        self._shortest = np.where(molecule.ever_bonded, 0, BONDED_STRETCH * radius_sums(numbers))
+        self._shortest = np.where(molecule.ever_bonded, 0, BONDED * radius_sums(numbers))
         np.fill_diagonal(self._shortest, 0)
         self._templates = [_Template(molecule, state) for state in molecule.states]
         self._changing = np.argwhere(np.triu(molecule.changing))
@@ -69,26 +62,27 @@ class Recogniser:
         for hint in hints:
             if self.fits_exactly(positions[hint]):
                 return hint
-        stretch = stretches(numbers, positions)
+        ratios = bond_ratios(numbers, positions)
         if self.molecule.is_reactive:
-            orders = [hint for hint in hints if self.can_keep(positions[hint])]
+            orders = [hint for hint in hints if self._is_plausible(positions[hint])]
+            orders = [order for order in orders if self._keeps_handedness(positions[order])]
             for template in self._templates:
-                guesses = template.likely_bonds(numbers, stretch, np.inf)
+                guesses = template.likely_bonds(numbers, ratios, np.inf)
                 orders += self._first_order(template, numbers, positions, guesses, hints)
             orders.sort(key=lambda order: round(self._misfit(positions[order]), 9))
         else:
             (template,) = self._templates
-            options = [hint[template.bonds] for hint in hints if self.is_plausible(positions[hint])]
-            options.sort(key=lambda bonds: stretch[tuple(bonds.T)].sum())
-            bound = stretch[tuple(options[0].T)].sum() if options else np.inf
-            guesses = chain(template.likely_bonds(numbers, stretch, bound - 1e-9), options)
+            options = [hint[template.bonds] for hint in hints if self._is_plausible(positions[hint])]
+            options.sort(key=lambda bonds: ratios[tuple(bonds.T)].sum())
+            bound = ratios[tuple(options[0].T)].sum() if options else np.inf
+            guesses = chain(template.likely_bonds(numbers, ratios, bound - 1e-9), options)
             orders = self._first_order(template, numbers, positions, guesses, hints)
-        return next(chain(orders, (hint for hint in hints if self._is_mangled(positions[hint]))), None)
+        return next(chain(orders, (hint for hint in hints if self._is_scrambled(positions[hint]))), None)
 
     def fits_exactly(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order have just the bonds of a state, and its handedness."""
         if self.molecule.is_reactive:
-            bonded = pair_stretches(self.molecule.numbers, positions[None], self._changing) < BONDED_STRETCH
+            bonded = pair_ratios(self.molecule.numbers, positions[None], self._changing) < BONDED
             if not (bonded == self._in_state).all(axis=1).any():
                 return False
         return self._has_its_bonds(positions) and bool(self._keeps_handedness(positions))
@@ -103,24 +97,20 @@ class Recogniser:
 
     def _misfit(self, positions: np.ndarray) -> float:
         """How far positions in the molecule's order are from having the bonds of the nearest state."""
-        stretch = stretches(self.molecule.numbers, positions)
-        bondedness = np.clip((_BROKEN - stretch) / (_BROKEN - _FORMED), 0, 1)
+        ratios = bond_ratios(self.molecule.numbers, positions)
+        bondedness = np.clip((BROKEN - ratios) / (BROKEN - FORMED), 0, 1)
         return float(np.square(bondedness - self.molecule.state_copies).sum(axis=(1, 2)).min())
 
-    def can_keep(self, positions: np.ndarray) -> bool:
-        """Whether positions can stay in this order, even if another would make the bonds shorter."""
-        return self.is_plausible(positions) and bool(self._keeps_handedness(positions))
-
-    def can_keep_each(self, positions: np.ndarray) -> np.ndarray:
-        """The same for frames (M, N, 3). Only those with a bond opened or formed need a closer look."""
-        strained = np.concatenate(
-            [
-                (self._firm & (stretch > _OPENED) | self._never & (stretch < _FORMED)).any(axis=(1, 2))
-                for stretch in stretches_by_chunk(self.molecule.numbers, positions)
-            ]
-        )
+    def can_keep(self, positions: np.ndarray) -> np.ndarray:
+        """Which frames (M, N, 3) can stay in this order, even if another would make the bonds shorter."""
+        # Only those with a bond opened or formed need a closer look.
+        is_strained = [
+            (self._firm & (ratios > OPENED) | self._never & (ratios < FORMED)).any((1, 2))
+            for ratios in bond_ratios_by_chunk(self.molecule.numbers, positions)
+        ]
         fits = self._keeps_handedness(positions)
-        fits[strained] &= np.array([self.is_plausible(frame) for frame in positions[strained]], dtype=bool)
+        for index in np.flatnonzero(np.concatenate(is_strained)):
+            fits[index] &= self._is_plausible(positions[index])
         return fits
 
     def _keeps_handedness(self, positions: np.ndarray) -> np.ndarray:
@@ -130,38 +120,39 @@ class Recogniser:
             return np.ones(positions.shape[:-2], dtype=bool)
         return (signed_volumes(quartets, positions) > 0).sum(axis=-1) % len(quartets) == 0
 
-    def is_plausible(self, positions: np.ndarray) -> bool:
+    def _is_plausible(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order can be the molecule under strain."""
-        stretch = stretches(self.molecule.numbers, positions)
-        if stretch.min() > _CRUSHED and self._has_another_skeleton(stretch):
+        ratios = bond_ratios(self.molecule.numbers, positions)
+        if ratios.min() > UNSTABLE and self._has_another_skeleton(ratios):
             return False
-        broken = self._firm & (stretch > _BROKEN)
+        broken = self._firm & (ratios > BROKEN)
         if not broken.any():
             return True
         # One piece pulled off, and attached nowhere else, is a point on a dissociation curve.
         adjacency = self.molecule.adjacency
         return bool(
             broken.sum() == 2
-            and not (stretch[self._never] < BONDED_STRETCH).any()
+            and not (ratios[self._never] < BONDED).any()
             and count_fragments(adjacency & ~broken) > count_fragments(adjacency)
         )
 
-    def is_wreck(self, positions: np.ndarray) -> bool:
+    def is_torn(self, positions: np.ndarray) -> bool:
         """Whether positions in the molecule's order are no intact molecule at all, this or another."""
-        stretch = stretches(self.molecule.numbers, positions)
-        return stretch.min() < _CRUSHED or count_fragments(stretch < _BROKEN) > count_fragments(self._firm)
+        ratios = bond_ratios(self.molecule.numbers, positions)
+        has_split = count_fragments(ratios < BROKEN) > count_fragments(self._firm)
+        return (ratios.min() < UNSTABLE or has_split) and not self.fits_exactly(positions)
 
-    def _has_another_skeleton(self, stretch: np.ndarray) -> bool:
+    def _has_another_skeleton(self, ratios: np.ndarray) -> bool:
         """Whether heavy atoms' bonds have opened or formed in a way that no one stray atom explains."""
-        opened = self._heavy & self._firm & (stretch > _OPENED)
+        opened = self._heavy & self._firm & (ratios > OPENED)
         if opened.sum() > 2 * opened.sum(axis=1).max():
             return True
         # A hydrogen's new contact alone may be a shared proton; beside an opened bond it is a shift.
-        formed = self._never & (stretch < _FORMED) & (opened.any() or self._heavy)
+        formed = self._never & (ratios < FORMED) & (opened.any() or self._heavy)
         if not formed.any():
             return False
         # An atom pushed away from one neighbour comes close to the neighbours of its others.
-        held = self.molecule.adjacency & (stretch < BONDED_STRETCH)
+        held = self.molecule.adjacency & (ratios < BONDED)
         lost = (self._firm & ~held).sum(axis=1)
         for stray in np.flatnonzero(lost):
             within_reach = held[held[stray]].any(axis=0) | (lost[stray] > 1)
@@ -173,10 +164,10 @@ class Recogniser:
         distances = cdist(positions, positions)
         return bool(((distances <= self._longest) & (distances >= self._shortest)).all())
 
-    def _is_mangled(self, positions: np.ndarray) -> bool:
+    def _is_scrambled(self, positions: np.ndarray) -> bool:
         """Whether it is the molecule shaken so hard that its bonds can no longer be read from distances."""
-        stretch = stretches(self.molecule.numbers, positions)
-        return bool(stretch.min() < _CRUSHED and (stretch[self._firm] < _FLUNG_OFF).all())
+        ratios = bond_ratios(self.molecule.numbers, positions)
+        return bool(ratios.min() < UNSTABLE and (ratios[self._firm] < FLUNG_OFF).all())
 
     def _first_order(
         self,
@@ -202,10 +193,10 @@ class Recogniser:
         adjacency = adjacency_of(bonds, len(numbers))
         order = next((hint for hint in hints if adjacency[tuple(hint[template.bonds].T)].all()), None)
         if order is not None and self._keeps_handedness(positions[order]):
-            return order if self.is_plausible(positions[order]) else None
+            return order if self._is_plausible(positions[order]) else None
         if order is None:
             order = template.search(template.plain_pattern, [Graph(numbers, adjacency)], positions)
-        if order is None or not self.is_plausible(positions[order]):
+        if order is None or not self._is_plausible(positions[order]):
             return None
         if not len(self.molecule.centres):
             return order
@@ -228,15 +219,15 @@ class _Template:
         self.bonds = np.argwhere(np.triu(state.adjacency))
         self._distances = cdist(state.positions, state.positions)
 
-    def likely_bonds(self, numbers: np.ndarray, stretch: np.ndarray, bound: float) -> Iterator[np.ndarray]:
-        """Guesses at the frame's bonds (B, 2) with a total stretch under `bound`, the least first.
+    def likely_bonds(self, numbers: np.ndarray, ratios: np.ndarray, bound: float) -> Iterator[np.ndarray]:
+        """Guesses at the frame's bonds (B, 2) with a total bond ratio under `bound`, the least first.
 
         The first takes, for each pair of elements, as many of the closest pairs as the state has bonds.
         The others exchange one of those for another pair.
         """
         molecule = self._molecule
         pairs = np.column_stack(np.triu_indices(len(numbers), 1))
-        lengths = stretch[tuple(pairs.T)]
+        lengths = ratios[tuple(pairs.T)]
         by_length = np.argsort(lengths)
         kinds = _pair_kinds(numbers, pairs)[by_length]
         chosen: list[int] = []
@@ -245,7 +236,7 @@ class _Template:
             *np.unique(_pair_kinds(molecule.numbers, self.bonds), return_counts=True), strict=True
         ):
             bonds, others = np.split(by_length[kinds == kind], [count])
-            others = others[: max(_DOUBTFUL_PAIRS, np.count_nonzero(lengths[others] < _BROKEN))]
+            others = others[: max(_DOUBTFUL_PAIRS, np.count_nonzero(lengths[others] < BROKEN))]
             chosen.extend(bonds)
             exchanges += [
                 (lengths[new] - lengths[old], old, new) for old in bonds[-_DOUBTFUL_BONDS:] for new in others

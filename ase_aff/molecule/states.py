@@ -6,26 +6,17 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ase_aff.molecule.bonds import (
-    BONDED_STRETCH,
+    bond_ratios,
+    bond_ratios_by_chunk,
     covalent_pairs,
-    pair_stretches,
-    stretches,
-    stretches_by_chunk,
+    pair_ratios,
     without_solvation,
 )
 from ase_aff.molecule.graph import Graph
+from ase_aff.molecule.thresholds import BONDED, BROKEN, HALF_BOND, LONGEST_BOND, OFTEN, OPENED, SHARING
 
-# Low enough to count a bond that is often stretched, high enough to ignore collisions.
-BONDED_SHARE = 0.1
-# Stretches. Heat alone takes no bond past _GONE (hot alkanes reach 1.38), nor another pair under _MADE.
-_MADE = 1.15
-_GONE = 1.5
-_WITHIN_REACH = 1.65  # a saddle's half bonds are shorter, and most pairs two bonds apart longer
-_BROKEN = 1.85  # beyond the longest half bond of an early or late saddle
-_NEARER = 0.9  # times its stretch in the well, once a pair is on its way to a bond
-# A hydrogen is shared if a second partner is within this reach, and this much further than the first.
-_SHARED_REACH = 1.4
-_SHARED_RATIO = 1.15
+_NEARER = 0.9  # times its ratio in the well, once a pair is on its way to a bond
+_EVENLY_SHARED = 1.15  # the most times further a shared hydrogen's second partner is than its first
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +28,23 @@ class State:
 
     @classmethod
     def of(cls, numbers: np.ndarray, positions: np.ndarray) -> "State":
-        return cls(without_solvation(numbers, stretches(numbers, positions) < BONDED_STRETCH), positions)
+        return cls(without_solvation(numbers, bond_ratios(numbers, positions) < BONDED), positions)
 
 
 def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) -> list[State]:
     """The states that frames (M, N, 3) show, the commonest first, given how often each pair is bonded."""
     pairs, shared = _changing_pairs(numbers, positions)
-    lasting = without_solvation(numbers, fraction > BONDED_SHARE)
+    lasting = without_solvation(numbers, fraction > OFTEN)
     lasting[pairs[:, 0], pairs[:, 1]] = lasting[pairs[:, 1], pairs[:, 0]] = False
-    stretch = pair_stretches(numbers, positions, pairs)
-    bonded = stretch < BONDED_STRETCH
-    clear = np.flatnonzero(((stretch < _MADE) | (stretch > _GONE)).all(axis=1))
+    ratios = pair_ratios(numbers, positions, pairs)
+    bonded = ratios < BONDED
+    clear = np.flatnonzero(((ratios < LONGEST_BOND) | (ratios > OPENED)).all(axis=1))
     patterns, members, counts = np.unique(bonded[clear], axis=0, return_inverse=True, return_counts=True)
     found = [(patterns[k], clear[members.ravel() == k]) for k in np.argsort(-counts, kind="stable")]
 
     # A bond may never be seen clearly made or gone, as when a proton only gets half way.
     for pair in range(len(pairs)):
-        for present, frame in ((True, stretch[:, pair].argmin()), (False, stretch[:, pair].argmax())):
+        for present, frame in ((True, ratios[:, pair].argmin()), (False, ratios[:, pair].argmax())):
             if not any(pattern[pair] == present for pattern, _ in found):
                 pattern = bonded[frame].copy()
                 if shared[pair]:  # the hydrogen goes to one partner, and leaves any other
@@ -62,7 +53,7 @@ def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) 
                     )
                     others = rivals[rivals != pair]
                     pattern[rivals] = False
-                    pattern[pair if present else others[stretch[frame, others].argmin()]] = True
+                    pattern[pair if present else others[ratios[frame, others].argmin()]] = True
                 found.append((pattern, np.array([frame])))
 
     states = []
@@ -82,14 +73,14 @@ def linked_groups(
     renumber: whether bond graphs that differ only in their numbering count as joined.
     """
     pairs = np.column_stack(np.triu_indices(len(numbers), 1))
-    bonded = np.array([stretches(numbers, frame)[tuple(pairs.T)] < BONDED_STRETCH for frame in positions])
+    bonded = np.array([bond_ratios(numbers, frame)[tuple(pairs.T)] < BONDED for frame in positions])
     varies = bonded.any(axis=0) & ~bonded.all(axis=0)
-    bonded, stretch = bonded[:, varies], pair_stretches(numbers, positions, pairs[varies])
+    bonded, ratios = bonded[:, varies], pair_ratios(numbers, positions, pairs[varies])
     patterns, firsts, own = np.unique(bonded, axis=0, return_index=True, return_inverse=True)
     own, groups, by_shape = own.ravel(), DisjointSet(range(len(patterns))), dict[bytes, int]()
-    is_on_the_way = is_half_made(stretch).any(axis=1)
+    is_on_the_way = is_half_made(ratios).any(axis=1)
     for index, pattern in enumerate(patterns):
-        reaches = (stretch[:, pattern] < _WITHIN_REACH).all(axis=1)
+        reaches = (ratios[:, pattern] < HALF_BOND).all(axis=1)
         for other in np.unique(own[reaches & is_on_the_way]):
             groups.merge(index, other)
         if renumber:
@@ -101,14 +92,14 @@ def linked_groups(
     return np.array([groups[index] for index in own])
 
 
-def is_half_made(stretch: np.ndarray) -> np.ndarray:
-    """Whether pairs of these stretches are neither plainly bonded nor plainly apart."""
-    return (stretch > _MADE) & (stretch < _WITHIN_REACH)
+def is_half_made(ratios: np.ndarray) -> np.ndarray:
+    """Whether pairs of these bond ratios are neither plainly bonded nor plainly apart."""
+    return (ratios > LONGEST_BOND) & (ratios < HALF_BOND)
 
 
-def bond_orders(stretch: np.ndarray) -> np.ndarray:
-    """From 1 for pairs whose stretches are plainly a bond's, to 0 for those of a bond that is broken."""
-    return np.clip((_BROKEN - stretch) / (_BROKEN - _MADE), 0, 1)
+def bond_orders(ratios: np.ndarray) -> np.ndarray:
+    """From 1 for pairs whose bond ratios are plainly a bond's, to 0 for those of a bond that is broken."""
+    return np.clip((BROKEN - ratios) / (BROKEN - LONGEST_BOND), 0, 1)
 
 
 def among_reacting(changes: np.ndarray) -> np.ndarray:
@@ -118,16 +109,16 @@ def among_reacting(changes: np.ndarray) -> np.ndarray:
 
 def is_between(numbers: np.ndarray, positions: np.ndarray, first: State, second: State) -> bool:
     """Whether a geometry is like a saddle between two states: no other bond changes, and one is half way."""
-    stretch = stretches(numbers, positions)
+    ratios = bond_ratios(numbers, positions)
     lasting, lacking = first.adjacency & second.adjacency, ~(first.adjacency | second.adjacency)
     # A hydrogen bond, or a pair across a small ring, is as short in the well that lacks the bond.
-    apart = np.maximum(*(stretches(numbers, one.positions) for one in (first, second)))
-    is_half_way = (stretch > _MADE) & (stretch < np.minimum(_BROKEN, _NEARER * apart))
+    apart = np.maximum(*(bond_ratios(numbers, one.positions) for one in (first, second)))
+    is_half_way = (ratios > LONGEST_BOND) & (ratios < np.minimum(BROKEN, _NEARER * apart))
     changes = first.adjacency != second.adjacency
     return bool(
         is_half_way[changes].any()
-        and (stretch[lasting] < _WITHIN_REACH).all()
-        and (stretch[lacking & covalent_pairs(numbers) & ~among_reacting(changes)] > _MADE).all()
+        and (ratios[lasting] < HALF_BOND).all()
+        and (ratios[lacking & covalent_pairs(numbers) & ~among_reacting(changes)] > LONGEST_BOND).all()
     )
 
 
@@ -135,32 +126,32 @@ def _changing_pairs(numbers: np.ndarray, positions: np.ndarray) -> tuple[np.ndar
     """The pairs (C, 2) that are plainly bonded in one frame and not in another; and which are shared."""
     least, most = np.full((len(numbers),) * 2, np.inf), np.zeros((len(numbers),) * 2)
     least_plain, most_plain, times_astray = least.copy(), most.copy(), np.zeros(len(numbers))
-    for stretch in stretches_by_chunk(numbers, positions):
-        least, most = np.minimum(least, stretch.min(axis=0)), np.maximum(most, stretch.max(axis=0))
+    for ratios in bond_ratios_by_chunk(numbers, positions):
+        least, most = np.minimum(least, ratios.min(axis=0)), np.maximum(most, ratios.max(axis=0))
         # A hydrogen that collides with a second atom makes no bond, and one flung off by heat no state.
-        crowded = (numbers == 1) & ((stretch < BONDED_STRETCH).sum(axis=1) > 1)
-        astray = (numbers == 1) & (stretch.min(axis=1) > _SHARED_REACH)
-        uncrowded = np.where(crowded[:, None] | crowded[:, :, None], np.inf, stretch)
-        attached = np.where(astray[:, None] | astray[:, :, None], 0, stretch)
+        crowded = (numbers == 1) & ((ratios < BONDED).sum(axis=1) > 1)
+        astray = (numbers == 1) & (ratios.min(axis=1) > SHARING)
+        uncrowded = np.where(crowded[:, None] | crowded[:, :, None], np.inf, ratios)
+        attached = np.where(astray[:, None] | astray[:, :, None], 0, ratios)
         least_plain = np.minimum(least_plain, uncrowded.min(axis=0))
         most_plain = np.maximum(most_plain, attached.max(axis=0))
         times_astray += astray.sum(axis=0)
-    is_free = times_astray > BONDED_SHARE * len(positions)
+    is_free = times_astray > OFTEN * len(positions)
     most = np.where(is_free | is_free[:, None], most, most_plain)
     covalent = covalent_pairs(numbers)
     shared = np.zeros_like(covalent)
     for hydrogen in np.flatnonzero(numbers == 1):
-        partners = np.flatnonzero(covalent[hydrogen] & (numbers > 1) & (least[hydrogen] < _SHARED_REACH))
+        partners = np.flatnonzero(covalent[hydrogen] & (numbers > 1) & (least[hydrogen] < SHARING))
         if len(partners) > 1:
-            stretch = pair_stretches(
+            ratios = pair_ratios(
                 numbers, positions, np.column_stack([np.full_like(partners, hydrogen), partners])
             )
-            near = stretch < np.minimum(_SHARED_REACH, _SHARED_RATIO * stretch.min(axis=1, keepdims=True))
+            near = ratios < np.minimum(SHARING, _EVENLY_SHARED * ratios.min(axis=1, keepdims=True))
             sharing = partners[near[near.sum(axis=1) > 1].any(axis=0)]
             # One that never takes sides, as in diborane, is simply bonded to both.
-            if (most[hydrogen, sharing] > _GONE).any():
+            if (most[hydrogen, sharing] > OPENED).any():
                 shared[hydrogen, sharing] = shared[sharing, hydrogen] = True
-    pairs = np.argwhere(np.triu(shared | (covalent & (least_plain < _MADE) & (most > _GONE))))
+    pairs = np.argwhere(np.triu(shared | (covalent & (least_plain < LONGEST_BOND) & (most > OPENED))))
     return pairs, shared[pairs[:, 0], pairs[:, 1]]
 
 

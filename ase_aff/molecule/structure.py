@@ -16,9 +16,9 @@ from ase_aff.molecule.graph import Graph
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, normalised_volume, right_handed
 from ase_aff.molecule.states import State, states_in
 from ase_aff.molecule.symmetry import find_generators, orbit, orbit_labels, pair_orbit_labels, subgroup
+from ase_aff.molecule.thresholds import FIRM
 
 _SMALL_GROUP = 24
-_FIRM_SHARE = 0.9  # of the frames, in which a firm bond is within bonding distance
 
 
 def formula_of(numbers: np.ndarray) -> str:
@@ -152,12 +152,7 @@ class Molecule:
     @cached_property
     def firm(self) -> np.ndarray:
         """The bonds (N, N) without which a geometry is not this molecule."""
-        return (
-            self.adjacency
-            & ~self.changing
-            & ~self._in_orbit(self.bonded_fraction < _FIRM_SHARE)
-            & self._covalent
-        )
+        return self.adjacency & ~self.changing & ~self._in_orbit(self.bonded_fraction < FIRM) & self._covalent
 
     @cached_property
     def ever_bonded(self) -> np.ndarray:

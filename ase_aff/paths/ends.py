@@ -12,7 +12,7 @@ from ase_aff.data.consistency import formula_of
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import state_of
-from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import fewest_changes, is_one_step, is_relay, with_same_hands
 from ase_aff.molecule.matching import check_apart, check_finite, order_by_element, same_formula
 from ase_aff.molecule.periodic import is_condensed, unwrap
@@ -155,7 +155,9 @@ class _Geometry:
 
     def as_saddle(self, wells: list[State]) -> list[State]:
         """Its numberings as a guess beside each of some wells, with its half-made bonds counted as bonds."""
-        top = State(bond_orders(stretches(self.numbers, self._state.positions)) > 0.5, self._state.positions)
+        top = State(
+            bond_orders(bond_ratios(self.numbers, self._state.positions)) > 0.5, self._state.positions
+        )
         orders = [fewest_changes(self.numbers, well, top, self._kinds) for well in wells]
         own = [with_same_hands(self._kinds, wells[0], top, np.arange(len(self.numbers)))]
         return [_in_order(top, order) for order in (own if self._is_in_order else []) + orders]
@@ -221,7 +223,7 @@ def _misfit(numbers: np.ndarray, guess: State, first: State, last: State) -> flo
     Each change costs as much as one that the guess shows no sign of, so that none is supposed without need.
     """
     expected = (1.0 * first.adjacency + last.adjacency) / 2
-    misses = np.square(bond_orders(stretches(numbers, guess.positions)) - expected)
+    misses = np.square(bond_orders(bond_ratios(numbers, guess.positions)) - expected)
     return round(float(misses.sum() + 0.25 * (first.adjacency != last.adjacency).sum()), 6)
 
 

@@ -14,8 +14,9 @@ from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import RARELY
-from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums
+from ase_aff.molecule.bonds import radius_sums
 from ase_aff.molecule.states import State
+from ase_aff.molecule.thresholds import BONDED
 from ase_aff.paths.assessment import MOST_FLAGGED, assess
 from ase_aff.paths.ends import Ends, read_ends
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_margins
@@ -150,7 +151,7 @@ def _coordinate(system: System, text: str) -> Coordinate:
     coordinate = Coordinate.parse(text, len(system.atoms))
     coordinate.check_defined(system.atoms.numbers, system.atoms.positions)
     if coordinate.kind == "distance":
-        bonding = BONDED_STRETCH * radius_sums(system.atoms.numbers)[coordinate.terms[0]]
+        bonding = BONDED * radius_sums(system.atoms.numbers)[coordinate.terms[0]]
         ends = *(coordinate.span or ()), coordinate.values(system.atoms.positions[None])[0]
         if min(ends) < bonding < max(ends) and (unseen := _unseen(system, coordinate.terms)):
             raise _never_changed(unseen, "--coordinate")

@@ -9,7 +9,8 @@ import pytest
 from ase_aff import AFFError, AFFWarning
 from ase_aff.cli import main
 from ase_aff.geometry.electrons import state_of
-from ase_aff.molecule.bonds import BONDED_STRETCH, count_fragments, is_distorted, stretches
+from ase_aff.molecule.bonds import bond_ratios, count_fragments, is_distorted
+from ase_aff.molecule.thresholds import BONDED
 from ase_aff.readers.starts.shape import check_shapes
 from ase_aff.readers.starts.smiles import atoms_from_smiles
 
@@ -31,12 +32,12 @@ def test_a_smiles_gives_one_sound_geometry_with_its_state(smiles, formula, state
     atoms = atoms_from_smiles(smiles)
     assert (atoms.get_chemical_formula(), str(state_of(atoms))) == (formula, state)
     assert not is_distorted(atoms.numbers, atoms.positions)
-    assert count_fragments(stretches(atoms.numbers, atoms.positions) < BONDED_STRETCH) == fragments
+    assert count_fragments(bond_ratios(atoms.numbers, atoms.positions) < BONDED) == fragments
     assert atoms == atoms_from_smiles(smiles)
 
 
 def angles_at(atoms, centre):
-    around = np.flatnonzero(stretches(atoms.numbers, atoms.positions)[centre] < BONDED_STRETCH)
+    around = np.flatnonzero(bond_ratios(atoms.numbers, atoms.positions)[centre] < BONDED)
     return Counter(round(atoms.get_angle(a, centre, b)) for a, b in combinations(around, 2))
 
 

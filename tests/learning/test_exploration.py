@@ -10,7 +10,7 @@ from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.explorers.thermal import ThermalExplorer
 from ase_aff.learning.run import Run
 from ase_aff.learning.settings import Settings
-from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import silent
 
@@ -47,10 +47,10 @@ def test_walkers_that_blow_up_go_back_and_offer_only_whole_molecules(
     start = molecule("CH3CH2OH")
     found = explored(train(ethanol_frames[:5], walls=False), start, 5, temperature_K, timestep_fs=timestep_fs)
     assert found.restarts > 5 and len(found.batch) == 5
-    bonded = stretches(start.numbers, start.positions) < 1.25
+    bonded = bond_ratios(start.numbers, start.positions) < 1.25
     for positions in [*found.walkers, *(one.positions for one in found.batch)]:
-        stretch = stretches(start.numbers, positions)
-        assert stretch[bonded].min() > 0.6 and stretch[bonded].max() < 1.4 and stretch[~bonded].min() > 1.2
+        ratios = bond_ratios(start.numbers, positions)
+        assert ratios[bonded].min() > 0.6 and ratios[bonded].max() < 1.4 and ratios[~bonded].min() > 1.2
 
 
 @pytest.mark.parametrize(

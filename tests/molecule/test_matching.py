@@ -231,5 +231,5 @@ def test_many_frames_at_once_fit_as_each_does_alone():
     recogniser = Recogniser(Molecule.from_frames(atoms.numbers, atoms.positions[None]))
     frames = atoms.positions + rng.normal(size=(400, 9, 3)) * np.linspace(0, 0.6, 400)[:, None, None]
     frames[::7, [4, 5]] = frames[::7, [5, 4]]
-    alone = [recogniser.can_keep(frame) for frame in frames]
-    assert recogniser.can_keep_each(frames).tolist() == alone and 50 < sum(alone) < 350
+    alone = [bool(recogniser._is_plausible(one) and recogniser._keeps_handedness(one)) for one in frames]
+    assert recogniser.can_keep(frames).tolist() == alone and 50 < sum(alone) < 350

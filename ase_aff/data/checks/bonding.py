@@ -9,14 +9,11 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.molecule.bonds import radius_sums, stretches, stretches_by_chunk
+from ase_aff.molecule.bonds import bond_ratios, bond_ratios_by_chunk, radius_sums
+from ase_aff.molecule.thresholds import APART, APPROACHING, FORMED, NO_ORDER
 
-# Over the sum of covalent radii: a pair's bond order falls from 1 to 0 between these.
-_WHOLE, _BROKEN = 1.1, 1.6
 # A pair reacts if its order changes by more. Hot alkanes stretch bonds to 1.38, a change of 0.56.
 _REACTING = 0.6
-# So does one that starts to bond, having come from further than two atoms of an angle ever are.
-_BONDING, _APART = 1.45, 2.0
 
 
 @dataclass(frozen=True)
@@ -25,11 +22,11 @@ class Bonding:
 
     @classmethod
     def of(cls, numbers: np.ndarray, positions: np.ndarray) -> Self:
-        shortest = longest = stretches(numbers, positions[0])
-        for stretch in stretches_by_chunk(numbers, positions):
-            shortest, longest = np.minimum(shortest, stretch.min(0)), np.maximum(longest, stretch.max(0))
+        shortest = longest = bond_ratios(numbers, positions[0])
+        for ratios in bond_ratios_by_chunk(numbers, positions):
+            shortest, longest = np.minimum(shortest, ratios.min(0)), np.maximum(longest, ratios.max(0))
         changing = _order(shortest) - _order(longest) > _REACTING
-        first, second = np.nonzero(np.triu(changing | (shortest < _BONDING) & (longest > _APART)))
+        first, second = np.nonzero(np.triu(changing | (shortest < APPROACHING) & (longest > APART)))
         lengths = np.linalg.norm(positions[:, first] - positions[:, second], axis=2)
         return cls(_order(lengths / radius_sums(numbers)[first, second]))
 
@@ -42,5 +39,5 @@ class Bonding:
         return cdist(self.orders[frames], self.orders[others], "cityblock")
 
 
-def _order(stretch: np.ndarray) -> np.ndarray:
-    return np.clip((_BROKEN - stretch) / (_BROKEN - _WHOLE), 0, 1)
+def _order(ratios: np.ndarray) -> np.ndarray:
+    return np.clip((NO_ORDER - ratios) / (NO_ORDER - FORMED), 0, 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_aff.data.checks.finding import WIDESPREAD, Finding, name_frames
 from ase_aff.data.units import LENGTH_UNITS
-from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.bonds import bond_ratios
 
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # Over the sum of covalent radii. N2 in bohr gives 1.46, and an organic molecule wrongly read as bohr 0.54.
@@ -28,7 +28,7 @@ def check_lengths(
     if bonding.sum() < _DIATOMIC:
         return
     sample = np.arange(0, len(positions), 1 + len(positions) // _SAMPLE)
-    nearest = np.array([_typical_stretch(numbers[index], positions[index]) for index in sample.tolist()])
+    nearest = np.array([_typical_ratio(numbers[index], positions[index]) for index in sample.tolist()])
     for wrong in (nearest > _LONGEST, (nearest < _SHORTEST) & (nearest > _COINCIDENT)):
         # One bond may be scanned to any length, but no scan stretches most bonds of a larger molecule.
         if wrong.all() or wrong.any() and bonding.sum() > _TRIATOMIC:
@@ -41,8 +41,8 @@ def check_lengths(
             )
 
 
-def _typical_stretch(numbers: np.ndarray, positions: np.ndarray) -> float:
-    return float(np.median(stretches(numbers, positions).min(axis=1)[~np.isin(numbers, _NOBLE_GASES)]))
+def _typical_ratio(numbers: np.ndarray, positions: np.ndarray) -> float:
+    return float(np.median(bond_ratios(numbers, positions).min(axis=1)[~np.isin(numbers, _NOBLE_GASES)]))
 
 
 def _advice(ratio: float) -> str:

@@ -19,6 +19,7 @@ from ase_aff.data.checks.finding import GROUP, MANY_FRAMES
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.bonds import bonded_fraction
 from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primitive
+from ase_aff.molecule.thresholds import OFTEN
 
 _POWERS = np.arange(1, 5)
 # How large each power's coefficient may be, for energies in eV and lengths in Å.
@@ -36,8 +37,6 @@ _STEP = 0.5  # in Å: the forces that it misses do work between two frames, over
 _REACH, _OVERCONFIDENCE = 2, 6
 _BOND_ERROR = 1.0  # in eV, for each bond made or broken, since it keeps one set of bonds
 _JITTER = 1e-10  # keeps the normal equations positive definite in floating point
-# A pair close in this share of the frames gets a bond's angles and torsions; a collision does not.
-_BONDED_SHARE = 0.1
 # In bonds. Atoms within a torsion feel each other's surroundings, and beyond _FAR only their elements count.
 _NEAR, _FAR = 3, 5
 # A metal atom with more neighbours than an octahedron's has no fixed angles between them.
@@ -127,7 +126,7 @@ class _Basis:
     """Powers of each feature about its usual value, with one set of coefficients for each kind of feature."""
 
     def __init__(self, numbers: np.ndarray, positions: np.ndarray) -> None:
-        primitives, self._kinds = _primitives(numbers, bonded_fraction(numbers, positions) > _BONDED_SHARE)
+        primitives, self._kinds = _primitives(numbers, bonded_fraction(numbers, positions) > OFTEN)
         self._features = Features.from_list([(primitive,) for primitive in primitives])
         n_kinds = self._kinds.max() + 1
         self.prior_sizes = np.zeros((n_kinds, len(_POWERS)))

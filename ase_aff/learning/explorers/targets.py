@@ -11,15 +11,15 @@ from ase import Atoms
 
 from ase_aff.errors import AFFError
 from ase_aff.learning.explorers.torsions import conformer_torsions
-from ase_aff.molecule.bonds import BONDED_STRETCH, radius_sums, stretches
+from ase_aff.molecule.bonds import bond_ratios, radius_sums
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.states import State, is_between, linked_groups
 from ase_aff.molecule.structure import Molecule
+from ase_aff.molecule.thresholds import BONDED, HYDROGEN_BOND
 from ase_aff.paths.ends import Ends
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_margins
 from ase_aff.sampling.coordinates import Coordinate
 
-_HYDROGEN_BOND = 2.1  # the stretch within which a hydrogen is ready to move to an acceptor
 _REACTION_WEIGHT = 3.0  # against 1 for a torsion
 # The fraction of a span without a label, beyond which it has not been crossed. A walker slips quickly
 # down the side of a sharp barrier, and leaves few labels there.
@@ -184,20 +184,20 @@ class Targets:
     def _states_driven_to(self) -> list[State]:
         """The start with a bond made or broken, for each distance whose range would do that."""
         numbers, start, states = self.start.numbers, self.wells[0], []
-        stretch = stretches(numbers, start.positions)
+        ratios = bond_ratios(numbers, start.positions)
         for coordinate in (one for one in self.own_coordinates if one.kind == "distance"):
             pair = coordinate.terms[0]
             if all(
-                (end < BONDED_STRETCH * radius_sums(numbers)[pair]) == start.adjacency[pair]
+                (end < BONDED * radius_sums(numbers)[pair]) == start.adjacency[pair]
                 for end in coordinate.span or ()
             ):
                 continue
             adjacency = start.adjacency.copy()
             for hydrogen in (atom for atom in pair if numbers[atom] == 1):
                 # A hydrogen has one partner: it leaves the old one, or goes on along a hydrogen bond.
-                acceptors = np.where(start.adjacency[hydrogen] | (numbers <= 6), np.inf, stretch[hydrogen])
+                acceptors = np.where(start.adjacency[hydrogen] | (numbers <= 6), np.inf, ratios[hydrogen])
                 adjacency[hydrogen] = adjacency[:, hydrogen] = False
-                if start.adjacency[pair] and acceptors.min() < _HYDROGEN_BOND:
+                if start.adjacency[pair] and acceptors.min() < HYDROGEN_BOND:
                     adjacency[hydrogen, acceptors.argmin()] = adjacency[acceptors.argmin(), hydrogen] = True
             adjacency[pair] = adjacency[pair[::-1]] = not start.adjacency[pair]
             states.append(State(adjacency, start.positions))

@@ -5,12 +5,11 @@ import math
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from ase_aff.molecule.bonds import covalent_pairs, stretches
+from ase_aff.molecule.bonds import bond_ratios, covalent_pairs
 from ase_aff.molecule.states import State
+from ase_aff.molecule.thresholds import DOUBLE_BOND
 from ase_aff.sampling.coordinates import Coordinate
 
-# A shorter bond is a double one. An amide's C–N and an ester's C–O have a stretch above 0.9.
-_DOUBLE_BOND = 0.895
 _STRAIGHT = math.radians(160)  # no torsion is defined beside such an angle
 # How far a ring's own torsions swing either way, by its size.
 _PUCKERS = {4: math.radians(35), 5: math.radians(45), 6: math.radians(65), 7: math.radians(90)}
@@ -21,7 +20,7 @@ _ROTOR_WEIGHT = 0.3  # a methyl group turns by itself, and its three wells are o
 def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coordinate, float]:
     """A dihedral for each single bond that can turn or pucker, with a weight for how many labels it gets."""
     adjacency = State.of(numbers, positions).adjacency & covalent_pairs(numbers)
-    stretch, degrees = stretches(numbers, positions), adjacency.sum(axis=1)
+    ratios, degrees = bond_ratios(numbers, positions), adjacency.sum(axis=1)
     torsions = {}
     for j, k in np.argwhere(np.triu(adjacency & np.outer(degrees > 1, degrees > 1))).tolist():
         cut = adjacency.copy()
@@ -38,7 +37,7 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
             ]
             swing, weight = _PUCKERS.get(int(ring), _LARGE_RING_PUCKER), min(1, 3 / ring)
         else:
-            if stretch[j, k] < _DOUBLE_BOND:
+            if ratios[j, k] < DOUBLE_BOND:
                 continue
             ends = [
                 max(np.flatnonzero(cut[atom]), key=lambda end: (degrees[end] > 1, numbers[end]))

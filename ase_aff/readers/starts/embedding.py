@@ -10,7 +10,8 @@ from rdkit.Chem import rdDistGeom, rdMolTransforms
 from rdkit.Chem import rdForceFieldHelpers as fields
 from scipy.linalg import orthogonal_procrustes
 
-from ase_aff.molecule.bonds import stretches
+from ase_aff.molecule.bonds import bond_ratios
+from ase_aff.molecule.thresholds import MULTIPLE_BOND
 from ase_aff.readers.starts.cumulenes import Cumulene, cumulenes_in
 from ase_aff.readers.starts.polyhedra import TAGGED_CORNERS, corners_around, has_its_tag
 
@@ -20,7 +21,6 @@ _ATOMS_TRIED = 400  # over all the conformers of a molecule, of which there are 
 _PATIENCE_S = 60
 _SLACK = 0.1  # Å, in the distances within a polyhedron
 _CONTACT = 2.0  # Å: how near the atoms of two ligands may come before they are relaxed
-_LONGEST_MULTIPLE_BOND = 0.95  # over the sum of covalent radii
 _TWIST_STIFFNESS = 0.02  # kcal/mol per square degree, about that of a double bond
 
 _Polyhedra = dict[int, dict[int, np.ndarray]]  # by centre and then neighbour, its offset (3,) in Å
@@ -136,9 +136,9 @@ def _lowest(
 
 def _has_its_multiple_bonds(molecule: Any, positions: np.ndarray) -> bool:
     """Where MMFF lacks a length, as in N₂ and CO₂, it takes that of a single bond."""
-    stretch = stretches(np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()]), positions)
+    ratios = bond_ratios(np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()]), positions)
     return all(
-        stretch[bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()] < _LONGEST_MULTIPLE_BOND
+        ratios[bond.GetBeginAtomIdx(), bond.GetEndAtomIdx()] < MULTIPLE_BOND
         for bond in molecule.GetBonds()
         if bond.GetBondTypeAsDouble() >= 2
     )

@@ -3,7 +3,8 @@
 import numpy as np
 from ase import Atoms
 
-from ase_aff.molecule.bonds import BONDED_STRETCH, covalent_pairs, radius_sums, stretches
+from ase_aff.molecule.bonds import bond_ratios, covalent_pairs, radius_sums
+from ase_aff.molecule.thresholds import BONDED, UNSTABLE
 from ase_aff.readers.limits import MAX_ATOMS
 
 _FIX = "Give a 3D structure with all its hydrogens, such as PubChem's 3D conformer, or use `learn --smiles`"
@@ -12,7 +13,6 @@ _PAULING_LENGTH = 0.3  # Å, by which a bond shortens as its order grows by a fa
 _ONE_BOND = 0.85  # a carbon of benzene without its hydrogen is short of 0.92
 _DIATOMIC_ORDER, _DIATOMIC_ORDER_AT_CARBON = 1.5, 2.15  # NO has 2.1, CO 2.6, and formaldehyde's C=O 2.0
 _CARBENE = 2.5  # CF2 is short of fewer bonds than this
-_CRUSHED = 0.7
 
 
 class NotAMolecule(ValueError):
@@ -32,7 +32,7 @@ def check_molecule(atoms: Atoms, *, is_xyz: bool = False) -> None:
     """Judge by the positions alone. An xyz file rarely leaves out hydrogens, and may be in another unit."""
     if len(atoms) > MAX_ATOMS or not np.isfinite(atoms.positions).all():  # it is refused for that
         return
-    if not is_xyz or 0.4 < stretches(atoms.numbers, atoms.positions).min() < BONDED_STRETCH:
+    if not is_xyz or 0.4 < bond_ratios(atoms.numbers, atoms.positions).min() < BONDED:
         check_drawing(atoms, is_xyz=is_xyz)
         _check_hydrogens(atoms, is_xyz)
 
@@ -41,10 +41,10 @@ def check_drawing(atoms: Atoms, *, is_xyz: bool = False) -> None:
     """A drawing has bonds of one arbitrary length, and lays four of a carbon's in one plane."""
     if len(atoms) > MAX_ATOMS or not is_flat(atoms):
         return
-    numbers, stretch = atoms.numbers, stretches(atoms.numbers, atoms.positions)
-    bonded, covalent = stretch < BONDED_STRETCH, covalent_pairs(numbers)
+    numbers, ratios = atoms.numbers, bond_ratios(atoms.numbers, atoms.positions)
+    bonded, covalent = ratios < BONDED, covalent_pairs(numbers)
     if (
-        (stretch[covalent] < _CRUSHED).any()
+        (ratios[covalent] < UNSTABLE).any()
         or ((numbers == 1).sum() > 1 and not bonded[numbers == 1].any())
         or ((bonded & covalent)[numbers == 6].sum(axis=1) > 3).any()
     ):
@@ -52,8 +52,8 @@ def check_drawing(atoms: Atoms, *, is_xyz: bool = False) -> None:
 
 
 def _check_hydrogens(atoms: Atoms, is_xyz: bool) -> None:
-    numbers, stretch = atoms.numbers, stretches(atoms.numbers, atoms.positions)
-    bonded, hydrogens, carbons = stretch < BONDED_STRETCH, numbers == 1, numbers == 6
+    numbers, ratios = atoms.numbers, bond_ratios(atoms.numbers, atoms.positions)
+    bonded, hydrogens, carbons = ratios < BONDED, numbers == 1, numbers == 6
     if bonded[np.ix_(carbons, hydrogens)].any():
         return
     # Docking programs keep the hydrogens of nitrogen and oxygen, and only those.
@@ -69,14 +69,14 @@ def _check_hydrogens(atoms: Atoms, is_xyz: bool) -> None:
 
 def bond_orders(atoms: Atoms) -> np.ndarray:
     """Pauling's order (N, N) of every pair, from its distance."""
-    shortening = (1 - stretches(atoms.numbers, atoms.positions)) * radius_sums(atoms.numbers)
+    shortening = (1 - bond_ratios(atoms.numbers, atoms.positions)) * radius_sums(atoms.numbers)
     return np.exp(shortening / _PAULING_LENGTH)
 
 
 def in_stable_diatomic(atoms: Atoms) -> np.ndarray:
     """Which atoms (N,) are in CO, NO, CN or their like: shorter than they would be with hydrogens."""
     numbers = atoms.numbers
-    bonded = (stretches(numbers, atoms.positions) < BONDED_STRETCH) & covalent_pairs(numbers)
+    bonded = (bond_ratios(numbers, atoms.positions) < BONDED) & covalent_pairs(numbers)
     alone, carbons = bonded.sum(axis=1) == 1, numbers == 6
     least = np.where(carbons[:, None] | carbons, _DIATOMIC_ORDER_AT_CARBON, _DIATOMIC_ORDER)
     pairs = bonded & np.outer(alone, alone) & ~np.outer(carbons, carbons) & (bond_orders(atoms) > least)

@@ -12,12 +12,11 @@ from ase import Atoms
 from ase.units import Bohr
 
 from ase_aff.errors import AFFError, AFFWarning
-from ase_aff.molecule.bonds import BONDED_STRETCH, covalent_pairs, is_distorted, stretches
+from ase_aff.molecule.bonds import bond_ratios, covalent_pairs, is_distorted
 from ase_aff.molecule.periodic import unwrap
+from ase_aff.molecule.thresholds import BONDED, CRUSHED, FORMED
 from ase_aff.readers.starts.sanity import NotAMolecule, bond_orders, check_molecule
 
-_CRUSHED = 0.65  # a distance over the sum of covalent radii, which for a triple bond is 0.77
-_FULL_BOND = 1.1  # likewise
 # An atom's bond orders keep their sum through a reaction. These limits are far above those of hot frames.
 _MOST_BONDS = {1: 3.0, 6: 7.5, 7: 7.0, 8: 5.0, 9: 3.0}
 _HALOGENS = [9, 17, 35, 53]
@@ -38,19 +37,19 @@ def check_shapes(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
 
 
 def _fault(atoms: Atoms) -> str | None:
-    numbers, stretch = atoms.numbers, stretches(atoms.numbers, atoms.positions)
+    numbers, ratios = atoms.numbers, bond_ratios(atoms.numbers, atoms.positions)
     if len(atoms) > 2 and _is_in_bohr(atoms):
         return "no two atoms are bonded, as if it were in bohr. Give --length-unit bohr (length_unit=)"
     covalent, halogens = covalent_pairs(numbers), np.isin(numbers, _HALOGENS)
     most = np.array([_MOST_BONDS.get(number, np.inf) for number in numbers])
     is_crowded = (bond_orders(atoms) * covalent).sum(axis=1) > most
-    bonded = (stretch < _FULL_BOND).astype(float)
+    bonded = (ratios < FORMED).astype(float)
     # Two halogens on one atom never close a ring.
     is_crowded[halogens] |= ((bonded[halogens] @ bonded) * bonded[halogens])[:, halogens].any(axis=1)
-    clashes = covalent & ((stretch < _CRUSHED) | is_crowded[:, None])
+    clashes = covalent & ((ratios < CRUSHED) | is_crowded[:, None])
     if not clashes.any():
         return None
-    a, b = np.unravel_index(np.where(clashes, stretch, np.inf).argmin(), stretch.shape)
+    a, b = np.unravel_index(np.where(clashes, ratios, np.inf).argmin(), ratios.shape)
     return (
         f"{_named(atoms, a)} is too near its neighbours, {atoms.get_distance(a, b):.2f} Å from "
         f"{_named(atoms, b)}. Correct the geometry, or relax it first"
@@ -62,7 +61,7 @@ def _doubt(atoms: Atoms) -> str | None:
         check_molecule(atoms, is_xyz=True)
     except NotAMolecule as error:
         return error.cause
-    bonded = (stretches(atoms.numbers, atoms.positions) < _FULL_BOND) & covalent_pairs(atoms.numbers)
+    bonded = (bond_ratios(atoms.numbers, atoms.positions) < FORMED) & covalent_pairs(atoms.numbers)
     counts, is_carbon = bonded.sum(axis=1), atoms.numbers == 6
     for carbon in np.flatnonzero(is_carbon):
         around = np.flatnonzero(bonded[carbon])
@@ -81,7 +80,7 @@ def _doubt(atoms: Atoms) -> str | None:
 def _is_in_bohr(atoms: Atoms) -> bool:
     return bool(
         np.isin(atoms.numbers, list(_MOST_BONDS)).any()  # a cluster of argon has no bonds in any unit
-        and stretches(atoms.numbers, atoms.positions).min() > BONDED_STRETCH
+        and bond_ratios(atoms.numbers, atoms.positions).min() > BONDED
         and not is_distorted(atoms.numbers, atoms.positions * Bohr)
     )
 
