@@ -3,10 +3,11 @@
 import csv
 import os
 import shutil
+import sqlite3
 import threading
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -132,3 +133,11 @@ def _scratch_beside(target: Path) -> Iterator[Path]:
             yield scratch
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def require_whole_database(database: PathLike) -> None:
+    """SQLite would fill a last page that was cut short with zeros, and give them as labels."""
+    with closing(sqlite3.connect(database)) as connection:
+        (page_size,) = connection.execute("PRAGMA page_size").fetchone()
+    if Path(database).stat().st_size % page_size:
+        raise sqlite3.DatabaseError("it has been cut short")

@@ -19,7 +19,7 @@ from ase.optimize import BFGS
 from tblite.ase import TBLite
 
 import ase_aff
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.dynamics import start_dynamics
 from benchmarks.common import RMD17, frames_of, result_file, write_table
 
@@ -63,7 +63,7 @@ def xtb_trajectory(name: str, seed: int, work: Path) -> list[Atoms]:
         for _ in range(TRAJECTORY_STEPS // SAVE_EVERY):
             dynamics.run(SAVE_EVERY)
             frame = Atoms(atoms.numbers, atoms.positions)
-            frames.append(attach_labels(frame, atoms.get_potential_energy(), atoms.get_forces()))
+            frames.append(Labels(atoms.get_potential_energy(), atoms.get_forces()).attach(frame))
         ase.io.write(path, frames)
     return ase.io.read(path, ":")
 

@@ -16,7 +16,7 @@ from ase import Atoms
 from matplotlib.figure import Figure
 
 import ase_aff
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.evaluation.plots import log_axis
 from ase_aff.files import save_figure
 from benchmarks.common import frames_of, have, result_file, run_cases
@@ -82,7 +82,7 @@ def cost(case: str, seed: int, keep: Path) -> str:
 
 
 def energy_alone(atoms: Atoms) -> Atoms:
-    return attach_labels(atoms.copy(), atoms.get_potential_energy(), None)
+    return Labels(atoms.get_potential_energy()).attach(atoms.copy())
 
 
 def formaldehyde(case: str, seed: int, keep: Path) -> str:

@@ -10,7 +10,7 @@ import ase.io
 import numpy as np
 
 import ase_aff
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.demo import demo_frames
 from benchmarks.common import write_table
 
@@ -27,7 +27,7 @@ def generate(path, n_frames):
             atoms.positions += shifts
             atoms.info.clear()
             energy = source.get_potential_energy() - np.vdot(source.get_forces(), shifts)
-            ase.io.write(text, attach_labels(atoms, energy, source.get_forces()), format="extxyz")
+            ase.io.write(text, Labels(energy, source.get_forces()).attach(atoms), format="extxyz")
 
 
 def pick(path):

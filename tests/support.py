@@ -15,7 +15,7 @@ from ase.optimize import LBFGS
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.files import atomic_write
 from scripts import data_sets
 
@@ -74,7 +74,7 @@ def with_dipoles(geometries, **settings):
     """Copies with all of GFN2-xTB's labels."""
     frames = [Atoms(one.numbers, one.positions, calculator=xtb_calculator(**settings)) for one in geometries]
     return [
-        attach_labels(one, one.get_potential_energy(), one.get_forces(), one.get_dipole_moment())
+        Labels(one.get_potential_energy(), one.get_forces(), one.get_dipole_moment()).attach(one)
         for one in frames
     ]
 
@@ -109,3 +109,8 @@ def _sample(atoms, n, temperature_K, seed, interval_fs):
         dynamics.run(interval_fs)
         frames.append(labelled(atoms, atoms.get_potential_energy(), atoms.get_forces()))
     return frames
+
+
+def energy_and_forces(atoms):
+    labels = labels_of(atoms)
+    return labels.energy, labels.forces

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 import ase_aff
 from ase_aff import AFFCalculator, AFFWarning
 from ase_aff.cli import main
-from ase_aff.data.labels import attach_labels, dipole_of, labels_of
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.dipoles.basis import Basis
 from ase_aff.models.dipoles.fitting import fit_dipoles
@@ -47,7 +47,7 @@ def fitted(frames, **changes):
 
 
 def dipoles_in(frames):
-    return np.array([dipole_of(frame) for frame in frames])
+    return np.array([labels_of(frame).dipole for frame in frames])
 
 
 def test_the_likelihood_s_slope_is_its_derivative():
@@ -102,7 +102,7 @@ def test_it_turns_with_the_molecule_ignores_the_numbering_and_moves_by_the_charg
     *frames, new = tumbled(atoms, 9, rattle=0.02, charge=charge)  # which do not state their charge
     model, rng = ase_aff.train(frames, check_labels=False), np.random.default_rng(1)
     (dipole,) = model.predict(new).dipole
-    assert np.abs(dipole - dipole_of(new)).max() < 0.05
+    assert np.abs(dipole - labels_of(new).dipole).max() < 0.05
     turn, shift = -Rotation.random(rng=rng).as_matrix(), np.array([30.0, -7, 2])
     for _ in range(3):
         moved = Atoms(new.numbers, new.positions @ turn + shift)[rng.permutation(len(new))]
@@ -129,9 +129,9 @@ def test_the_calculator_computes_it_only_when_asked(methanol_model, ethanol_mode
 
 def test_some_frames_with_dipoles_are_enough_and_placeholders_are_not_taken():
     frames = tumbled(molecule("H2O"), 12)
-    attach_labels(frames[0], *labels_of(frames[0]))
-    attach_labels(frames[1], *labels_of(frames[1]), np.zeros(3))
-    attach_labels(frames[2], *labels_of(frames[2]), np.ones(3)).info["config_dipole_weight"] = 0.0
+    replace(labels_of(frames[0]), dipole=None).attach(frames[0])
+    replace(labels_of(frames[1]), dipole=np.zeros(3)).attach(frames[1])
+    replace(labels_of(frames[2]), dipole=np.ones(3)).attach(frames[2]).info["config_dipole_weight"] = 0.0
     model, error = fitted(frames)
     assert len(model.positions) == 9 and error < 0.002
     assert fitted(frames[:5]) is None
@@ -177,7 +177,9 @@ def test_a_guide_helps_and_lends_no_dipole_of_its_own(methanol_model, tmp_path):
     frames = xtb_frames("methanol", 50)[40:]
     paid = [frame[::-1] for frame in frames]
     for frame, own in zip(paid, with_dipoles(paid), strict=True):
-        attach_labels(frame, 1.02 * own.get_potential_energy(), 1.02 * own.get_forces(), 0.9 * dipole_of(own))
+        Labels(
+            1.02 * own.get_potential_energy(), 1.02 * own.get_forces(), 0.9 * labels_of(own).dipole
+        ).attach(frame)
     guided, plain = (ase_aff.train(paid[:5], guide=guide) for guide in (methanol_model, None))
     guided.save(tmp_path / "guided.aff")
     errors = [

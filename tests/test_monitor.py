@@ -75,7 +75,7 @@ def test_a_bad_start_is_on_disk_at_once_with_no_prediction_as_a_label(atoms):
     dyn.run(100)
     assert dyn.nsteps == 0 and monitor.stopped and "stopped the run at step 0" in monitor.summary()
     (frame,) = on_disk
-    assert labels_of(frame) == labels_of(monitor.flagged[0]) == (None, None)
+    assert labels_of(frame).results == labels_of(monitor.flagged[0]).results == {}
     assert frame.info["step"] == 0 and frame.info["atom"] in (2, HYDROXYL_H)
     assert frame.info["uncertainty"] == pytest.approx(sigmas.max())
 

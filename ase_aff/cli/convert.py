@@ -5,6 +5,7 @@ example:
 """
 
 import argparse
+from collections import Counter
 
 from ase_aff.cli.display import print_table
 from ase_aff.cli.reading import add_reading_options, reading_options
@@ -21,24 +22,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff.data.consistency import formula_of, theory_of
-    from ase_aff.data.labels import dipole_of, labels_of
+    from ase_aff.data.labels import labels_of
     from ase_aff.data.writing import format_for, write_frames
     from ase_aff.files import check_writable
+    from ase_aff.readers.options import ReadingOptions
     from ase_aff.readers.reading import read_files
     from ase_aff.wording import counted
 
     format_for(args.output)
     check_writable(args.output, overwrite=args.overwrite)
-    files = read_files(args.files, **reading_options(args))
+    files = read_files(args.files, ReadingOptions(**reading_options(args)))
     frames = [atoms for file in files for atoms in file.frames]
     write_frames(args.output, frames)
 
+    columns = {"energy": "Energies", "forces": "Forces", "dipole": "Dipoles"}
+    if any(labels_of(atoms).stress is not None for atoms in frames):
+        columns["stress"] = "Stresses"
     rows = []
     for file in files:
-        labels = [(*labels_of(atoms), dipole_of(atoms)) for atoms in file.frames]
-        counts = [len(labels), *(sum(own[which] is not None for own in labels) for which in range(3))]
-        rows.append([file.name, file.format, *map(str, counts), file.units])
-    print_table(rows, header=["File", "Format", "Frames", "Energies", "Forces", "Dipoles", "Read in"])
+        counts = Counter(name for atoms in file.frames for name in labels_of(atoms).results)
+        figures = [len(file.frames), *(counts[name] for name in columns)]
+        rows.append([file.name, file.format, *map(str, figures), file.units])
+    print_table(rows, header=["File", "Format", "Frames", *columns.values(), "Read in"])
     theory = next(filter(None, map(theory_of, frames)), "")
     level = f" at {theory}" if theory else ""
     what = f"{counted(len(frames), 'frame')} of {formula_of(frames[0])}{level}"

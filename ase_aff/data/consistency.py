@@ -1,6 +1,5 @@
 """Refusing frames that cannot belong to one data set."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 
@@ -13,16 +12,6 @@ from ase_aff.wording import counted, listed
 
 NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the output leaves out
 _BEFORE_DETAILS = ", with "
-
-
-def defect_of(atoms: Atoms, energy: float | None, forces: np.ndarray | None) -> str | None:
-    """What makes a frame unusable whatever it is for, or None."""
-    if not len(atoms):
-        return "it has no atoms"
-    for name, values in (("positions", atoms.positions), ("energy", energy), ("forces", forces)):
-        if values is not None and not math.isfinite(np.vdot(values, values)):  # quicker than np.isfinite
-            return f"there is NaN or infinity in its {name}"
-    return None
 
 
 def formula_of(atoms: Atoms) -> str:

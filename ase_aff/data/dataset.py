@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.geometry.electrons import ElectronicState, set_state
 
 
@@ -37,6 +37,34 @@ class Dataset:
     dipoles: np.ndarray | None = None
 
     @classmethod
+    def of(
+        cls,
+        numbers: np.ndarray,
+        positions: np.ndarray,
+        labels: Sequence[Labels],
+        origins: Sequence[str],
+        state: ElectronicState,
+    ) -> Self:
+        """From each frame's labels, which are in the atom order of `numbers`."""
+
+        def column(name: str, *shape: int) -> np.ndarray:
+            missing = np.full(shape, np.nan)
+            return np.array([one.results.get(name, missing) for one in labels])
+
+        dipoles = column("dipole", 3)
+        return cls(
+            numbers=numbers,
+            positions=positions,
+            forces=column("forces", len(numbers), 3),
+            energies=column("energy"),
+            origins=tuple(origins),
+            theory=next((one.theory for one in labels if one.theory), ""),
+            charge=state.charge,
+            spin=state.spin,
+            dipoles=None if np.isnan(dipoles).all() else dipoles,
+        )
+
+    @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `stored`. Format 1 has the charge and spin only within the level of theory."""
         return cls(**vars(ElectronicState.in_theory(stored["theory"])) | stored)
@@ -56,17 +84,12 @@ class Dataset:
 
     def frame(self, index: int) -> Atoms:
         """One frame with its labels, level of theory, charge and spin."""
-        atoms = Atoms(
-            self.numbers, self.positions[index], info={"theory": self.theory} if self.theory else {}
-        )
-        energy = None if np.isnan(self.energies[index]) else float(self.energies[index])
-        forces = None if np.isnan(self.forces[index]).any() else self.forces[index].copy()
-        dipole = (
-            None
-            if self.dipoles is None or np.isnan(self.dipoles[index]).any()
-            else self.dipoles[index].copy()
-        )
-        return attach_labels(set_state(atoms, self.state), energy, forces, dipole)
+
+        def row(column: np.ndarray | None) -> Any:
+            return None if column is None or np.isnan(column[index]).any() else column[index].copy()
+
+        labels = Labels(row(self.energies), row(self.forces), row(self.dipoles), theory=self.theory)
+        return set_state(labels.attach(Atoms(self.numbers, self.positions[index])), self.state)
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -1,25 +1,31 @@
-"""Finding the energy, the forces and the dipole that an `Atoms` carries."""
+"""The labels of a frame as one value, and finding them in an `Atoms`."""
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.geometry import find_mic
+from ase.neighborlist import neighbor_list
+from ase.stress import full_3x3_to_voigt_6_stress
 from scipy.linalg import orthogonal_procrustes
 
+from ase_aff.data.consistency import theory_of
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.geometry.electrons import state_of
 
 _SAME_SHAPE = 0.02  # Å
+_IMAGES_MATTER = 5.0  # Å
 # In lower case. REF_ is MACE's prefix.
 STANDARD_KEYS = {
     "energy": ("energy", "ref_energy"),
     "forces": ("forces", "force", "ref_forces", "ref_force"),
     "dipole": ("dipole", "ref_dipole", "dipole_moment"),
+    "stress": ("stress", "ref_stress"),
 }
 # In a calculator's settings: the keys that name its method, and the words for one that goes beyond the SCF.
 _METHOD_KEYS = ("theory", "method", "xc", "correlation", "extra", "orcasimpleinput", "orcablocks")
@@ -32,40 +38,102 @@ class MalformedLabel(UnreadableInputError):
     """A label that is not numbers of the right shape."""
 
 
-def labels_of(
-    atoms: Atoms, *, energy_key: str | None = None, forces_key: str | None = None, origin: str = "the frame"
-) -> tuple[float | None, np.ndarray | None]:
-    """The stored energy and raw forces (N, 3), each None if absent. No calculation is started."""
-    stored = _stored(atoms, origin)
-    energy = _label(stored, "energy", energy_key, (), origin)
-    if energy is None and energy_key is None:
-        energy = _label(stored, "energy", "free_energy", (), origin)
-    forces = _label(stored, "forces", forces_key, (len(atoms), 3), origin)
-    return None if energy is None else float(energy), forces
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What a calculation gave for one frame of N atoms. Any may be None.
 
-
-def dipole_of(atoms: Atoms, key: str | None = None, origin: str = "the frame") -> np.ndarray | None:
-    """The stored dipole (3,) about the origin of the positions, or None.
-
-    Unless its key is named, whatever is not plainly one finite vector counts as none.
+    Attributes:
+        energy: In eV.
+        forces: (N, 3) in eV/Å, with no constraint applied.
+        dipole: (3,) in e·Å, about the origin of the positions.
+        stress: (6,) in eV/Å³, with ASE's order and sign.
+        theory: The level of theory, or "" if it is not known.
     """
-    stored = _stored(atoms, origin)
-    try:
-        dipole = _label(stored, "dipole", key, (3,), origin)
-    except AFFError:
-        if key is not None:
-            raise
+
+    energy: float | None = None
+    forces: np.ndarray | None = None
+    dipole: np.ndarray | None = None
+    stress: np.ndarray | None = None
+    theory: str = ""
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `as_json`. Other keys are ignored."""
+        values: dict[str, Any] = {name: stored.get(name) for name in STANDARD_KEYS}
+        values |= {name: np.array(value) for name, value in values.items() if isinstance(value, list)}
+        return cls(**values, theory=stored["theory"])
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """Those that there are, as an ASE calculator holds them."""
+        return {name: value for name in STANDARD_KEYS if (value := getattr(self, name)) is not None}
+
+    @property
+    def can_train(self) -> bool:
+        return self.energy is not None or self.forces is not None
+
+    def attach(self, atoms: Atoms) -> Atoms:
+        """Make these the only labels of `atoms`, and return it."""
+        results = self.results
+        stale = {key for name in ("energy", "forces", *results) for key in STANDARD_KEYS[name]}
+        for store in (atoms.info, atoms.arrays):
+            for key in list(store):
+                if str(key).lower() in stale or str(key).lower() == "free_energy":
+                    del store[key]
+        if self.theory:
+            atoms.info["theory"] = self.theory
+        atoms.calc = SinglePointCalculator(atoms, **results) if results else None
+        return atoms
+
+    def in_order(self, order: np.ndarray) -> Self:
+        """Those of `atoms[order]`."""
+        return self if self.forces is None else replace(self, forces=self.forces[order])
+
+    def scaled(self, factors: Mapping[str, float]) -> Self:
+        """Each times the factor under its name."""
+        return replace(self, **{name: value * factors[name] for name, value in self.results.items()})
+
+
+def labels_of(atoms: Atoms, origin: str = "the frame", keys: Mapping[str, str] | None = None) -> Labels:
+    """The stored labels. No calculation is started.
+
+    keys: the names under which labels are stored, as in {"energy": "dft_energy"}, if not the usual ones.
+    """
+    stored, keys = _stored(atoms, origin), keys or {}
+    energy = _label(stored, "energy", keys.get("energy"), (), origin)
+    if energy is None and "energy" not in keys:
+        energy = _label(stored, "energy", "free_energy", (), origin)
+    return Labels(
+        energy=None if energy is None else float(energy),
+        forces=_label(stored, "forces", keys.get("forces"), (len(atoms), 3), origin),
+        dipole=_true_dipole(atoms, _optional(stored, "dipole", keys.get("dipole"), 3, origin), origin),
+        stress=_optional(stored, "stress", keys.get("stress"), 6, origin),
+        theory=theory_of(atoms),
+    )
+
+
+def defect_of(atoms: Atoms, labels: Labels | None = None) -> str | None:
+    """What makes a frame unusable whatever it is for, or None."""
+    if not len(atoms):
+        return "it has no atoms"
+    for name, values in {"positions": atoms.positions, **(labels or Labels()).results}.items():
+        if not math.isfinite(np.vdot(values, values)):  # quicker than np.isfinite
+            return f"there is NaN or infinity in its {name}"
+    return None
+
+
+def _true_dipole(atoms: Atoms, dipole: np.ndarray | None, origin: str) -> np.ndarray | None:
+    """A calculator's dipole may be of another density than its energy, or of an ion that has moved since."""
+    if dipole is None or "dipole" not in getattr(atoms.calc, "results", {}):
+        return dipole
+    if goes_beyond_scf(getattr(atoms.calc, "parameters", None)):
         return None
-    if dipole is None or not np.isfinite(dipole).all():
-        return None
-    if "dipole" in getattr(atoms.calc, "results", {}) and goes_beyond_scf(
-        getattr(atoms.calc, "parameters", None)
-    ):
-        return None
-    calculated = getattr(atoms.calc, "atoms", None)
-    if calculated is not None and "dipole" in atoms.calc.results:
+    if (calculated := getattr(atoms.calc, "atoms", None)) is not None:
         shifts = atoms.positions - calculated.positions
-        if shifts.any() and (charge := state_of(atoms, origin).charge):  # an ion, moved since
+        if shifts.any() and (charge := state_of(atoms, origin).charge):
             return dipole + charge * shifts[0] if np.ptp(shifts, axis=0).max() < 1e-8 else None
     return dipole
 
@@ -94,22 +162,6 @@ def carried_dipole(dipole: np.ndarray, charge: int, old: np.ndarray, new: np.nda
     return (dipole - charge * old.mean(axis=0)) @ turn + charge * new.mean(axis=0)
 
 
-def attach_labels(
-    atoms: Atoms, energy: float | None, forces: np.ndarray | None, dipole: np.ndarray | None = None
-) -> Atoms:
-    """Make these the only labels of `atoms`, and return it."""
-    stale = (*STANDARD_KEYS["energy"], *STANDARD_KEYS["forces"], "free_energy")
-    for store in (atoms.info, atoms.arrays):
-        for key in list(store):
-            if str(key).lower() in stale + STANDARD_KEYS["dipole"] * (dipole is not None):
-                del store[key]
-    labelled = any(label is not None for label in (energy, forces, dipole))
-    atoms.calc = (
-        SinglePointCalculator(atoms, energy=energy, forces=forces, dipole=dipole) if labelled else None
-    )
-    return atoms
-
-
 def keys_of(atoms: Atoms) -> list[str]:
     """The keys under which a label might be, for messages."""
     keys = [*getattr(atoms.calc, "results", {}), *atoms.info, *atoms.arrays]
@@ -122,8 +174,9 @@ def _stored(atoms: Atoms, origin: str) -> list[tuple[str, str, Any]]:
     calculated = getattr(atoms.calc, "atoms", None)
     if results and calculated is not None and not _same_geometry(atoms, calculated):
         raise AFFError(
-            f"The calculator of {origin} holds results for another geometry: the atoms were moved, or "
-            "several frames share one calculator. Give each frame its own SinglePointCalculator."
+            f"The calculator of {origin} holds results for another geometry: the atoms were moved, the "
+            "cell was changed, or several frames share one calculator. Give each frame its own "
+            "SinglePointCalculator."
         )
     places = {"calc.results": results, "info": atoms.info, "arrays": atoms.arrays}
     return [(place, str(key), value) for place, store in places.items() for key, value in store.items()]
@@ -132,6 +185,11 @@ def _stored(atoms: Atoms, origin: str) -> list[tuple[str, str, Any]]:
 def _same_geometry(atoms: Atoms, other: Atoms) -> bool:
     if atoms.numbers.tolist() != other.numbers.tolist():
         return False
+    periodic = atoms.pbc & other.pbc
+    # A molecule that is far from its images may be given another box.
+    is_strained = periodic.any() and not np.allclose(atoms.cell[periodic], other.cell[periodic], 0, 1e-8)
+    if is_strained and neighbor_list("S", other, _IMAGES_MATTER).any():
+        return False
     if atoms.positions.tobytes() == other.positions.tobytes():
         return True
     shifts = atoms.positions - other.positions
@@ -139,6 +197,19 @@ def _same_geometry(atoms: Atoms, other: Atoms) -> bool:
         return True
     # Centring a molecule, or wrapping it into its cell, leaves its labels true.
     return bool(find_mic(shifts - shifts[0], atoms.cell, atoms.pbc)[1].max() < 1e-8)
+
+
+def _optional(
+    stored: list[tuple[str, str, Any]], label: str, key: str | None, size: int, origin: str
+) -> np.ndarray | None:
+    """Unless its key is named, whatever is not plainly one finite array of that size counts as none."""
+    try:
+        values = _label(stored, label, key, (size,), origin)
+    except AFFError:
+        if key is not None:
+            raise
+        return None
+    return values if values is not None and np.isfinite(values).all() else None
 
 
 def _label(
@@ -165,13 +236,15 @@ def _label(
 
 
 def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
-    wanted = (
-        f"3 numbers for each of {shape[0]} atoms" if shape[1:] else "3 numbers" if shape else "one number"
-    )
+    wanted = f"{shape[-1]} numbers" if shape else "one number"
+    if shape[1:]:
+        wanted += f" for each of {shape[0]} atoms"
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise MalformedLabel(f"{what} is {str(value)[:40]!r}, but should be {wanted}. Correct it.") from None
+    if shape == (6,) and array.size == 9:
+        return full_3x3_to_voigt_6_stress(array.reshape(3, 3))
     flat = array.size == math.prod(shape) and (array.ndim == 1 or len(shape) < 2)
     if np.asarray(value).dtype == bool or not (array.shape == shape or flat):
         held = "no number" if np.asarray(value).dtype == bool else f"shape {array.shape}"

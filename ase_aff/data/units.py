@@ -86,14 +86,16 @@ class Units:
     def contradicts(self, other: "Units") -> bool:
         return self.over(other) != other.over(self)
 
-    def factors(self) -> tuple[float, float, float]:
-        """What takes energies, lengths and forces to eV and Å."""
+    def factors(self) -> dict[str, float]:
+        """What takes lengths and each label to eV, Å and e. Any unit not stated follows from the others."""
         energy, length, (work, distance) = self._complete()
-        return ENERGY_UNITS[energy], LENGTH_UNITS[length], ENERGY_UNITS[work] / LENGTH_UNITS[distance]
-
-    def dipole_factor(self) -> float:
-        """What takes dipoles to e·Å. Unless stated, they are in e times the unit of length."""
-        return DIPOLE_UNITS[self.dipole or f"e*{self._complete()[1]}"]
+        return {
+            "length": LENGTH_UNITS[length],
+            "energy": ENERGY_UNITS[energy],
+            "forces": ENERGY_UNITS[work] / LENGTH_UNITS[distance],
+            "dipole": DIPOLE_UNITS[self.dipole or f"e*{length}"],
+            "stress": ENERGY_UNITS[energy] / LENGTH_UNITS[length] ** 3,
+        }
 
     def __str__(self) -> str:
         energy, length, forces = self._complete()

@@ -8,10 +8,10 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.checks.lengths import check_lengths
-from ase_aff.data.consistency import defect_of, one_state, require_one_formula, require_one_theory, theory_of
+from ase_aff.data.consistency import one_state, require_one_formula, require_one_theory
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import keys_of
-from ase_aff.data.placeholders import Labels, real_dipoles, real_labels, warn_of_predictions
+from ase_aff.data.placeholders import aligned_labels, no_labels, real_labels, warn_of_predictions
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
 from ase_aff.molecule.alignment import align_frames
@@ -56,13 +56,11 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
             "ase.io.read returns only the last frame unless given index=':'; read_frames returns them all."
         )
     frames, origins = gather_frames(source)
-    found, with_placeholders = real_labels(frames, origins)
-    kept = [
-        index
-        for index, labels in enumerate(found)
-        if index not in with_placeholders or any(label is not None for label in labels)
-    ]
-    labels = [_training_labels(frames[index], origins[index], found[index]) for index in kept]
+    found, with_placeholders = real_labels(frames, origins, "train on")
+    for index, labels in enumerate(found):
+        if not labels.can_train and index not in with_placeholders:
+            raise no_labels(frames[index], origins[index], "train on")
+    kept = [index for index, labels in enumerate(found) if labels.can_train]
     frames, origins = [frames[index] for index in kept], [origins[index] for index in kept]
     require_one_formula(frames, origins)
     require_one_theory(frames, origins)
@@ -77,22 +75,12 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
             f"Too few frames: got {len(frames)}, and training needs at least {MIN_FRAMES} (a useful model "
             "takes 50 or more). Give more, or let `ase-aff learn` make them from one geometry."
         )
-    energies = np.array([energy for energy, _ in labels])
-    _warn_of_overlooked_energies(
-        frames, origins, np.isnan(energies) & ~np.isin(kept, list(with_placeholders))
-    )
+    in_order = aligned_labels([found[index] for index in kept], frames, positions, orders, state.charge)
+    data = Dataset.of(numbers, positions, in_order, origins, state)
+    lacks_energy = np.isnan(data.energies) & ~np.isin(kept, list(with_placeholders))
+    _warn_of_overlooked_energies(frames, origins, lacks_energy)
     warn_of_predictions(frames, origins)
-    return Dataset(
-        numbers=numbers,
-        positions=positions,
-        forces=np.array([forces[order] for (_, forces), order in zip(labels, orders, strict=True)]),
-        energies=energies,
-        origins=tuple(origins),
-        theory=next(filter(None, map(theory_of, frames)), ""),
-        charge=state.charge,
-        spin=state.spin,
-        dipoles=real_dipoles(frames, positions, state.charge),
-    )
+    return data
 
 
 def _align(
@@ -108,22 +96,6 @@ def _align(
             if finding.certain and not any(atoms.pbc.any() for atoms in frames):
                 raise AFFError(finding.message) from error
         raise
-
-
-def _training_labels(atoms: Atoms, origin: str, labels: Labels) -> tuple[float, np.ndarray]:
-    energy, forces = labels
-    if forces is None and energy is None:
-        raise AFFError(
-            f"Cannot train on {origin}: it has no forces and no energy (its keys: "
-            f"{', '.join(keys_of(atoms)) or 'none'}). Name their keys with --forces-key and --energy-key, "
-            "leave such frames out with --skip-bad (forces_key=, energy_key= and skip_bad= of read_frames), "
-            "or calculate them with `ase-aff label`."
-        )
-    if defect := defect_of(atoms, energy, forces):
-        raise AFFError(f"Cannot train on {origin}: {defect}. Remove that frame, or calculate it again.")
-    return np.nan if energy is None else energy, np.full(
-        (len(atoms), 3), np.nan
-    ) if forces is None else forces
 
 
 def _warn_of_overlooked_energies(frames: list[Atoms], origins: list[str], lacks_energy: np.ndarray) -> None:

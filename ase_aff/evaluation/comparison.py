@@ -5,13 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ase_aff.data.consistency import defect_of, one_state, theory_of
+from ase_aff.data.consistency import one_state
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import keys_of
-from ase_aff.data.placeholders import is_prediction, real_dipoles, real_labels, warn_of_predictions
+from ase_aff.data.placeholders import (
+    aligned_labels,
+    is_prediction,
+    no_labels,
+    real_labels,
+    warn_of_predictions,
+)
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
 from ase_aff.evaluation.scores import DipoleScores, Scores
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.prediction import joined
@@ -31,32 +37,14 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
         if is_prediction(atoms):
             raise _circular(origin, "are an ase-aff model's predictions")
     warn_of_predictions(frames, origins)
-    labels, with_placeholders = real_labels(frames, origins)
+    found, with_placeholders = real_labels(frames, origins, "test on")
     positions, orders = ArrayModel(model).match(frames)
     one_state(frames, origins)
-    energies, forces = np.full(len(frames), np.nan), np.full_like(positions, np.nan)
-    for index, (atoms, origin, (energy, force)) in enumerate(zip(frames, origins, labels, strict=True)):
-        if (
-            energy is None
-            and force is None
-            and (index not in with_placeholders or len(with_placeholders) == len(frames))
-        ):
-            raise AFFError(
-                f"Cannot test on {origin}: it has no labels, neither energy nor forces (keys found: "
-                f"{', '.join(keys_of(atoms)) or 'none'}). Name their keys with --energy-key and --forces-key "
-                "(energy_key= and forces_key= of read_frames), or calculate them with `ase-aff label`."
-            )
-        if defect := defect_of(atoms, energy, force):
-            raise AFFError(f"Cannot test on {origin}: {defect}. Remove that frame, or calculate it again.")
-        if energy is not None:
-            energies[index] = energy
-        if force is not None:
-            forces[index] = force[orders[index]]
-    theory = next(filter(None, map(theory_of, frames)), "")
-    dipoles = real_dipoles(frames, positions, model.charge)
-    return Dataset(
-        ArrayModel(model).data.numbers, positions, forces, energies, tuple(origins), theory, dipoles=dipoles
-    )
+    for index, labels in enumerate(found):
+        if not labels.can_train and (index not in with_placeholders or len(with_placeholders) == len(frames)):
+            raise no_labels(frames[index], origins[index], "test on")
+    in_order = aligned_labels(found, frames, positions, orders, model.charge)
+    return Dataset.of(ArrayModel(model).data.numbers, positions, in_order, origins, ElectronicState())
 
 
 @dataclass(frozen=True, eq=False)

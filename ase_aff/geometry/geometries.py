@@ -40,8 +40,9 @@ def copy_geometry(
 
 
 def geometry_key(atoms: Atoms) -> bytes:
-    """Equal for frames that one reference call can answer."""
-    return atoms.numbers.tobytes() + (atoms.positions.round(6) + 0.0).tobytes()
+    """Equal for frames that one reference call can answer. The cell counts along its periodic axes."""
+    vectors = np.vstack([atoms.positions, atoms.cell[atoms.pbc]])
+    return atoms.numbers.tobytes() + atoms.pbc.tobytes() + (vectors.round(6) + 0.0).tobytes()
 
 
 def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:

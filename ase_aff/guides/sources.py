@@ -3,7 +3,6 @@
 import os
 import tempfile
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,9 +12,8 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import defect_of
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.labels import attach_labels, dipole_of, labels_of
+from ase_aff.data.labels import Labels, defect_of, labels_of
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
@@ -24,7 +22,7 @@ from ase_aff.models.base import Model
 from ase_aff.models.loading import load
 from ase_aff.molecule.states import State
 from ase_aff.progress import Progress
-from ase_aff.references.base import Label, RunnableReference, state_for
+from ase_aff.references.base import RunnableReference, check, state_for
 from ase_aff.references.executors import Workers, open_workers
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.resources import thread_count
@@ -134,22 +132,15 @@ class ReferenceGuide:
 
     def _dataset(self, keys: list[bytes], paid: Dataset) -> Dataset:
         positions = np.resize(paid.positions, (len(keys), *paid.positions.shape[1:]))
-        energies, forces = np.full(len(keys), np.nan), np.full(positions.shape, np.nan)
-        dipoles = np.full((len(keys), 3), np.nan)
+        labels = [Labels()] * len(keys)
         for index, key in enumerate(keys):
             if frame := self._frames.get(key):
-                positions[index], (energies[index], forces[index]) = frame.positions, labels_of(frame)
-                dipoles[index] = dipole_of(frame)
-        origins = tuple(f"frame {index} of the guide" for index in range(len(keys)))
-        return replace(
-            paid,
-            positions=positions,
-            forces=forces,
-            energies=energies,
-            origins=origins,
-            theory=self.name,
-            dipoles=dipoles,
-        )
+                positions[index], labels[index] = frame.positions, labels_of(frame)
+        origins = [f"frame {index} of the guide" for index in range(len(keys))]
+        data = Dataset.of(paid.numbers, positions, labels, origins, paid.state)
+        # Model files have this array even for a guide that gives no dipoles.
+        dipoles = np.full((len(keys), 3), np.nan) if data.dipoles is None else data.dipoles
+        return replace(data, theory=self.name, dipoles=dipoles)
 
 
 Guide = ModelGuide | ReferenceGuide
@@ -210,7 +201,7 @@ def open_guide(guide: Model | RunnableReference, atoms: Atoms, progress: Progres
     ):
         with refusing_guide():
             state_for(guide, atoms, "the frames")
-            if "error" in (checked := workers.check(atoms.copy())):
+            if "error" in (checked := workers.ask(check, atoms)):
                 raise ReferenceFailedError(checked["error"])
         yield ReferenceGuide(
             checked["description"], atoms, partial(_calculate, workers, Path(folder), progress)
@@ -218,23 +209,15 @@ def open_guide(guide: Model | RunnableReference, atoms: Atoms, progress: Progres
 
 
 def _calculate(workers: Workers, folder: Path, progress: Progress, frames: list[Atoms]) -> list[Atoms | str]:
-    stems, queued = Path(tempfile.mkdtemp(dir=folder)), deque(range(len(frames)))
-    running: dict[object, int] = {}
-    answers: dict[int, Atoms | str] = {}
-    while queued or running:
-        while queued and len(running) < workers.capacity:
-            index = queued.popleft()
-            running[workers.submit(frames[index], stems / str(index))] = index
-        for call, outcome in workers.finished():
-            index = running.pop(call)
-            if "error" in outcome:  # without its pointer to files that will be gone
-                answers[index] = outcome["error"].partition(f" (see {folder}")[0]
-            else:
-                frame, label = frames[index], Label.of(outcome)
-                defect = defect_of(frame, label.energy, label.forces)
-                answers[index] = defect or attach_labels(frame, label.energy, label.forces, label.dipole)
+    stems = Path(tempfile.mkdtemp(dir=folder))
+    answers: dict[bytes, Atoms | str] = {}
+    for frame, answer in workers.dispatch((frame, stems / str(index)) for index, frame in enumerate(frames)):
+        if isinstance(answer, str):  # without its pointer to files that will be gone
+            answers[geometry_key(frame)] = answer.partition(f" (see {folder}")[0]
+        else:
+            answers[geometry_key(frame)] = defect_of(frame, answer) or answer.attach(frame)
         progress("Labelling with the guide", len(answers), len(frames))
-    return [answers[index] for index in range(len(frames))]
+    return [answers[geometry_key(frame)] for frame in frames]
 
 
 @contextmanager

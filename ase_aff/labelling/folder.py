@@ -5,7 +5,7 @@ import logging
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from ase.io.jsonio import decode, encode
 
 from ase_aff.data.labels import labels_of
 from ase_aff.errors import AFFError, UnreadableInputError
-from ase_aff.files import PathLike, atomic_write, writing
+from ase_aff.files import PathLike, atomic_write, require_whole_database, writing
 from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.base import Model
 from ase_aff.models.loading import load
@@ -67,7 +67,7 @@ class RunFolder:
             self.save()
             with atomic_write(database) as scratch:  # a kill must not leave half of the tables
                 ase.db.connect(scratch, use_lock_file=False).count()
-        _require_whole(database)
+        require_whole_database(database)
         # ASE's lock file would outlive a kill, and the folder's lock does its job.
         self._database = ase.db.connect(database, use_lock_file=False)
         self.labels = [_frame_of(row) for row in self._database.select(sort="id")]
@@ -247,14 +247,6 @@ def _read_state(path: Path, command: str) -> State:
     return state
 
 
-def _require_whole(database: Path) -> None:
-    """SQLite would fill a last page that was cut short with zeros, and give them as labels."""
-    with closing(sqlite3.connect(database)) as connection:
-        pages, size = (connection.execute(f"PRAGMA page_{name}").fetchone()[0] for name in ("count", "size"))
-    if database.stat().st_size < pages * size:
-        raise sqlite3.DatabaseError("it has been cut short")
-
-
 def _numbers(paths: Iterable[Path]) -> set[int]:
     """The calls after which these are named."""
     return {int(name) for path in paths if (name := path.name.partition(".")[0]).isdecimal()}
@@ -262,8 +254,8 @@ def _numbers(paths: Iterable[Path]) -> set[int]:
 
 def _label_key(frame: Atoms) -> tuple[float | None, bytes]:
     """Equal for copies of a label, however their atoms are numbered."""
-    energy, forces = labels_of(frame)
-    return energy, b"" if forces is None else np.sort(forces, axis=None).tobytes()
+    labels = labels_of(frame)
+    return labels.energy, b"" if labels.forces is None else np.sort(labels.forces, axis=None).tobytes()
 
 
 def _frame_of(row: Any) -> Atoms:

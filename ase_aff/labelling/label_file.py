@@ -9,8 +9,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.arguments import require_positive
-from ase_aff.data.consistency import defect_of, formula_of, require_one_formula
-from ase_aff.data.labels import labels_of
+from ase_aff.data.consistency import formula_of, require_one_formula
+from ase_aff.data.labels import defect_of, labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.domains.assembly import Frames, gather_frames
@@ -133,7 +133,7 @@ def _geometries(source: Frames | Atoms, reference: Reference) -> list[Atoms]:
     state = state_to_label(frames, origins, reference)
     geometries = []
     for frame, origin in zip(frames, origins, strict=True):
-        if defect := defect_of(frame, None, None):
+        if defect := defect_of(frame):
             raise AFFError(f"Cannot label {origin}: {defect}. Remove that frame.")
         geometry = isolated(set_state(frame.copy(), state), origin)
         for key, value in frame.info.items():
@@ -166,7 +166,7 @@ def _request_missing(folder: RunFolder, geometries: list[Atoms]) -> None:
     folder.state.pending = folder.outstanding()
     for request in folder.state.pending:
         set_state(request, state_of(wanted[geometry_key(request)]))
-    enough = [frame for frame in folder.labels if labels_of(frame)[1] is not None or not needs_forces]
+    enough = [frame for frame in folder.labels if labels_of(frame).forces is not None or not needs_forces]
     done = wanted.keys() & set(map(geometry_key, enough))
     known = done | set(map(geometry_key, folder.state.pending))
     folder.request(geometry for key, geometry in wanted.items() if key not in known)

@@ -1,7 +1,6 @@
 """Answering a run folder's requests, and committing each label the moment it returns."""
 
 import logging
-from collections import deque
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,17 +9,16 @@ from typing import Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import defect_of
 from ase_aff.data.fixed_atoms import fixed_atoms
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels, defect_of
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
-from ase_aff.references.base import ENERGY_ONLY, Label, Reference, perform
+from ase_aff.references.base import ENERGY_ONLY, Reference, check
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
 from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
-from ase_aff.references.worker import Call, saved_outcome
+from ase_aff.references.worker import saved_outcome
 from ase_aff.wording import counted
 
 FAILURES_IN_A_ROW = 3
@@ -65,9 +63,9 @@ class Labeller(ExitStack):
     def check(self, atoms: Atoms) -> None:
         """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
         if self._workers is None:
-            outcome = perform(self._reference, atoms, None)
+            outcome = check(self._reference, atoms)
         else:
-            outcome = self._workers.check(atoms.copy())
+            outcome = self._workers.ask(check, atoms)
             if "error" in outcome:
                 raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
         adopt_level(self._folder, outcome, lambda: any(map(self._has_answer, self._folder.outstanding())))
@@ -88,24 +86,23 @@ class Labeller(ExitStack):
         return waiting
 
     def _run(self, workers: Workers, most: int) -> None:
-        queued = deque(self._folder.outstanding())
-        total, gained = min(most, len(queued)), 0
-        running: dict[Call, Atoms] = {}
-        while True:
-            while queued and not self._fatal and len(running) < min(workers.capacity, most - gained):
-                request = queued.popleft()
-                running[workers.submit(request.copy(), self._stem("calls", request))] = request
-            if not running:
-                return
-            self._progress("Labelling", min(gained, total - 1), total)
-            for call, outcome in workers.finished():
-                request = running.pop(call)
-                if "error" in outcome:
-                    self._fail(request, outcome["error"])
-                else:
-                    gained += self._commit(request, Label.of(outcome))
-            if not running and (not queued or gained == most or self._fatal):
-                self._progress("Labelling", total, total)
+        requests = [(request, self._stem("calls", request)) for request in self._folder.outstanding()]
+        total, gained = min(most, len(requests)), 0
+        if total <= 0 or self._fatal:
+            return
+
+        def wanted() -> int:
+            return 0 if self._fatal else most - gained
+
+        self._progress("Labelling", 0, total)
+        for request, answer in workers.dispatch(requests, wanted):
+            if isinstance(answer, str):
+                self._fail(request, answer)
+            else:
+                gained += self._commit(request, answer)
+            if gained < total:
+                self._progress("Labelling", gained, total)
+        self._progress("Labelling", total, total)
 
     def _collect(self, queue: QueueReference, most: int) -> list[Path]:
         (self._folder.path / "queue").mkdir(exist_ok=True)
@@ -144,11 +141,11 @@ class Labeller(ExitStack):
                 (self._folder.path / "calls" / name).mkdir(parents=True, exist_ok=True)
                 path.replace(self._folder.path / "calls" / name / path.name)
 
-    def _commit(self, request: Atoms, label: Label) -> bool:
+    def _commit(self, request: Atoms, label: Labels) -> bool:
         if objection := self._objection(request, label):
             self._fail(request, objection, label)
             return False
-        frame = attach_labels(request.copy(), label.energy, label.forces, label.dipole)
+        frame = label.attach(request.copy())
         for key in ("expected_energy_range", ENERGY_ONLY):
             frame.info.pop(key, None)
         if label.theory:
@@ -158,10 +155,10 @@ class Labeller(ExitStack):
         self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)
         return True
 
-    def _objection(self, request: Atoms, label: Label) -> str:
+    def _objection(self, request: Atoms, label: Labels) -> str:
         if label.forces is not None and label.forces.shape != request.positions.shape:
             return f"It gave forces of shape {label.forces.shape} for {counted(len(request), 'atom')}."
-        if defect := defect_of(request, label.energy, label.forces):
+        if defect := defect_of(request, label):
             return f"The result is unusable: {defect}."
         if causes := fixed_atoms([request], [label.forces]):
             return f"The result is unusable: {causes[0]}. Take the constraint out of the calculation."
@@ -175,16 +172,18 @@ class Labeller(ExitStack):
             )
         return ""
 
-    def _fail(self, request: Atoms, message: str, label: Label | None = None) -> None:
+    def _fail(self, request: Atoms, message: str, label: Labels | None = None) -> None:
         """Record a failure that counts against the reference."""
         self._record_failure(request, message, label)
         self._recent_failures.append(message)
         if len(self._recent_failures) >= FAILURES_IN_A_ROW:
             self._fatal = message
 
-    def _record_failure(self, request: Atoms, message: str, label: Label | None = None) -> None:
+    def _record_failure(self, request: Atoms, message: str, label: Labels | None = None) -> None:
         record = {"call": request.info["call"], "message": message, "geometry": request}
-        self._folder.state.failures.append(record if label is None else record | vars(label))
+        if label is not None:
+            record |= {name: value for name, value in vars(label).items() if name != "stress"}
+        self._folder.state.failures.append(record)
         self._folder.save()
         self._folder.log(f"Call {_why(request)} failed and is skipped. {message}", logging.WARNING)
 
@@ -193,7 +192,7 @@ class Labeller(ExitStack):
         if saved_outcome(self._stem("calls", request)):
             return True
         try:
-            return isinstance(collect(request, self._stem("queue", request)), Label)
+            return isinstance(collect(request, self._stem("queue", request)), Labels)
         except AFFError:
             return False
 

@@ -100,7 +100,7 @@ class Fitter:
     def _batch_error(self) -> float | None:
         """The model's mean force error on the labels that it has not seen."""
         folder = self._run.folder
-        batch = [one for one in folder.labels[folder.state.fitted :] if labels_of(one)[1] is not None]
+        batch = [one for one in folder.labels[folder.state.fitted :] if labels_of(one).forces is not None]
         if self.model is None or not batch:
             return None
         predicted = self._explorer.predict(self.model, batch).forces

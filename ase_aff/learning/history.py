@@ -98,7 +98,7 @@ def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordi
 def _plot_along(axes: Any, coordinate: Coordinate, labels: Sequence[Atoms]) -> None:
     """Each label's energy against a driven coordinate, coloured by when it came."""
     values = coordinate.scale * coordinate.values(np.array([frame.positions for frame in labels]))
-    energies = np.array([labels_of(frame)[0] for frame in labels], dtype=float)
+    energies = np.array([labels_of(frame).energy for frame in labels], dtype=float)
     energies -= np.nanmin(energies)
     dots = axes.scatter(values, energies, c=np.arange(1, len(labels) + 1), s=14)
     axes.figure.colorbar(dots, label="label number", pad=0.01)

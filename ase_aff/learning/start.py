@@ -7,7 +7,6 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import (
-    defect_of,
     formula_of,
     level_key,
     one_state,
@@ -15,8 +14,8 @@ from ase_aff.data.consistency import (
     theory_of,
     without_details,
 )
-from ase_aff.data.labels import attach_labels, dipole_of, labels_of
-from ase_aff.data.placeholders import may_be_prediction, real_dipoles, real_labels
+from ase_aff.data.labels import labels_of
+from ase_aff.data.placeholders import aligned_labels, may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
@@ -125,8 +124,7 @@ def stored_targets(folder: RunFolder) -> Targets:
 
 
 def _renumbered(frame: Atoms, order: np.ndarray) -> Atoms:
-    energy, forces = labels_of(frame)
-    return attach_labels(frame[order], energy, None if forces is None else forces[order], dipole_of(frame))
+    return labels_of(frame).in_order(order).attach(frame[order])
 
 
 def read_start(source: Frames | Atoms, reference: Reference) -> Start:
@@ -144,15 +142,13 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     labels = []
     if len(frames) > 1:
         require_one_theory(frames, origins)
-        dipoles = real_dipoles(frames, positions, state_of(first).charge)
-        for index, (energy, forces) in enumerate(real_labels(frames, origins)[0]):
-            if defect := defect_of(frames[index], energy, forces):
-                raise AFFError(f"Cannot start from {origins[index]}: {defect}. Remove that frame.")
-            if not (energy is None and forces is None or may_be_prediction(frames[index])):
-                dipole = None if dipoles is None or np.isnan(dipoles[index]).any() else dipoles[index]
-                ordered = None if forces is None else forces[orders[index]]
-                labels.append(attach_labels(copy_geometry(first, positions[index]), energy, ordered, dipole))
-                labels[-1].info |= {"source": "given", "theory": theory_of(frames[index])}
+        found = real_labels(frames, origins, "start from")[0]
+        for index, given in enumerate(
+            aligned_labels(found, frames, positions, orders, state_of(first).charge)
+        ):
+            if given.can_train and not may_be_prediction(frames[index]):
+                labels.append(given.attach(copy_geometry(first, positions[index])))
+                labels[-1].info["source"] = "given"
     first.constraints = deepcopy(frames[0].constraints)
     kept = sorted({0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))})
     if not labels:

@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from ase_aff.errors import TooLargeError
-from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.text import is_compressed, open_bytes
 
 MAX_ATOMS = 1000
@@ -43,12 +42,6 @@ def chosen_frames(count: int, index: slice, path: Path) -> range:
             f"such as {path}@:100000 or {path}@::100."
         )
     return chosen
-
-
-def within_limits(contents: Contents, path: Path) -> Contents:
-    for frame, atoms in contents.frames.items():
-        check_atoms(len(atoms), f"frame {frame} of {path}")
-    return contents
 
 
 def check_unpacked_size(path: Path) -> None:

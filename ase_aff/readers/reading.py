@@ -2,17 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 from ase import Atoms
 from ase.formula import Formula
 
 from ase_aff.data.consistency import (
     census,
-    defect_of,
-    formula_of,
     one_state,
     require_one_formula,
     require_one_theory,
@@ -20,12 +16,13 @@ from ase_aff.data.consistency import (
     warn_of_unprinted_settings,
 )
 from ase_aff.data.fixed_atoms import fixed_atoms
-from ase_aff.data.labels import STANDARD_KEYS, MalformedLabel, attach_labels, dipole_of, keys_of, labels_of
+from ase_aff.data.labels import STANDARD_KEYS, Labels, MalformedLabel, defect_of, keys_of, labels_of
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.formats.contents import Contents
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.sources import Source, find_sources
 from ase_aff.wording import counted, listed
 
@@ -78,20 +75,27 @@ def read_frames(
 
     Each frame's `info` has its `origin`, and its `theory` if the file states one.
     """
-    options = {name: value for name, value in locals().items() if name != "paths"}
-    return [atoms for file in read_files(paths, **options) for atoms in file.frames]
+    options = ReadingOptions(
+        energy_unit=energy_unit,
+        length_unit=length_unit,
+        forces_unit=forces_unit,
+        energy_key=energy_key,
+        forces_key=forces_key,
+        dipole_unit=dipole_unit,
+        dipole_key=dipole_key,
+        gradients=gradients,
+        formula=formula,
+        job=job,
+        theory=theory,
+        same_theory=same_theory,
+        skip_bad=skip_bad,
+    )
+    return [atoms for file in read_files(paths, options) for atoms in file.frames]
 
 
-def read_files(
-    paths: PathLike | Iterable[PathLike],
-    *,
-    formula: str | None,
-    theory: str | None,
-    same_theory: bool,
-    **options: Any,
-) -> list[FileRead]:
-    """What `read_frames` reads, file by file. It takes every one of the same options."""
-    reader = _Reader(**options, choosing=theory is not None)
+def read_files(paths: PathLike | Iterable[PathLike], options: ReadingOptions) -> list[FileRead]:
+    """What `read_frames` reads, file by file."""
+    reader = _Reader(options)
     sources = find_sources(paths)
     files = [file for source in sources if (file := reader.read(source, alone=len(sources) == 1))]
     if not _frames(files):
@@ -101,19 +105,19 @@ def read_files(
         raise UnreadableInputError(
             f"No frames were read: {listed([cause.rstrip('.') for cause in causes], 3)}."
         )
-    if formula is not None:
-        _keep_formula(files, formula)
-    if theory is not None:
-        _keep_theory(files, theory)
+    if options.formula is not None:
+        _keep_formula(files, options.formula)
+    if options.theory is not None:
+        _keep_theory(files, options.theory)
     frames = _frames(files)
     origins = _origins(frames)
-    if reader.dipole_key is not None and all(dipole_of(atoms) is None for atoms in frames):
+    if options.dipole_key is not None and all(labels_of(atoms).dipole is None for atoms in frames):
         raise UnreadableInputError(
-            f"No frame has a dipole named {reader.dipole_key!r}. The keys of {origins[0]} are "
+            f"No frame has a dipole named {options.dipole_key!r}. The keys of {origins[0]} are "
             f"{', '.join(keys_of(frames[0])) or 'none'}."
         )
     require_one_formula(frames, origins)
-    if not same_theory:
+    if not options.same_theory:
         require_one_theory(frames, origins)
         warn_of_unprinted_settings(frames, origins)
     one_state(frames, origins)
@@ -121,7 +125,7 @@ def read_files(
     for atoms in frames:
         if calculated := ElectronicState.in_theory(theory_of(atoms)):
             set_state(atoms, calculated)
-        if same_theory and first:
+        if options.same_theory and first:
             atoms.info["theory"] = first
     for message in reader.warnings():
         warnings.warn(message, AFFWarning, stacklevel=3)
@@ -131,43 +135,20 @@ def read_files(
 class _Reader:
     """Converts each file's frames, and collects what went wrong so that it is said once."""
 
-    def __init__(
-        self,
-        energy_unit: str | None,
-        length_unit: str | None,
-        forces_unit: str | None,
-        energy_key: str | None,
-        forces_key: str | None,
-        dipole_unit: str | None,
-        dipole_key: str | None,
-        gradients: bool,
-        job: int | Iterable[int] | None,
-        skip_bad: bool,
-        choosing: bool,
-    ) -> None:
-        self.units = Units.parse(energy_unit, length_unit, forces_unit, dipole_unit)
-        self.dipole_key = dipole_key
-        self.keys = {"energy_key": energy_key, "forces_key": forces_key}
-        self.gradients = gradients
-        self.jobs = [] if job is None else list(job) if isinstance(job, Iterable) else [job]
-        if not all(isinstance(number, int | np.integer) and number > 0 for number in self.jobs):
-            raise AFFError(f"A job is chosen by its number, counted from 1, not by {job!r}.")
-        self.skip_bad = skip_bad
-        self.choosing = choosing
+    def __init__(self, options: ReadingOptions) -> None:
+        self.options, self.units = options, options.units
         self.notes: dict[str, None] = {}
         self.skipped: list[str] = []
         self.lost_files: list[str] = []
 
     def read(self, source: Source, alone: bool) -> FileRead | None:
         try:
-            contents = source.read(
-                **self.keys, dipole_key=self.dipole_key, jobs=self.jobs, choosing=self.choosing
-            )
+            contents = source.read(self.options)
         except AFFError as error:
             if alone:
                 raise
             # Among many jobs, one that crashed is a broken run with no complete frame.
-            if not (self.skip_bad or source.found and source.program):
+            if not (self.options.skip_bad or source.found and source.program):
                 raise UnreadableInputError(
                     f"{error} To read the other files without it, use {_SKIP}."
                 ) from error
@@ -211,48 +192,51 @@ class _Reader:
         """Convert a frame and add it to the file's. Returns the units that it was in."""
         job = atoms.info.get("job", 1) if contents.has_jobs else 1
         origin = f"frame {index} of {file.name}" + (f" (job {job})" if job > 1 else "")
-        keys = {} if contents.keys_applied else self.keys
-        dipole_key = None if contents.keys_applied else self.dipole_key
+        keys = {} if contents.keys_applied else self.options.keys
         try:
-            energy, forces = labels_of(atoms, **keys, origin=origin)
-            dipole = dipole_of(atoms, dipole_key, origin)
+            labels = self._with_sure_stress(labels_of(atoms, origin, keys), atoms, file.name)
         except MalformedLabel as error:
-            if not self.skip_bad:
+            if not self.options.skip_bad:
                 raise
             self.skipped.append(str(error).rstrip("."))
             return ""
-        defect = defect_of(atoms, energy, forces)
-        for key, label in zip(keys.values(), (energy, forces), strict=False):
-            if key is not None and label is None:
-                defect = f"it has no {key!r}, only {', '.join(keys_of(atoms)) or 'a geometry'}"
+        defect = defect_of(atoms, labels)
+        for name in ("energy", "forces"):
+            if name in keys and name not in labels.results:
+                defect = f"it has no {keys[name]!r}, only {', '.join(keys_of(atoms)) or 'a geometry'}"
         if defect:
             self._reject(origin, defect)
             return ""
         units = self._units(file.name, contents, pop_stated_units(atoms.info, origin))
-        to_energy, to_length, to_force = units.factors()
-        if self.gradients and not contents.holds_forces:
-            to_force = -to_force
-        atoms.positions *= to_length
-        atoms.cell.array *= to_length
-        for key in filter(None, [*keys.values(), dipole_key]):  # or a copy in the file's units would stay
+        factors = units.factors()
+        if self.options.gradients and not contents.holds_forces:
+            factors["forces"] *= -1
+        atoms.positions *= factors["length"]
+        atoms.cell.array *= factors["length"]
+        for key in keys.values():  # or a copy in the file's units would stay
             atoms.info.pop(key, None)
             atoms.arrays.pop(key, None)
-        for key in list(atoms.info) if dipole_key else ():  # or it would stand in for a missing one
-            if str(key).lower() in STANDARD_KEYS["dipole"]:
+        if "dipole" in keys:  # a usual one would stand in where the named one is missing
+            for key in [key for key in atoms.info if str(key).lower() in STANDARD_KEYS["dipole"]]:
                 del atoms.info[key]
         atoms.info["origin"] = origin
         calculator_name = getattr(atoms.calc, "name", None)
-        file.frames.append(
-            attach_labels(
-                atoms,
-                None if energy is None else energy * to_energy,
-                None if forces is None else forces * to_force,
-                None if dipole is None else dipole * units.dipole_factor(),
-            )
-        )
+        file.frames.append(labels.scaled(factors).attach(atoms))
         if atoms.calc is not None and calculator_name:
             atoms.calc.name = calculator_name
         return "the program's own" if contents.stated is CONVERTED else str(units)
+
+    def _with_sure_stress(self, labels: Labels, atoms: Atoms, name: str) -> Labels:
+        keys = {key.lower() for key in keys_of(atoms)}
+        if keys.isdisjoint(STANDARD_KEYS["stress"]):
+            return labels
+        if labels.stress is not None and keys.isdisjoint(("stress_unit", "stress_units")):
+            return labels
+        self.notes[
+            f"The stress in {name} was not read. It must be one tensor of finite numbers, in the energy's "
+            "unit over the length's cubed, with no stress_unit"
+        ] = None
+        return replace(labels, stress=None)
 
     def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:
         stated = in_frame.over(contents.stated)
@@ -267,7 +251,7 @@ class _Reader:
         return units
 
     def _reject(self, origin: str, cause: str) -> None:
-        if not self.skip_bad:
+        if not self.options.skip_bad:
             raise UnreadableInputError(
                 f"Cannot use {origin}: {cause}. Correct it, or leave bad frames out with {_SKIP}."
             )
@@ -287,7 +271,12 @@ def _keep_formula(files: list[FileRead], formula: str) -> None:
         wanted = Formula(formula, strict=True).format("hill")
     except ValueError:
         wanted = formula
-    _keep(files, formula_of, lambda found: found.lower() == wanted.lower(), f"the formula {formula}")
+    _keep(
+        files,
+        Atoms.get_chemical_formula,
+        lambda found: found.lower() == wanted.lower(),
+        f"the formula {formula}",
+    )
 
 
 def _keep_theory(files: list[FileRead], theory: str) -> None:

@@ -3,8 +3,9 @@
 import glob
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from ase.io.formats import get_compression
@@ -15,9 +16,10 @@ from ase_aff.files import PathLike
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.formats.model_frames import read_model_frames
 from ase_aff.readers.formats.npz import read_npz
-from ase_aff.readers.formats.through_ase import BINARY_FORMATS, read_through_ase
+from ase_aff.readers.formats.through_ase import BINARY_FORMATS, as_slice, read_through_ase
 from ase_aff.readers.formats.xyz import looks_like_xyz, read_xyz
-from ase_aff.readers.limits import check_unpacked_size, within_limits
+from ase_aff.readers.limits import check_atoms, check_unpacked_size
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.programs.qchem.scratch import is_scratch, read_scratch
 from ase_aff.readers.programs.signatures import Program, program_in, read_output
 from ase_aff.readers.programs.xyz_pairs import half_in, read_pair
@@ -28,20 +30,85 @@ _XYZ_SUFFIXES = (".xyz", ".extxyz")
 _DATA_SUFFIXES = (*_XYZ_SUFFIXES, ".traj", ".db", ".npz")
 
 
+class _File:
+    """A file or a folder that is about to be read, with its first bytes and their text."""
+
+    def __init__(self, path: Path, index: slice | str, options: ReadingOptions) -> None:
+        self.path, self.index, self.options = path, index, options
+        self.head = b"" if path.is_dir() else head_of(path)
+        self.text = self.head.decode(encoding_of(self.head), errors="replace")
+        if not self.text.strip() and not path.is_dir():
+            raise AFFError(
+                f"{path} is empty. Check that the calculation ran and that the file was copied whole."
+            )
+
+    @property
+    def reader(self) -> "_Read":
+        return next((read for matches, read in _FORMATS if matches(self)), _read_through_ase)
+
+    @property
+    def frames(self) -> slice:
+        return as_slice(self.index, self.path)
+
+    @cached_property
+    def program(self) -> Program | None:
+        return program_in(self.text)
+
+
+def _is_model(file: _File) -> bool:
+    is_ours = file.head.startswith(HDF5_SIGNATURE) and FORMAT_NAME.encode() in file.head
+    return is_ours or _suffix(file.path) == ".aff"
+
+
+def _read_through_ase(file: _File) -> Contents:
+    return read_through_ase(file.path, file.index)
+
+
+def _read_xyz(file: _File) -> Contents:
+    half = half_in(file.path)
+    return read_pair(half, file.frames) if half else read_xyz(file.path, file.frames)
+
+
+def _read_output(file: _File) -> Contents:
+    assert file.program is not None
+    return read_output(file.path, file.program, file.frames, file.options)
+
+
+_Read = Callable[[_File], Contents]
+# How to know each format, and how to read it. The first that matches is taken, and ASE gets the rest.
+_FORMATS: list[tuple[Callable[[_File], object], _Read]] = [
+    (
+        lambda file: file.path.is_dir() and is_scratch(file.path),
+        lambda file: read_scratch(file.path, file.frames),
+    ),
+    (lambda file: file.path.is_dir(), _read_through_ase),
+    (
+        lambda file: file.head.startswith(b"PK\x03\x04"),
+        lambda file: read_npz(file.path, file.frames, file.options),
+    ),
+    (_is_model, lambda file: read_model_frames(file.path, file.frames)),
+    (lambda file: file.head.startswith(tuple(BINARY_FORMATS)), _read_through_ase),
+    (lambda file: looks_like_xyz(file.text), _read_xyz),
+    (lambda file: file.program, _read_output),  # before the inputs, which outputs echo
+    (lambda file: looks_like_start(file.text), lambda file: read_start(file.path, file.frames)),
+    (lambda file: _suffix(file.path) in _XYZ_SUFFIXES, _read_xyz),
+]
+
+
 @dataclass(frozen=True)
 class Source:
     path: Path
     index: slice | str  # text is a database query
     found: bool = False  # in a folder or by a pattern, not named by the user
 
-    def read(self, jobs: Collection[int], choosing: bool, **keys: str | None) -> Contents:
-        """`choosing` says that a level of theory will be picked from all that an output holds.
-
-        keys: those of `read_frames` that name the labels.
-        """
+    def read(self, options: ReadingOptions) -> Contents:
         try:
             check_unpacked_size(self.path)
-            return within_limits(self._read(keys, jobs, choosing), self.path)
+            file = _File(self.path, self.index, options)
+            contents = file.reader(file)
+            for frame, atoms in contents.frames.items():
+                check_atoms(len(atoms), f"frame {frame} of {self.path}")
+            return contents
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__
         except Exception as error:  # ASE's readers fail on damaged files in every possible way
@@ -52,32 +119,14 @@ class Source:
                 "off; copy or write it again."
             ) from error
 
-    def _read(self, keys: dict[str, str | None], jobs: Collection[int], choosing: bool) -> Contents:
-        kind = _kind(self.path)
-        if kind == "other":
-            return read_through_ase(self.path, b"" if self.path.is_dir() else head_of(self.path), self.index)
-        if isinstance(self.index, str):
-            raise AFFError(f"@{self.index} after {self.path} is not a slice. Write it like @::10 or @0:500.")
-        if kind == "npz":
-            return read_npz(self.path, self.index, **keys)
-        if kind == "model":
-            return read_model_frames(self.path, self.index)
-        if kind == "start":
-            return read_start(self.path, self.index)
-        if isinstance(kind, Program):
-            return read_output(self.path, kind, self.index, jobs, choosing)
-        if kind == "xyz" and (half := half_in(self.path)):
-            return read_pair(half, self.index)
-        return (read_scratch if kind == "scratch" else read_xyz)(self.path, self.index)
-
     @property
     def program(self) -> Program | None:
         """The one that wrote this file, if it is an output."""
         try:
-            kind = _kind(self.path)
+            file = _File(self.path, self.index, ReadingOptions())
+            return file.program if file.reader is _read_output else None
         except Exception:  # reading it says why
             return None
-        return kind if isinstance(kind, Program) else None
 
 
 def find_sources(paths: PathLike | Iterable[PathLike]) -> list[Source]:
@@ -186,26 +235,3 @@ def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
 
 def _suffix(path: Path) -> str:
     return Path(get_compression(path.name.lower())[0]).suffix
-
-
-def _kind(path: Path) -> str | Program:
-    """The reader for a path, by its content where that shows it."""
-    if path.is_dir():
-        return "scratch" if is_scratch(path) else "other"
-    head = head_of(path)
-    text = head.decode(encoding_of(head), errors="replace")
-    if not text.strip():
-        raise AFFError(f"{path} is empty. Check that the calculation ran and that the file was copied whole.")
-    if head.startswith(b"PK\x03\x04"):
-        return "npz"
-    if _suffix(path) == ".aff" or head.startswith(HDF5_SIGNATURE) and FORMAT_NAME.encode() in head:
-        return "model"
-    if head.startswith(tuple(BINARY_FORMATS)):
-        return "other"
-    if looks_like_xyz(text):
-        return "xyz"
-    if program := program_in(text):
-        return program
-    if looks_like_start(text):  # after the outputs, which echo their inputs
-        return "start"
-    return "xyz" if _suffix(path) in _XYZ_SUFFIXES else "other"

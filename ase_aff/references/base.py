@@ -2,7 +2,7 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,33 +10,16 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.labels import goes_beyond_scf
+from ase_aff.data.labels import Labels, goes_beyond_scf
 from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, guess_of, state_of
 from ase_aff.references.wrappers import calculators_in, parameters_of
 
-# {"energy", "forces", "dipole", "theory"} for a label, {"description", ...} for a check, or {"error"}.
+# `Labels.as_json` for a calculation, {"description", ...} for a check, or {"error"}.
 Outcome = dict[str, Any]
 
 NEUTRAL_SINGLET = ElectronicState(0, 0)
 ENERGY_ONLY = "energy_only"  # in the `info` of a geometry that is sent for its energy alone
-
-
-@dataclass(frozen=True, eq=False)
-class Label:
-    """What one reference call gives, in eV and Å."""
-
-    energy: float
-    forces: np.ndarray | None  # None only where the energy alone was asked for
-    theory: str = ""
-    dipole: np.ndarray | None = None  # about the origin
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Label":
-        forces, dipole = (
-            None if (one := outcome.get(key)) is None else np.array(one) for key in ("forces", "dipole")
-        )
-        return cls(outcome["energy"], forces, outcome["theory"], dipole)
 
 
 def wants_forces(atoms: Atoms) -> bool:
@@ -67,7 +50,7 @@ class RunnableReference(Reference):
     """One whose calculations we start ourselves."""
 
     @abstractmethod
-    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+    def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         """Label `atoms`, keeping any files in `folder`, which is this attempt's own."""
 
 
@@ -81,15 +64,16 @@ def theory_for(reference: Reference, atoms: Atoms) -> str:
     return reference._theory(atoms)
 
 
-def perform(reference: Reference, atoms: Atoms, folder: Path | None) -> Outcome:
-    """Label `atoms`, keeping any files in `folder`; with no folder, only check that it can be done."""
-    if folder is None:
-        return reference._checked(atoms)
+def check(reference: Reference, atoms: Atoms) -> Outcome:
+    """Make sure that `atoms` can be labelled, and say at what level."""
+    return reference._checked(atoms)
+
+
+def calculate(reference: Reference, atoms: Atoms, folder: Path) -> Outcome:
+    """Label `atoms`, keeping any files in `folder`."""
     assert isinstance(reference, RunnableReference)
-    label = reference._calculate(atoms, folder)
-    forces = label.forces.tolist() if label.forces is not None and wants_forces(atoms) else None
-    dipole = None if label.dipole is None else label.dipole.tolist()
-    return {"energy": float(label.energy), "forces": forces, "dipole": dipole, "theory": label.theory}
+    labels = reference._calculate(atoms, folder)
+    return (labels if wants_forces(atoms) else replace(labels, forces=None)).as_json()
 
 
 def agreed_state(
@@ -127,9 +111,12 @@ def completed(state: ElectronicState, atoms: Atoms) -> ElectronicState:
     return whole if whole.is_possible(atoms.numbers) else state
 
 
-def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Label:
+def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Labels:
     atoms.calc = calculator
-    # First, or some calculators would solve twice.
+    is_periodic = atoms.pbc.any() and atoms.cell.rank == 3
+    has_stress = is_periodic and "stress" in getattr(calculator, "implemented_properties", ())
+    # The derivatives come first, or some calculators would solve twice.
+    stress = atoms.get_stress(apply_constraint=False) if has_stress and wants_forces(atoms) else None
     forces = atoms.get_forces(apply_constraint=False) if wants_forces(atoms) else None
     energy = atoms.get_potential_energy(apply_constraint=False)
     # With smeared occupations it is the free energy that goes with the forces.
@@ -137,7 +124,7 @@ def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Label:
     free_energy = results.get("free_energy")
     is_of_scf = not any(goes_beyond_scf(parameters_of(one)) for one in calculators_in(calculator))
     dipole = _dipole_in(results) if is_of_scf else None
-    return Label(float(energy if free_energy is None else free_energy), forces, theory, dipole)
+    return Labels(float(energy if free_energy is None else free_energy), forces, dipole, stress, theory)
 
 
 def _dipole_in(results: dict[str, Any]) -> np.ndarray | None:

@@ -1,19 +1,23 @@
 """Where reference calls run: local processes, a Dask cluster, or the user's own executor."""
 
 import logging
+import math
 import re
 import sys
 import time
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import cloudpickle
 from ase import Atoms
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError
 from ase_aff.references.base import Outcome, Reference
 from ase_aff.references.cluster import Cluster, connect
@@ -29,11 +33,7 @@ _RESUME = "Every label so far is saved. Start workers again and repeat the comma
 
 
 class Workers:
-    """Sends calls of one reference to an executor, and sees that each gets an outcome.
-
-    Attributes:
-        capacity: How many calls should be in flight at once.
-    """
+    """Sends calls of one reference to an executor, and sees that each gets an outcome."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class Workers:
         timeout_s: float,
         log: Callable[[str, int], None],
     ) -> None:
-        self.capacity = capacity
+        self._capacity = capacity
         self._executor = executor
         self._cluster = cluster
         self._reference = reference
@@ -58,22 +58,40 @@ class Workers:
         self._had_workers = False
         self._warned: set[str] = set()
 
-    def submit(self, atoms: Atoms, stem: Path | None) -> Call:
-        """Start a call, whose outcome `finished` will give."""
-        search_path = tuple(str(Path(entry).resolve()) for entry in sys.path)
-        call = Call(self._session, self._reference, search_path, self._threads, self._timeout_s, atoms, stem)
-        self._start(call, 1)
-        return call
-
-    def check(self, atoms: Atoms) -> Outcome:
-        """Have a worker check the reference, before any other call."""
-        self.submit(atoms, None)
+    def ask(self, question: Callable[[Reference, Atoms], Outcome], atoms: Atoms) -> Outcome:
+        """Have a worker answer a question about the reference, such as `check`, while no call runs."""
+        self._start(replace(self._call(atoms, None), question=question), 1)
         if not wait(self._running, _PATIENCE_S).done:
             self._log("Waiting for a worker to check the reference.", logging.INFO)
-        ((_, outcome),) = self.finished()
+        ((_, outcome),) = self._finished()
         return outcome
 
-    def finished(self) -> Iterator[tuple[Call, Outcome]]:
+    def dispatch(
+        self, requests: Iterable[tuple[Atoms, Path]], wanted: Callable[[], float] = lambda: math.inf
+    ) -> Iterator[tuple[Atoms, Labels | str]]:
+        """Yield each geometry with its labels, or else why its call failed, as the calls end.
+
+        requests: the geometries, each with the name that its files are to have.
+        wanted: how many more labels are wanted by now. No more calls than that are started.
+        """
+        queued = deque(requests)
+        running: dict[Call, Atoms] = {}
+        while True:
+            while queued and len(running) < min(self._capacity, wanted()):
+                atoms, stem = queued.popleft()
+                call = self._call(atoms, stem)
+                running[call] = atoms
+                self._start(call, 1)
+            if not running:
+                return
+            for call, outcome in self._finished():
+                yield running.pop(call), outcome["error"] if "error" in outcome else Labels.from_json(outcome)
+
+    def _call(self, atoms: Atoms, stem: Path | None) -> Call:
+        path = tuple(str(Path(entry).resolve()) for entry in sys.path)
+        return Call(self._session, self._reference, path, self._threads, self._timeout_s, atoms.copy(), stem)
+
+    def _finished(self) -> Iterator[tuple[Call, Outcome]]:
         """Yield the outcomes of the next calls to end, at least one. A lost call is started again."""
         answered = False
         while not answered:

@@ -8,8 +8,9 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import ReferenceFailedError
-from ase_aff.references.base import Label, Outcome, RunnableReference, completed, label_with, wants_forces
+from ase_aff.references.base import Outcome, RunnableReference, completed, label_with, wants_forces
 from ase_aff.references.calculator_state import ignores_info, own_state, state_with, stating
 from ase_aff.references.description import describe, former_description
 from ase_aff.references.logs import checked_against_log
@@ -48,7 +49,7 @@ class FactoryReference(RunnableReference):
                 "ignores_info": ignores_info(calculator),
             }
 
-    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+    def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         with self._calculator() as calculator, working_in(folder, calculator):
             state = state_with(calculator, atoms)
             told = stating(atoms, completed(state, atoms) if state.charge or state.spin else state)

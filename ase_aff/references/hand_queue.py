@@ -6,12 +6,13 @@ from pathlib import Path
 import ase.io
 from ase import Atoms
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.programs.signatures import has_ended
 from ase_aff.readers.reading import read_frames
-from ase_aff.references.base import Label, Reference, agreed_state
+from ase_aff.references.base import Reference, agreed_state
 from ase_aff.references.qchem import Template, label_in_our_axes
 
 _OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log", ".engrad", ".fchk")
@@ -70,31 +71,27 @@ class QueueReference(Reference):
                 scratch.write_text(self._template.input_for(atoms), encoding="utf-8")
         return path
 
-    def _collect(self, atoms: Atoms, stem: Path) -> Label | Waiting:
-        """Raises if the calculation has failed for good."""
-        if stem.with_suffix(".skip").exists():
-            raise GivenUp(f"Given up, as {stem.name}.skip asks.")
-        trouble = ""
-        for output in (path for ending in _OUTPUT_ENDINGS for path in stem.parent.glob(stem.name + ending)):
-            try:
-                frames = read_frames(output)
-            except AFFError as error:
-                if output.is_file() and has_ended(output):
-                    raise
-                trouble = trouble or str(error)
-                continue
-            try:
-                return label_in_our_axes(atoms, frames)
-            except AFFError as error:  # perhaps saved under another input's name, and paid for all the same
-                trouble = f"{output}: {error}"
-        return Waiting(trouble)
-
 
 def write_input(queue: QueueReference, atoms: Atoms, stem: Path) -> Path:
     """Write the input for `atoms` under the name `stem`, and return its path."""
     return queue._write_input(atoms, stem)
 
 
-def collect(atoms: Atoms, stem: Path) -> Label | Waiting:
+def collect(atoms: Atoms, stem: Path) -> Labels | Waiting:
     """The label in an output named like `stem`. Raises if the calculation has failed for good."""
-    return QueueReference()._collect(atoms, stem)
+    if stem.with_suffix(".skip").exists():
+        raise GivenUp(f"Given up, as {stem.name}.skip asks.")
+    trouble = ""
+    for output in (path for ending in _OUTPUT_ENDINGS for path in stem.parent.glob(stem.name + ending)):
+        try:
+            frames = read_frames(output)
+        except AFFError as error:
+            if output.is_file() and has_ended(output):
+                raise
+            trouble = trouble or str(error)
+            continue
+        try:
+            return label_in_our_axes(atoms, frames)
+        except AFFError as error:  # perhaps saved under another input's name, and paid for all the same
+            trouble = f"{output}: {error}"
+    return Waiting(trouble)

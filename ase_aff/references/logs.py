@@ -8,13 +8,15 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.programs.steps import OTHER_ROOT, UNCONVERGED
 from ase_aff.readers.sources import Source
-from ase_aff.references.base import Label
 from ase_aff.references.qchem import label_in_our_axes
 from ase_aff.references.wrappers import calculators_in
 
+_EVERY_LEVEL = ReadingOptions(theory="")
 _SAME_ENERGY = 1e-3  # eV, beside the 1e-7 by which values of the hartree differ
 
 
@@ -25,17 +27,17 @@ def logs_in(folder: Path) -> list[Source]:
     return [source for source in sources if (one := source.program) and one.parser and one.is_log]
 
 
-def label_in(logs: list[Source], atoms: Atoms) -> Label | None:
+def label_in(logs: list[Source], atoms: Atoms) -> Labels | None:
     """The last label of `atoms`, in their axes, in the first log that has one and lost none."""
     for log in logs:
         with suppress(AFFError):
-            contents = log.read([], choosing=True)
+            contents = log.read(_EVERY_LEVEL)
             if not contents.notes:
                 return label_in_our_axes(atoms, list(contents.frames.values())[::-1])
     return None
 
 
-def checked_against_log(label: Label, calculator: Any, atoms: Atoms, folder: Path) -> Label:
+def checked_against_log(label: Labels, calculator: Any, atoms: Atoms, folder: Path) -> Labels:
     """`label`, with the energy and dipole that belong to its forces, if the calculator ran a known program.
 
     ASE takes the energy and dipole that it finds first or last: for SCS-MP2 forces, those of MP2 and the SCF.
@@ -49,7 +51,7 @@ def checked_against_log(label: Label, calculator: Any, atoms: Atoms, folder: Pat
         return replace(label, dipole=None)
     calculators = [one for one in calculators_in(calculator) if not isinstance(one, SinglePointCalculator)]
     if len(calculators) == 1 and _is_ase_s_program(calculator):
-        return replace(printed, theory=label.theory)
+        return replace(printed, stress=label.stress, theory=label.theory)
     programs = list(filter(_is_ase_s_program, calculators))
     if len(programs) == len(logs) == 1:
         energy = programs[0].results.get("energy", printed.energy)
@@ -67,7 +69,7 @@ def checked_against_log(label: Label, calculator: Any, atoms: Atoms, folder: Pat
 def _refuse_failed(log: Source) -> None:
     """A method that we do not read may still be the user's choice, but these faults never are."""
     try:
-        log.read([], choosing=True)
+        log.read(_EVERY_LEVEL)
     except AFFError as error:
         if UNCONVERGED in str(error) or OTHER_ROOT in str(error):
             raise ReferenceFailedError(str(error)) from error
@@ -78,5 +80,6 @@ def _is_ase_s_program(calculator: Any) -> bool:
     return type(calculator).__module__.startswith("ase.") and hasattr(calculator, "profile")
 
 
-def _agree(energy: float, printed: Label) -> bool:
+def _agree(energy: float | None, printed: Labels) -> bool:
+    assert energy is not None and printed.energy is not None
     return abs(energy - printed.energy) < _SAME_ENERGY + 1e-7 * abs(energy)

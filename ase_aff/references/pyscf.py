@@ -13,9 +13,10 @@ from typing import Any
 from ase import Atoms, units
 from scipy.linalg import eigh
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.references.base import Label, RunnableReference, agreed_state, require_extra, wants_forces
+from ase_aff.references.base import RunnableReference, agreed_state, require_extra, wants_forces
 from ase_aff.references.functionals import Functional
 
 _MAX_CYCLES = 100
@@ -103,7 +104,7 @@ class PySCFReference(RunnableReference):
         return self._theory(atoms)
 
     @_warnings_passed_on()
-    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+    def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         solver = self._solver(atoms)
         solver.kernel()
         if not solver.converged:
@@ -113,13 +114,13 @@ class PySCFReference(RunnableReference):
                 f"The SCF did not converge in {solver.max_cycle} cycles, nor with the second-order solver."
             )
         dipole = solver.dip_moment(unit="AU", verbose=0) * units.Bohr
-        if not wants_forces(atoms):
-            return Label(solver.e_tot * units.Hartree, None, self._theory(atoms), dipole)
-        gradients = solver.nuc_grad_method()
-        # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
-        gradients.grid_response = solver._numint.libxc.xc_type(solver.xc) != "HF"
-        forces = -gradients.kernel() * units.Hartree / units.Bohr
-        return Label(solver.e_tot * units.Hartree, forces, self._theory(atoms), dipole)
+        forces = None
+        if wants_forces(atoms):
+            gradients = solver.nuc_grad_method()
+            # Without this the forces are not quite the energy's derivative. Hartree-Fock uses no grid.
+            gradients.grid_response = solver._numint.libxc.xc_type(solver.xc) != "HF"
+            forces = -gradients.kernel() * units.Hartree / units.Bohr
+        return Labels(solver.e_tot * units.Hartree, forces, dipole, theory=self._theory(atoms))
 
     def _solver(self, atoms: Atoms) -> Any:
         from pyscf import dft, gto, lib

@@ -12,15 +12,14 @@ import numpy as np
 from ase import Atoms
 from scipy.linalg import orthogonal_procrustes
 
-from ase_aff.data.consistency import theory_of
-from ase_aff.data.labels import carried_dipole, dipole_of, labels_of
+from ase_aff.data.labels import Labels, carried_dipole, labels_of
 from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState, state_of
 from ase_aff.readers.programs.qchem.job import Job
 from ase_aff.readers.programs.qchem.output import read_output
 from ase_aff.readers.text import open_text
-from ase_aff.references.base import Label, RunnableReference, agreed_state, wants_forces
+from ase_aff.references.base import RunnableReference, agreed_state, wants_forces
 from ase_aff.resources import thread_count
 
 SAME_GEOMETRY = 1e-3  # Å
@@ -143,7 +142,7 @@ class QChemReference(RunnableReference):
             )
         return self._template.describe(atoms)
 
-    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+    def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         (folder / "job.in").write_text(self._template.input_for(atoms), encoding="utf-8")
         command = [*self._command, "-nt", str(thread_count()), "job.in", "job.out"]
         status = subprocess.run(command, cwd=folder, check=False).returncode
@@ -157,29 +156,29 @@ class QChemReference(RunnableReference):
         return label_in_our_axes(atoms, frames)
 
 
-def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Label:
+def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Labels:
     """The label of the frame that is `sent` moved rigidly and in its state, with its forces turned back."""
     wanted = state_of(sent)
     needed = "energy and forces" if wants_forces(sent) else "energy"
     fault = AFFError(f"The output has no {needed} for the geometry that was sent.")
     target = sent.positions - sent.positions.mean(axis=0)
     for frame in frames:
-        energy, forces = labels_of(frame)
-        is_enough = energy is not None and (forces is not None or not wants_forces(sent))
+        labels = labels_of(frame)
+        is_enough = labels.energy is not None and (labels.forces is not None or not wants_forces(sent))
         if not is_enough or not np.array_equal(frame.numbers, sent.numbers):
             continue
         printed = frame.positions - frame.positions.mean(axis=0)
         turn = orthogonal_procrustes(printed, target)[0]  # a mirror is allowed: forces mirror too
-        if np.abs(printed @ turn - target).max() < SAME_GEOMETRY:
-            stated = state_of(frame, "the output", likely_charge=wanted.charge)
-            if not stated.contradicts(wanted):
-                assert energy is not None
-                if (dipole := dipole_of(frame)) is not None:
-                    dipole = carried_dipole(
-                        dipole, stated.over(wanted).charge or 0, frame.positions, sent.positions
-                    )
-                return Label(energy, None if forces is None else forces @ turn, theory_of(frame), dipole)
+        if np.abs(printed @ turn - target).max() >= SAME_GEOMETRY:
+            continue
+        stated = state_of(frame, "the output", likely_charge=wanted.charge)
+        if stated.contradicts(wanted):
             fault = WrongMoleculeError(f"The output is for {stated}, but the input was for {wanted}.")
+            continue
+        forces, dipole = None if labels.forces is None else labels.forces @ turn, labels.dipole
+        if dipole is not None:
+            dipole = carried_dipole(dipole, stated.over(wanted).charge or 0, frame.positions, sent.positions)
+        return Labels(labels.energy, forces, dipole, theory=labels.theory)
     raise fault
 
 

@@ -27,7 +27,7 @@ from ase import Atoms
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write
 from ase_aff.references import termination
-from ase_aff.references.base import Outcome, perform
+from ase_aff.references.base import Outcome, Reference, calculate, check
 from ase_aff.references.cluster import withdrawal_test
 
 _START_UP_S = 300
@@ -51,7 +51,8 @@ class Call:
     threads: int | None
     timeout_s: float
     atoms: Atoms
-    stem: Path | None  # where its files go; None asks only for the reference's check
+    stem: Path | None  # where its files go; None asks only the question
+    question: Callable[[Reference, Atoms], Outcome] = check
 
 
 def run_call(call: Call) -> Outcome:
@@ -228,7 +229,9 @@ def _attempt(call: Call, folder: Path | None) -> Outcome:
             os.dup2(log.fileno(), 1)
             os.dup2(log.fileno(), 2)
         reference = pickle.loads(call.reference)  # from the user's own process, never from a file
-        return perform(reference, call.atoms, folder)
+        if folder is None:
+            return call.question(reference, call.atoms)
+        return calculate(reference, call.atoms, folder)
     except (Exception, SystemExit) as error:
         traceback.print_exc()
         return {"error": str(error) if isinstance(error, AFFError) else f"{type(error).__name__}: {error}"}

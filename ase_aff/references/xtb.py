@@ -5,9 +5,10 @@ from pathlib import Path
 
 from ase import Atoms, units
 
+from ase_aff.data.labels import Labels
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.references.base import Label, RunnableReference, agreed_state, label_with, require_extra
+from ase_aff.references.base import RunnableReference, agreed_state, label_with, require_extra
 
 _METHODS = ("GFN2-xTB", "GFN1-xTB", "IPEA1-xTB")
 
@@ -53,7 +54,7 @@ class XTBReference(RunnableReference):
                 ) from error
         return self._theory(atoms)
 
-    def _calculate(self, atoms: Atoms, folder: Path) -> Label:
+    def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         state = self._state(atoms)
         solvation = {"solvation": ("alpb", self.solvent.lower())} if self.solvent else {}
         calculator = require_extra("tblite.ase", "xtb").TBLite(

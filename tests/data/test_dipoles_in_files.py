@@ -7,7 +7,7 @@ from ase import Atoms, units
 
 from ase_aff import AFFError, read_frames
 from ase_aff.cli import main
-from ase_aff.data.labels import attach_labels, dipole_of
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.references.qchem import label_in_our_axes
 from tests.support import data_file, xtb_calculator
 
@@ -39,7 +39,7 @@ def test_keys_and_units(tmp_path, keys, options, unit):
 @pytest.mark.parametrize("keys", ["dipole=1.8", 'dipole="1 2 3" REF_dipole="3 2 1"', 'dipole="nan 0 0"'])
 def test_what_is_not_one_vector_costs_a_frame_only_its_dipole(tmp_path, keys):
     frame = read_xyz(tmp_path, keys)
-    assert dipole_of(frame) is None and frame.get_potential_energy() == -1.5
+    assert labels_of(frame).dipole is None and frame.get_potential_energy() == -1.5
 
 
 def test_a_named_key_must_be_there(tmp_path):
@@ -58,9 +58,9 @@ def test_convert_keeps_them(tmp_path, suffix):
 def test_an_ion_s_dipole_follows_it_when_it_is_moved_or_turned_back():
     ion = Atoms("OHH", [[1, 2, 3], [1, 2, 4], [2, 2, 3]], info={"charge": 1})
     charges = np.array([-0.2, 0.7, 0.5])
-    attach_labels(ion, 0.0, np.ones((3, 3)), charges @ ion.positions)
+    Labels(0.0, np.ones((3, 3)), charges @ ion.positions).attach(ion)
     ion.center(about=0)
-    np.testing.assert_allclose(dipole_of(ion), charges @ ion.positions, atol=1e-12)
+    np.testing.assert_allclose(labels_of(ion).dipole, charges @ ion.positions, atol=1e-12)
     sent = ion.copy()
     sent.rotate(70, [1, 2, 0], center=(4, 0, 0))
     np.testing.assert_allclose(label_in_our_axes(sent, [ion]).dipole, charges @ sent.positions)
@@ -83,7 +83,7 @@ def test_real_outputs_agree_with_xtb_in_unit_axes_and_origin(name):
     frame = read_frames(data_file(name))[-1]
     settings = {"charge": frame.info.get("charge", 0), "multiplicity": frame.info.get("multiplicity", 1)}
     rough = xtb_calculator(**settings).get_dipole_moment(Atoms(frame.numbers, frame.positions))
-    assert np.linalg.norm(dipole_of(frame) - rough) < 0.25 * np.linalg.norm(rough)
+    assert np.linalg.norm(labels_of(frame).dipole - rough) < 0.25 * np.linalg.norm(rough)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_real_outputs_agree_with_xtb_in_unit_axes_and_origin(name):
 )
 def test_a_correlated_job_gives_its_own_dipole_or_none(name, length):
     frame = read_frames(data_file(name))[0]
-    dipole = dipole_of(frame)
+    dipole = labels_of(frame).dipole
     if frame.info.get("charge"):  # Gaussian's is about the centre of the nuclear charges
         dipole = dipole - frame.info["charge"] * frame.numbers @ frame.positions / frame.numbers.sum()
     assert (
@@ -110,11 +110,11 @@ def test_a_correlated_job_gives_its_own_dipole_or_none(name, length):
 
 def test_each_excited_state_has_its_own_and_a_step_without_one_has_none():
     path = data_file("qchem/multi_tddft_4.3.out")
-    found = [dipole_of(read_frames(path, job=job)[0])[1] / units.Bohr for job in (3, 4, 5)]
+    found = [labels_of(read_frames(path, job=job)[0]).dipole[1] / units.Bohr for job in (3, 4, 5)]
     np.testing.assert_allclose(found, [-0.0002110, 0.0001732, 0.0000166], atol=1e-9)
     for name, have in (("qchem/aimd_water_dimer_4.2.out", [0]), ("programs/gamess/dvb_gopt_a.out", [0, 6])):
         frames = read_frames(data_file(name))
-        assert [index for index, frame in enumerate(frames) if dipole_of(frame) is not None] == have
+        assert [index for index, frame in enumerate(frames) if labels_of(frame).dipole is not None] == have
 
 
 def test_orca_s_origin_is_undone_for_an_ion(tmp_path):
@@ -123,4 +123,6 @@ def test_orca_s_origin_is_undone_for_an_ion(tmp_path):
     lines = [line.replace(" 0", " 2") if "Total Charge  " in line else line for line in text.splitlines()]
     (tmp_path / "ion.out").write_text("\n".join(lines) + "\n")
     (ion,) = read_frames(tmp_path / "ion.out")
-    np.testing.assert_allclose(dipole_of(ion) - dipole_of(neutral), 2 * ion.get_center_of_mass(), atol=1e-3)
+    np.testing.assert_allclose(
+        labels_of(ion).dipole - labels_of(neutral).dipole, 2 * ion.get_center_of_mass(), atol=1e-3
+    )

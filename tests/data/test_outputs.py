@@ -9,7 +9,6 @@ from ase import Atoms, units
 from ase.build import molecule
 
 from ase_aff import AFFError, AFFWarning, read_frames
-from ase_aff.data.labels import labels_of
 from ase_aff.readers.programs.signatures import has_ended
 from ase_aff.readers.sources import Source
 from ase_aff.references.hand_queue import Waiting, collect
@@ -32,7 +31,7 @@ from tests.data.stand_ins import (
     orca_step,
     rows,
 )
-from tests.support import data_file, labelled
+from tests.support import data_file, energy_and_forces, labelled
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
 
@@ -60,7 +59,7 @@ def all_frames(path):
 
 
 def assert_energies_alone(found, expected):
-    assert [labels_of(atoms) for atoms in found] == [
+    assert [energy_and_forces(atoms) for atoms in found] == [
         (pytest.approx(atoms.get_potential_energy(), abs=1e-6), None) for atoms in expected
     ]
 

@@ -21,7 +21,7 @@ from examples.qchem_stand_in import (
     step_text,
 )
 from tests.data.samples import SAVED_FORMS, assert_same, random_frames
-from tests.support import ROOT, data_file, labelled, run_python, xtb_frames
+from tests.support import ROOT, data_file, energy_and_forces, labelled, run_python, xtb_frames
 
 FRAMES = random_frames()
 FIRST, SECOND = FRAMES[:2]
@@ -67,7 +67,7 @@ def test_real_outputs_give_the_expected_frames_or_refusal():
     for name, case in cases.items():
         path = data_file(f"qchem/{name}")
         if name.startswith("sp_ccsd"):
-            assert [labels_of(atoms) for atoms in read_frames(path)] == [
+            assert [energy_and_forces(atoms) for atoms in read_frames(path)] == [
                 (-209.96507492 * units.Hartree, None)
             ]
             continue
@@ -95,7 +95,7 @@ def assert_cuts_give_prefixes(data, saved, n_cuts):
     lengths = set()
     for cut in np.random.default_rng(0).integers(len(data), size=n_cuts):
         try:
-            frames = [a for a in read_output(saved(data[:cut])) if labels_of(a)[1] is not None]
+            frames = [a for a in read_output(saved(data[:cut])) if labels_of(a).forces is not None]
         except AFFError:
             frames = []
         assert_same(frames, whole[: len(frames)], atol=0)
@@ -191,7 +191,7 @@ def single_point(atoms, lines="", **rem):
 def test_a_single_point_has_the_energy_of_its_method_and_no_forces(method, lines, saved):
     text = single_point(FIRST, lines, method=method, basis="cc-pvtz")
     (atoms,) = read_frames(saved(text), skip_bad=True)
-    assert labels_of(atoms) == (pytest.approx(FIRST.get_potential_energy(), abs=1e-7), None)
+    assert energy_and_forces(atoms) == (pytest.approx(FIRST.get_potential_energy(), abs=1e-7), None)
     assert atoms.info["theory"] == f"{method.upper().replace('-', '')}/cc-pvtz"
     with pytest.raises(AFFError, match="was cut off"):
         read_frames(saved(text.removesuffix(FAREWELL)))
@@ -211,7 +211,10 @@ def test_single_points_beside_forces_are_kept_if_they_add_to_that_level(saved):
     text = job_text([FIRST], **LEVEL) + single_point(FIRST, **LEVEL) + single_point(SECOND, **LEVEL)
     with pytest.warns(AFFWarning, match="job 4, with energies alone at PBE, was left out"):
         frames = read_frames(saved(text + single_point(FIRST, method="pbe")))
-    assert [(atoms.info["job"], labels_of(atoms)[1] is None) for atoms in frames] == [(1, False), (3, True)]
+    assert [(atoms.info["job"], labels_of(atoms).forces is None) for atoms in frames] == [
+        (1, False),
+        (3, True),
+    ]
 
 
 FIELD = " Applying Cartesian multipole field\n Component Value\n --- ---\n (1,0,0) 1.9E-03\n"

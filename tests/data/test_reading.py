@@ -5,10 +5,12 @@ import ase.io
 import numpy as np
 import pytest
 from ase import units
+from ase.build import molecule
 from ase.constraints import FixAtoms
 
-from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff import AFFError, AFFWarning, UnreadableInputError, read_frames
 from ase_aff.cli import main
+from ase_aff.data.labels import Labels
 from ase_aff.data.units import Units
 from examples.qchem_stand_in import job_text
 from tests.data.samples import SAVED_FORMS, assert_same, random_frames
@@ -238,7 +240,7 @@ def test_a_bad_npz_is_refused(change, message, tmp_path):
 )
 def test_spellings_of_units(quantity, spellings, value):
     for spelling in spellings:
-        factor = Units.parse(**{quantity: spelling}).factors()[["energy", "length", "forces"].index(quantity)]
+        factor = Units.parse(**{quantity: spelling}).factors()[quantity]
         assert factor == pytest.approx(value, rel=1e-5), spelling
 
 
@@ -342,3 +344,12 @@ def test_convert_merges_files_in_ev_and_says_what_it_read(suffix, saved, tmp_pat
     assert rows == [[f"{tmp_path}/set.npz", "sGDML", "npz", "2", "2", "2", "0", "kcal/mol,", "angstrom"]]
     assert main(command) == 1
     assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("lost", [1, 300, 4096])
+def test_a_database_that_was_cut_short_is_refused(lost, tmp_path):
+    path = tmp_path / "labels.db"
+    ase.io.write(path, [Labels(1.0, np.ones((3, 3))).attach(molecule("H2O"))] * 40)
+    path.write_bytes(path.read_bytes()[:-lost])
+    with pytest.raises(UnreadableInputError, match="labels.db.*cut off"):
+        read_frames(path)

@@ -16,14 +16,14 @@ from ase.constraints import FixAtoms
 from ase_aff import AFFError, AFFWarning, QueueReference, label, learn, read_frames
 from ase_aff.data.consistency import without_details
 from ase_aff.data.fixed_atoms import fixed_atoms
-from ase_aff.data.labels import attach_labels, dipole_of, labels_of
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.readers.programs import steps
 from examples.qchem_stand_in import job_text
 from scripts.make_nwchem_outputs import OUTPUTS, WATER
 from tests.data.samples import random_frames
 from tests.data.stand_ins import ORCA_END, gamess, gaussian, orca, orca_head, orca_step, turbomole
-from tests.support import data_file, labelled, xtb_calculator, xtb_frames
+from tests.support import data_file, energy_and_forces, labelled, xtb_calculator, xtb_frames
 
 pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
 
@@ -120,7 +120,7 @@ def test_each_surface_of_nwchem_has_its_own_level_and_state():
 def test_nwchem_s_energy_and_dipole_are_the_method_s_own(name, hartrees, dipole):
     frame = nwchem_frame(name)
     assert frame.get_potential_energy() / units.Hartree == pytest.approx(hartrees, abs=2e-6)
-    found = dipole_of(frame)
+    found = labels_of(frame).dipole
     assert found is None if dipole is None else found[2] / units.Bohr == pytest.approx(dipole, abs=1e-5)
 
 
@@ -176,8 +176,8 @@ def test_orca_s_dipole_after_the_atoms_have_moved_is_not_kept(read_text):
     scf = f"Total Energy : {step.split('ENERGY')[1].split()[0]} Eh\nFINAL"
     start = orca_head("! B3LYP Opt") + step.replace("FINAL", scf)
     dipole = "DIPOLE MOMENT\nX Y Z\nTotal Dipole Moment : 0.1 0.2 0.3\n" + ORCA_END
-    assert dipole_of(read_text(start + dipole)[0]) is not None
-    assert dipole_of(read_text(start + "ORCA GEOMETRY RELAXATION STEP\n" + dipole)[0]) is None
+    assert labels_of(read_text(start + dipole)[0]).dipole is not None
+    assert labels_of(read_text(start + "ORCA GEOMETRY RELAXATION STEP\n" + dipole)[0]).dipole is None
 
 
 def label_by_replay(name, theory, tmp_path):
@@ -198,7 +198,9 @@ def test_a_calculator_whose_log_shows_a_fault_gives_no_label(tmp_path):
 def test_a_calculator_s_energy_and_dipole_are_those_of_its_log(name, theory, tmp_path):
     frame, expected = label_by_replay(name, theory, tmp_path), nwchem_frame(name)
     assert frame.get_potential_energy() == pytest.approx(expected.get_potential_energy(), abs=1e-6)
-    assert dipole_of(frame) == (None if name == "tddft" else pytest.approx(dipole_of(expected), abs=1e-6))
+    assert labels_of(frame).dipole == (
+        None if name == "tddft" else pytest.approx(labels_of(expected).dipole, abs=1e-6)
+    )
 
 
 @pytest.mark.parametrize(
@@ -211,9 +213,9 @@ def test_a_calculator_s_energy_and_dipole_are_those_of_its_log(name, theory, tmp
     ],
 )
 def test_a_stored_dipole_of_a_calculator_beyond_the_scf_is_not_kept(settings, is_kept, tmp_path):
-    frame = attach_labels(WATER.copy(), -1.0, None, np.ones(3))
+    frame = Labels(-1.0, None, np.ones(3)).attach(WATER.copy())
     frame.calc.parameters.update(settings)
-    assert (dipole_of(frame) is not None) == is_kept
+    assert (labels_of(frame).dipole is not None) == is_kept
 
 
 def held(frames, mask):
@@ -234,7 +236,10 @@ def test_zeros_on_fixed_atoms_are_no_labels_in_files_or_in_memory(where, tmp_pat
 
 def test_nwchem_s_inactive_atom_costs_the_frame_its_forces():
     with pytest.warns(AFFWarning, match="force on atom 0 is written as zero"):
-        assert labels_of(nwchem_frame("fixed_atom")) == (nwchem_frame("rhf").get_potential_energy(), None)
+        assert energy_and_forces(nwchem_frame("fixed_atom")) == (
+            nwchem_frame("rhf").get_potential_energy(),
+            None,
+        )
 
 
 def test_fixed_atoms_are_seen_though_their_forces_cancel_or_the_others_are_relaxed():

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import ase_aff
 from ase_aff import AFFError, AFFWarning, evaluate, learning_curve
-from ase_aff.data.labels import attach_labels, dipole_of
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.evaluation.overlap import find_overlap
 from tests.support import data_file, labelled, with_dipoles, xtb_frames
@@ -98,9 +98,9 @@ def test_the_verdict_follows_the_errors(ethanol_model, test_frames, change, rati
 )
 def test_the_verdict_follows_the_dipoles(methanol_model, factor, rating, words):
     frames = [
-        attach_labels(
-            one.copy(), one.get_potential_energy(), one.get_forces(), factor and factor * dipole_of(one)
-        )
+        Labels(
+            one.get_potential_energy(), one.get_forces(), factor and factor * labels_of(one).dipole
+        ).attach(one.copy())
         for one in with_dipoles(xtb_frames("methanol", 50)[40:])
     ]
     result = evaluate(methanol_model, frames)
@@ -161,7 +161,7 @@ def test_a_random_split_of_a_dense_run_overlaps_and_a_split_in_time_does_not():
 def test_wrong_test_frames_are_refused(ethanol_model, test_frames):
     for frames, message in [
         (xtb_frames("methane", 12), "CH4.*C2H6O|C2H6O.*CH4"),
-        ([test_frames[0], test_frames[1].copy()], "frame 1: it has no labels"),
+        ([test_frames[0], test_frames[1].copy()], "frame 1: it has no forces and no energy"),
         ([labelled(test_frames[0], np.nan)], "NaN"),
         ([], "no test frames"),
     ]:

@@ -92,14 +92,15 @@ def test_energies_alone_are_labelled_and_can_get_forces_later(tmp_path):
         main(["label", str(tmp_path / "in.xyz"), "--reference", "xtb", "--energy-only", "-o", str(output)])
         == 0
     )
-    energy, forces = labels_of(read_frames(output)[0])
+    labels = labels_of(read_frames(output)[0])
+    energy, forces = labels.energy, labels.forces
     assert (
         energy == pytest.approx(xtb_calculator().get_potential_energy(frames[0]), abs=1e-5) and forces is None
     )
 
     label(read_frames(output), "xtb", output=output)
     label([*read_frames(output), frames[1]], "xtb", output=output, energy_only=True)
-    assert [labels_of(frame)[1] is None for frame in read_frames(output)] == [False, True]
+    assert [labels_of(frame).forces is None for frame in read_frames(output)] == [False, True]
     assert len(rows_of(tmp_path / "out.xyz.run")) == 3
 
 

@@ -78,7 +78,7 @@ def test_the_command_writes_the_path_the_saddle_tables_and_a_plot(hcn_run, tmp_p
         for name in ("profile.csv", "free_energy.csv")
     )
     path, saddle = ase.io.read(tmp_path / "path.xyz", ":"), ase.io.read(tmp_path / "saddle.xyz")
-    assert len(path) == len(table) and labels_of(saddle) == (None, None)
+    assert len(path) == len(table) and not labels_of(saddle).results
     assert f"{1000 * saddle.info['relative_energy']:.1f} ±" in shown and "Free energy at 300 K" in shown
     # Three atoms have little entropy, so the free energy follows the energy even over this sharp barrier.
     heights = (

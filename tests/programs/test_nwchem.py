@@ -10,7 +10,7 @@ from ase.calculators.nwchem import NWChem
 from ase.units import Bohr, Hartree
 
 from ase_aff import AFFError, AFFWarning, label, read_frames
-from ase_aff.data.labels import dipole_of, labels_of
+from ase_aff.data.labels import labels_of
 from scripts.make_nwchem_outputs import JOBS, SERIAL_MPI, WATER, run_nwchem
 
 pytestmark = [
@@ -62,7 +62,7 @@ def test_an_scs_mp2_dipole_is_the_slope_of_its_energy_in_a_field(frames_of):
         output = run_nwchem(f"bq; 1 2 -97 {charge}; 1 2 103 {-charge}; end; mp2; scs; end; task mp2 energy")
         energies.append(float(output.split("Total SCS-MP2 energy")[1].split()[0]) * Hartree)
     field = 2 * 20 * Hartree * Bohr / 100**2
-    dipole = dipole_of(frames_of(JOBS["scs_mp2"])[0])
+    dipole = labels_of(frames_of(JOBS["scs_mp2"])[0]).dipole
     assert dipole[2] == pytest.approx((energies[1] - energies[0]) / (2 * field), abs=3e-4)
 
 
@@ -81,7 +81,7 @@ def test_the_steps_of_a_run_share_one_level_and_raise_no_warning(directives, fra
 def test_a_hessian_from_differences_gives_only_its_complete_gradients(frames_of):
     with pytest.warns(AFFWarning, match="forces of 12 frames.*written as zero"):
         frames = frames_of("task scf hessian numerical")
-    forces = [one for _, one in map(labels_of, frames) if one is not None]
+    forces = [one.forces for one in map(labels_of, frames) if one.forces is not None]
     assert len(forces) == 6 and np.abs(np.sum(forces, axis=1)).max() < 1e-3
 
 
@@ -104,7 +104,7 @@ def test_labels_through_ase_are_those_of_the_method(settings, job, frames_of, tm
     assert_forces_are_the_slope(behind, ahead)
     (direct,) = frames_of(JOBS[job], ahead)
     assert ahead.get_potential_energy() == pytest.approx(direct.get_potential_energy(), abs=1e-3)
-    np.testing.assert_allclose(dipole_of(ahead), dipole_of(direct), atol=1e-3)
+    np.testing.assert_allclose(labels_of(ahead).dipole, labels_of(direct).dipole, atol=1e-3)
 
 
 def wrapped_scs_mp2():

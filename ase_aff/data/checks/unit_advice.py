@@ -38,11 +38,11 @@ def unit_advice(force_ratio: float, energy_slope: float | None) -> str:
 
 
 def _best_flags(read_as: Units, force_ratio: float, energy_slope: float | None) -> str:
-    read_energy, _, read_force = read_as.factors()
+    read = read_as.factors()
     scores = {}
     for energy, forces in product(ENERGY_UNITS, _FORCE_UNITS):
-        true_energy, _, true_force = Units(energy, forces=forces).factors()
-        force_error, energy_error = read_force / true_force, read_energy / true_energy
+        true = Units(energy, forces=forces).factors()
+        force_error, energy_error = read["forces"] / true["forces"], read["energy"] / true["energy"]
         if energy_slope is None and energy != forces[0] or force_error == energy_error == 1:
             continue
         score = (np.log(force_error / force_ratio) / _FORCE_ERROR) ** 2

@@ -77,7 +77,7 @@ class Explorer(ABC):
     def _seeds_at_start(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """As many as give a new run `count` labels with forces. A run under way only replaces failures."""
         run, starts = self._run, self._run.targets.starts
-        have = sum(labels_of(frame)[1] is not None for frame in run.folder.labels)
+        have = sum(labels_of(frame).forces is not None for frame in run.folder.labels)
         is_under_way = run.folder.state.requested > 0
         seeds = [
             displaced(starts[index % len(starts)], run.targets.integrity, run.settings.temperature_K, rng)

@@ -6,11 +6,12 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ase_aff.data.labels import STANDARD_KEYS, attach_labels
+from ase_aff.data.labels import STANDARD_KEYS, Labels
 from ase_aff.data.units import UNIT_KEY, Units, pop_stated_units
 from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.limits import check_atoms, chosen_frames
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.text import open_bytes
 
 # The keys of atomic numbers, positions, energies and forces.
@@ -21,9 +22,8 @@ _LAYOUTS = {
 }
 
 
-def read_npz(
-    path: Path, index: slice, energy_key: str | None, forces_key: str | None, dipole_key: str | None
-) -> Contents:
+def read_npz(path: Path, index: slice, options: ReadingOptions) -> Contents:
+    energy_key, forces_key, dipole_key = options.energy_key, options.forces_key, options.dipole_key
     with open_bytes(path) as stream, np.load(stream, allow_pickle=False) as archive:
         keys = {key.lower(): key for key in archive.files}
 
@@ -93,15 +93,16 @@ def read_npz(
         if not 0 < count <= width or not numbers[frame, :count].all() or numbers[frame, count:].any():
             contents.damaged[frame] = f"it should list {count} atomic numbers, and only zeros after them"
             continue
-        contents.frames[frame] = attach_labels(
+        contents.frames[frame] = Labels(
+            None if energies is None else energies[frame],
+            None if forces is None else forces[frame, :count],
+            None if dipoles is None else dipoles[frame],
+        ).attach(
             Atoms(
                 numbers[frame, :count],
                 positions[frame, :count],
                 info={} if charges is None else {"charge": charges[frame].item()},
-            ),
-            None if energies is None else energies[frame],
-            None if forces is None else forces[frame, :count],
-            None if dipoles is None else dipoles[frame],
+            )
         )
     return contents
 

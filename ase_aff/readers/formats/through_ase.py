@@ -16,6 +16,7 @@ from ase.io.formats import filetype, get_compression, ioformats
 from ase_aff.data.consistency import with_details
 from ase_aff.data.units import CONVERTED, Units, unit_keys_in
 from ase_aff.errors import AFFError
+from ase_aff.files import require_whole_database
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.text import encoding_of, head_of, open_bytes, open_text
 from ase_aff.wording import counted
@@ -37,8 +38,9 @@ BINARY_FORMATS = {
 }
 
 
-def read_through_ase(path: Path, head: bytes, index: slice | str, known_format: str = "") -> Contents:
+def read_through_ase(path: Path, index: slice | str, known_format: str = "") -> Contents:
     """`index` may also be a query, for a database."""
+    head = b"" if path.is_dir() else head_of(path)
     with _plain_copy(path, head) as plain:
         # An absolute path, or ASE takes a name that starts with "postgres" or "mysql" for a server.
         name = str(plain.absolute())
@@ -54,17 +56,21 @@ def read_through_ase(path: Path, head: bytes, index: slice | str, known_format: 
                 "Gaussian or ORCA; extxyz, .traj, .db or .npz; or another file that ase.io.read takes."
             )
         if format in ("db", "json"):
-            frames = _database_frames(name, format, index)
-        elif isinstance(index, str):
-            raise AFFError(f"@{index} after {path} is not a slice. Write it like @::10 or @0:500.")
-        elif format == "traj":
+            return Contents(format, _database_frames(name, format, index))
+        index = as_slice(index, path)
+        if format == "traj":
             with ase.io.Trajectory(name) as trajectory:
-                frames = {frame: trajectory[frame] for frame in range(len(trajectory))[index]}
-        else:
-            contents = _foreign_contents(path, plain, format)
-            contents.frames = dict(list(contents.frames.items())[index])
-            return contents
-    return Contents(format, frames)
+                return Contents(format, {frame: trajectory[frame] for frame in range(len(trajectory))[index]})
+        contents = _foreign_contents(path, plain, format)
+    contents.frames = dict(list(contents.frames.items())[index])
+    return contents
+
+
+def as_slice(index: slice | str, path: Path) -> slice:
+    """Only a database takes a query."""
+    if isinstance(index, str):
+        raise AFFError(f"@{index} after {path} is not a slice. Write it like @::10 or @0:500.")
+    return index
 
 
 def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
@@ -156,6 +162,8 @@ def _set_lammps_units(contents: Contents, path: Path) -> None:
 
 
 def _database_frames(name: str, format: str, index: slice | str) -> dict[int, Atoms]:
+    if format == "db":
+        require_whole_database(name)
     database = ase.db.connect(name, type=format, use_lock_file=False)
     rows = list(enumerate(database.select(index if isinstance(index, str) else None)))
     frames, units = {}, unit_keys_in(database.metadata)

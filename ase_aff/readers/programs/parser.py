@@ -14,7 +14,7 @@ from ase.units import Bohr, Hartree
 from scipy.spatial.distance import pdist
 
 from ase_aff.data.consistency import formula_of, theory_of
-from ase_aff.data.labels import attach_labels, labels_of
+from ase_aff.data.labels import Labels, labels_of
 from ase_aff.errors import UnreadableInputError
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.programs.lines import Lines
@@ -114,7 +114,7 @@ class Parser(ABC, Generic[JobType]):
                 f"The {self.program} output {self.path} has no complete frame: "
                 f"{listed(self.notes) or self._why_no_frame()}."
             )
-        with_forces = [atoms for atoms in self.frames if labels_of(atoms)[1] is not None]
+        with_forces = [atoms for atoms in self.frames if labels_of(atoms).forces is not None]
         if len(with_forces) in (0, len(self.frames)):
             return self.frames, self.notes
         levels = set(map(theory_of, with_forces))
@@ -123,7 +123,7 @@ class Parser(ABC, Generic[JobType]):
             shapes.setdefault((formula_of(atoms), theory_of(atoms)), []).append(pdist(atoms.positions))
         frames, others = [], {}
         for atoms in self.frames:
-            if labels_of(atoms)[1] is None:
+            if labels_of(atoms).forces is None:
                 if theory_of(atoms) not in levels and not choosing:
                     others[atoms.info["job"]] = theory_of(atoms)
                     continue
@@ -171,7 +171,7 @@ class Parser(ABC, Generic[JobType]):
             charge, multiplicity = self._job.charge_and_spin
             set_state(atoms, ElectronicState(charge, multiplicity - 1))
         forces = None if gradient is None else -gradient * (Hartree / Bohr)
-        self.frames.append(attach_labels(atoms, energy * Hartree, forces, dipole))
+        self.frames.append(Labels(energy * Hartree, forces, dipole).attach(atoms))
 
     def _report_job(self, unfinished: bool) -> None:
         """Note what the job lost, and how it ended. It is `unfinished` if its last geometry gave nothing."""

@@ -1,7 +1,6 @@
 """Which program wrote a file, and its parser or what to do for want of one."""
 
 import re
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.formats.through_ase import read_through_ase
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.programs.gamess import GamessParser
 from ase_aff.readers.programs.gaussian import GaussianParser
 from ase_aff.readers.programs.gradient_files import CheckpointParser, EngradParser, TurbomoleParser
@@ -88,19 +88,17 @@ def has_ended(path: Path) -> bool:
         return False
 
 
-def read_output(
-    path: Path, program: Program, index: slice, jobs: Collection[int], choosing: bool
-) -> Contents:
+def read_output(path: Path, program: Program, index: slice, options: ReadingOptions) -> Contents:
     if program.parser is None:
         raise AFFError(f"{path} is an output of {program.name}, which is not read. {program.advice}.")
-    parser = program.parser(path)
+    parser, jobs = program.parser(path), options.jobs
     if program.ase_format and isinstance(parser, StepParser) and parser.found_nothing and not jobs:
         with suppress(AFFError):  # then the parser says what it lacks
-            contents = read_through_ase(path, head_of(path), index, program.ase_format)
+            contents = read_through_ase(path, index, program.ase_format)
             for atoms in contents.frames.values():
                 parser.state_level(atoms)
             return contents
-    frames, notes = parser.result(choosing)
+    frames, notes = parser.result(choosing=options.theory is not None)
     if jobs:
         frames, notes = parser.frames, parser.notes
     chosen = [(frame, atoms) for frame, atoms in enumerate(frames) if not jobs or atoms.info["job"] in jobs]

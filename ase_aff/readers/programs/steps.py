@@ -4,7 +4,7 @@ Nothing carries over from one geometry to the next, so whatever is missing costs
 the others.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from ase import Atoms
 from scipy.spatial.distance import pdist
 
 from ase_aff.data.consistency import with_details
-from ase_aff.data.labels import attach_labels, carried_dipole, dipole_of, labels_of
+from ase_aff.data.labels import carried_dipole, labels_of
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.programs.parser import BaseJob, Parser, Unusable, check_labels
 
@@ -109,13 +109,13 @@ class StepParser(Parser[JobType]):
         last = self.frames[-1]
         if (
             last.info["job"] == max(self._job.number, 1)
-            and dipole_of(last) is None
+            and labels_of(last).dipole is None
             and len(last) == len(step.geometry)
         ):
             if step.dipole_axes is None:
                 step.dipole_axes = step.geometry.positions
             if np.abs(pdist(last.positions) - pdist(step.geometry.positions)).max(initial=0) < 1e-4:
-                attach_labels(last, *labels_of(last), self._dipole(step, last))
+                replace(labels_of(last), dipole=self._dipole(step, last)).attach(last)
 
     def _end_job(self) -> None:
         unfinished = self._step.geometry is not None and self._step.gradient is None

@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.distance import pdist
 
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
 from ase_aff.readers.elements import nucleus_of
@@ -87,7 +87,7 @@ def read_pair(half: Half, index: slice) -> Contents:
             if pdist(atoms.positions).min(initial=np.inf) < _CLOSEST_ATOMS:
                 raise ValueError("its atoms overlap, as in a file of forces. Give it CP2K's own name")
             on_these = _vectors(on_atoms[key]) if forces else None
-            contents.frames[frame] = attach_labels(atoms, number(key[1]), on_these)
+            contents.frames[frame] = Labels(number(key[1]), on_these).attach(atoms)
         except ValueError as error:
             contents.damaged[frame] = str(error)
     if forces is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms, units
 
-from ase_aff.data.labels import attach_labels
+from ase_aff.data.labels import Labels
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
@@ -58,7 +58,7 @@ def read_scratch(folder: Path, index: slice) -> Contents:
     for step in range(max(count, max(counts.values()) - 1))[index]:
         if step < count:
             atoms = Atoms(molecule.numbers, positions[step])
-            contents.frames[step] = attach_labels(atoms, energies[step], sign * forces[step])
+            contents.frames[step] = Labels(energies[step], sign * forces[step]).attach(atoms)
         else:
             contents.damaged[step] = ", ".join(f"{name} has {rows} rows" for name, rows in counts.items())
     if sign < 0:

@@ -1,0 +1,88 @@
+"""Stress is a label like the others, and a cell is part of a geometry."""
+
+import ase.db
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff.cli import main
+from ase_aff.data.labels import Labels, labels_of
+from ase_aff.geometry.geometries import geometry_key
+from ase_aff.labelling.folder import open_folder
+from ase_aff.labelling.labeller import Labeller
+from ase_aff.progress import silent
+from ase_aff.references.lookup import as_reference
+
+STRESS = np.arange(1.0, 7) / 100
+
+
+def sheared_copper(strain):
+    atoms = bulk("Cu")
+    atoms.cell = atoms.cell @ (np.eye(3) + strain * voigt_6_to_full_3x3_stress(STRESS))
+    return atoms
+
+
+@pytest.mark.parametrize("given", ["in.xyz", "in.traj", "in.db"])
+@pytest.mark.parametrize("written", ["out.xyz", "out.traj"])
+def test_stress_survives_reading_and_converting(given, written, tmp_path, capsys):
+    ase.io.write(tmp_path / given, Labels(1.0, np.ones((1, 3)), stress=STRESS).attach(bulk("Cu")))
+    assert not main(["convert", str(tmp_path / given), "-o", str(tmp_path / written)])
+    assert "Stresses" in capsys.readouterr().out
+    for frame in (read_frames(tmp_path / given)[0], ase.io.read(tmp_path / written)):
+        np.testing.assert_allclose(frame.get_stress(), STRESS)
+
+
+@pytest.mark.parametrize("stress", [STRESS, voigt_6_to_full_3x3_stress(STRESS).ravel()])
+def test_stress_is_in_the_units_of_energy_and_length(stress, tmp_path):
+    atoms = bulk("Cu")
+    atoms.info |= {"REF_energy": 1.0, "REF_stress": stress}
+    ase.io.write(tmp_path / "in.xyz", atoms)
+    (frame,) = read_frames(tmp_path / "in.xyz", energy_unit="hartree", length_unit="bohr")
+    np.testing.assert_allclose(frame.get_stress(), STRESS * units.Hartree / units.Bohr**3)
+
+
+@pytest.mark.parametrize("info", [{"stress_unit": "GPa"}, {"REF_stress": -STRESS}])
+def test_a_doubtful_stress_is_left_out_with_a_warning(info, tmp_path):
+    atoms = Labels(1.0, stress=STRESS).attach(bulk("Cu"))
+    atoms.info |= info
+    ase.io.write(tmp_path / "in.xyz", atoms)
+    with pytest.warns(AFFWarning, match="stress in .* was not read"):
+        (frame,) = read_frames(tmp_path / "in.xyz")
+    assert frame.calc.results == {"energy": 1.0}
+
+
+def test_stress_comes_back_from_a_worker_and_is_stored(tmp_path):
+    crystal, free = sheared_copper(1), molecule("H2")
+    crystal.info["source"] = free.info["source"] = "file"
+    with (
+        open_folder(tmp_path, "label") as folder,
+        Labeller(folder, as_reference(EMT), workers=1, progress=silent) as labeller,
+    ):
+        folder.request([crystal, free])
+        labeller.answer(2)
+    with open_folder(tmp_path, "label") as folder:
+        stresses = [labels_of(frame).stress for frame in folder.labels]
+    np.testing.assert_allclose(stresses[0], EMT().get_stress(crystal))
+    assert stresses[1] is None
+    assert np.array_equal(read_frames(f"{tmp_path / 'labels.db'}@0")[0].get_stress(), stresses[0])
+
+
+def test_only_a_periodic_cell_tells_geometries_apart():
+    assert geometry_key(sheared_copper(0)) == geometry_key(bulk("Cu")) != geometry_key(sheared_copper(0.01))
+    boxed = molecule("H2", cell=[9, 9, 9])
+    assert geometry_key(boxed) == geometry_key(molecule("H2"))
+
+
+def test_labels_are_stale_in_a_strained_cell_but_not_in_a_larger_box():
+    crystal = Labels(1.0).attach(bulk("Cu"))
+    crystal.cell = sheared_copper(1).cell
+    with pytest.raises(AFFError, match="cell was changed"):
+        labels_of(crystal)
+    boxed = Labels(1.0).attach(molecule("H2", vacuum=5, pbc=True))
+    boxed.center(vacuum=8)
+    assert labels_of(boxed).energy == 1.0
