@@ -232,6 +232,16 @@ def test_it_says_on_attaching_which_drivers_it_cannot_stop_or_watch(atoms, ethan
     assert UncertaintyMonitor(optimiser, stop=True, output=None) and not optimiser.run()
     assert optimiser.nsteps == 0
 
+    class Deaf(FIRE):
+        def run(self):
+            for self.nsteps in range(3):
+                self.call_observers()
+
+    optimiser = Deaf(atoms, logfile=None)
+    UncertaintyMonitor(optimiser, stop=True, output=None)
+    with pytest.raises(AFFError, match="cannot stop Deaf"):
+        optimiser.run()
+
 
 def test_a_wild_trial_move_is_high_and_unsure_but_no_error(atoms, ethanol_model):
     rng, home, energy = np.random.default_rng(0), atoms.get_positions(), atoms.get_potential_energy()

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ase_aff.data.consistency import formula_of, theory_of
+    from ase_aff.data.consistency import theory_of
     from ase_aff.data.labels import labels_of
     from ase_aff.data.writing import format_for, write_frames
     from ase_aff.files import check_writable
@@ -46,5 +46,5 @@ def run(args: argparse.Namespace) -> None:
     print_table(rows, header=["File", "Format", "Frames", *columns.values(), "Read in"])
     theory = next(filter(None, map(theory_of, frames)), "")
     level = f" at {theory}" if theory else ""
-    what = f"{counted(len(frames), 'frame')} of {formula_of(frames[0])}{level}"
+    what = f"{counted(len(frames), 'frame')} of {frames[0].get_chemical_formula()}{level}"
     print(f"\nWrote {what} to {args.output}, in eV and Å.")

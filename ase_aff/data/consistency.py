@@ -14,10 +14,6 @@ NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the outpu
 _BEFORE_DETAILS = ", with "
 
 
-def formula_of(atoms: Atoms) -> str:
-    return atoms.get_chemical_formula("hill")
-
-
 def theory_of(atoms: Atoms) -> str:
     return str(atoms.info.get("theory") or "")
 
@@ -42,8 +38,9 @@ def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None
     if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
         raise WrongMoleculeError(
             f"The frames are of different molecules, and a model is for one:\n"
-            f"{census(frames, origins, formula_of)}\n"
-            f"Choose one with --formula (formula= of read_frames), as in --formula {formula_of(frames[-1])}."
+            f"{census(frames, origins, Atoms.get_chemical_formula)}\n"
+            "Choose one with --formula (formula= of read_frames), as in "
+            f"--formula {frames[-1].get_chemical_formula()}."
         )
 
 

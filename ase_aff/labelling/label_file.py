@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.arguments import require_positive
-from ase_aff.data.consistency import formula_of, require_one_formula
+from ase_aff.data.consistency import require_one_formula
 from ase_aff.data.labels import defect_of, labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
@@ -90,8 +90,9 @@ def label(
     check_writable(path, overwrite=overwrite or (directory / "run.json").exists())
     chosen = as_reference(reference)
     geometries = _geometries(frames, chosen)
-    for geometry in geometries if energy_only else ():
-        geometry.info[ENERGY_ONLY] = True
+    if energy_only:
+        for geometry in geometries:
+            geometry.info[ENERGY_ONLY] = True
     with (
         open_folder(directory, "label") as folder,
         Labeller(
@@ -104,10 +105,10 @@ def label(
             progress=progress or silent,
         ) as labeller,
     ):
-        if folder.labels and formula_of(folder.labels[0]) != formula_of(geometries[0]):
+        formula = geometries[0].get_chemical_formula()
+        if folder.labels and (theirs := folder.labels[0].get_chemical_formula()) != formula:
             raise AFFError(
-                f"{path} has labels of {formula_of(folder.labels[0])}, and these frames are "
-                f"{formula_of(geometries[0])}. Choose another output."
+                f"{path} has labels of {theirs}, and these frames are {formula}. Choose another output."
             )
         labeller.check(geometries[0])
         state = state_of_run(folder)

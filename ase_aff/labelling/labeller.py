@@ -15,7 +15,7 @@ from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
-from ase_aff.references.base import ENERGY_ONLY, Reference, check
+from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
 from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
 from ase_aff.references.worker import saved_outcome
@@ -62,13 +62,16 @@ class Labeller(ExitStack):
 
     def check(self, atoms: Atoms) -> None:
         """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
-        if self._workers is None:
-            outcome = check(self._reference, atoms)
-        else:
-            outcome = self._workers.ask(check, atoms)
+
+        def ask(question: Question) -> Outcome:
+            if self._workers is None:
+                return question(self._reference, atoms)
+            outcome = self._workers.ask(question, atoms)
             if "error" in outcome:
                 raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
-        adopt_level(self._folder, outcome, lambda: any(map(self._has_answer, self._folder.outstanding())))
+            return outcome
+
+        adopt_level(self._folder, ask, lambda: any(map(self._has_answer, self._folder.outstanding())))
 
     def answer(self, most: int) -> list[Path]:
         """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""

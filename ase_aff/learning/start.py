@@ -7,9 +7,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import (
-    formula_of,
     level_key,
     one_state,
+    require_one_formula,
     require_one_theory,
     theory_of,
     without_details,
@@ -84,7 +84,10 @@ class Start:
         try:
             self._order_in(stored_targets(folder))
         except AFFError as error:
-            theirs, ours = formula_of(folder.state.start[0]), formula_of(self.geometries[0])
+            theirs, ours = (
+                folder.state.start[0].get_chemical_formula(),
+                self.geometries[0].get_chemical_formula(),
+            )
             raise WrongMoleculeError(
                 f"{folder.path} is a run on {theirs}, but {self.origin} is "
                 f"{'an isomer of it' if theirs == ours else ours}. Choose another folder."
@@ -131,6 +134,7 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     frames, origins = gather_frames(source)
     if not frames:
         raise AFFError("There is no frame to start from. Give a geometry, or labelled frames.")
+    require_one_formula(frames, origins)
     _, positions, orders = align_frames(frames, origins)
     # The label of a lone geometry is a leftover of whatever relaxed it.
     if len(frames) == 1:

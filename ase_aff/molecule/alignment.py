@@ -9,7 +9,7 @@ from ase import Atoms
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
-from ase_aff.molecule.matching import STEP, check_apart, check_finite, order_by_element, same_formula
+from ase_aff.molecule.matching import STEP, check_apart, check_finite, order_by_element
 from ase_aff.molecule.periodic import is_condensed, unwrap
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.states import State, linked_groups
@@ -22,15 +22,13 @@ _POLLED_FRAMES = 6000  # at most, to find a typical one
 def align_frames(
     frames: Sequence[Atoms], origins: Sequence[str], *, reactive: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unwrap frames of one molecule and bring them into the first one's atom order.
+    """Unwrap frames of one formula and bring them into the first one's atom order.
 
     Returns the atomic numbers (N,), the positions (M, N, 3) and the orders (M, N): `forces[order]` goes
     with a frame's returned positions. A frame that already fits is not renumbered. `origins` name the
     frames in messages. Isomers must be linked by frames between them, unless `reactive` is set.
     """
-    unwrapped = np.array(
-        [_whole_molecule(frames[0], origins[0], *pair) for pair in zip(frames, origins, strict=True)]
-    )
+    unwrapped = np.array([_whole_molecule(*pair) for pair in zip(frames, origins, strict=True)])
     typical = _typical_frame(frames, unwrapped)
     numbers = frames[typical].numbers
     by_element = np.array([order_by_element(frame.numbers, numbers) for frame in frames])
@@ -133,13 +131,8 @@ def _in_order(positions: np.ndarray, orders: np.ndarray) -> np.ndarray:
     return np.take_along_axis(positions, orders[:, :, None], axis=1)
 
 
-def _whole_molecule(first: Atoms, first_origin: str, atoms: Atoms, origin: str) -> np.ndarray:
+def _whole_molecule(atoms: Atoms, origin: str) -> np.ndarray:
     """The unwrapped positions of a training frame, once it has passed the checks that need no bonds."""
-    if not same_formula(atoms.numbers, first.numbers):
-        raise WrongMoleculeError(
-            f"The frames are of different molecules: {first_origin} is {formula_of(first.numbers)}, but "
-            f"{origin} is {formula_of(atoms.numbers)}. Train one model for each."
-        )
     if len(atoms) < 2:
         raise AFFError(f"{origin} has fewer than two atoms. A model is for a molecule or a cluster.")
     check_finite(atoms, origin)

@@ -62,17 +62,13 @@ class UncertaintyMonitor:
             )
         if threshold is not None and not threshold >= 0:
             raise AFFError(f"The threshold is {threshold}. Give a force uncertainty in eV/Å, 0 or more.")
-        name = type(dyn).__name__
         if stop and not can_be_stopped(dyn):
-            raise AFFError(
-                f"The monitor cannot stop {name}, which runs a loop of its own. Leave out stop=True and "
-                "raise from a callback, or use a driver such as FIRE, BFGS or Langevin."
-            )
+            raise _cannot_stop(dyn)
         self._caveat = ""
         if not shows_every_step(dyn):
             self._caveat = (
-                f"The monitor cannot watch every step of {name}, which shows it only some geometries. "
-                "Check the others with model.predict."
+                f"The monitor cannot watch every step of {type(dyn).__name__}, which shows it only some "
+                "geometries. Check the others with model.predict."
             )
             warnings.warn(self._caveat, AFFWarning, stacklevel=2)
         images = moving_images(dyn)
@@ -144,6 +140,8 @@ class UncertaintyMonitor:
 
     def _check(self) -> None:
         step = self._dyn.nsteps
+        if self.stopped and step > self._dyn.max_steps:  # a driver from outside ASE has run on
+            raise _cannot_stop(self._dyn)
         if self._steps and self._steps[-1] == step:
             del self._steps[-1], self._uncertainties[-1], self._over[-1]
         readings = [_read_uncertainty(image) for image in moving_images(self._dyn)]
@@ -197,6 +195,13 @@ class UncertaintyMonitor:
         if self._file is not None:
             self._file.add(frame, in_place_of=beaten)
         return frame
+
+
+def _cannot_stop(dyn: Any) -> AFFError:
+    return AFFError(
+        f"The monitor cannot stop {type(dyn).__name__}, which runs a loop of its own. Leave out stop=True "
+        "and raise from a callback, or use a driver such as FIRE, BFGS or Langevin."
+    )
 
 
 def _read_uncertainty(atoms: Atoms) -> tuple[Atoms, np.ndarray, bool]:

@@ -8,7 +8,6 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.transform import Rotation
 
-from ase_aff.data.consistency import formula_of
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import state_of
@@ -98,7 +97,8 @@ class _Geometry:
     def __init__(self, start: Atoms, atoms: Atoms, origin: str, is_built: bool = False) -> None:
         if not same_formula(atoms.numbers, start.numbers):
             raise WrongMoleculeError(
-                f"{_capitalised(origin)} is {formula_of(atoms)}, but the start is {formula_of(start)}. Give "
+                f"{_capitalised(origin)} is {atoms.get_chemical_formula()}, but the start is "
+                f"{start.get_chemical_formula()}. Give "
                 "every atom on both sides: put all the fragments in one geometry."
             )
         ours = state_of(start, guesses=False)

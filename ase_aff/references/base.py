@@ -2,6 +2,7 @@
 
 import importlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -44,6 +45,10 @@ class Reference(ABC):
 
     def _theory(self, atoms: Atoms) -> str:
         return ""
+
+
+# What a worker can be asked about a reference, with no calculation.
+Question = Callable[[Reference, Atoms], Outcome]
 
 
 class RunnableReference(Reference):

@@ -41,11 +41,6 @@ def own_state(outermost: Any, atoms: Atoms, *, defaults: bool = True) -> Electro
     return reduce(ElectronicState.over, states, ElectronicState())
 
 
-def ignores_info(outermost: Any) -> bool:
-    """Whether a calculator has a setting for the state, or drives a program: those read only the arrays."""
-    return any(_settings_of(one) or hasattr(one, "profile") for one in calculators_in(outermost))
-
-
 def stating(atoms: Atoms, state: ElectronicState) -> Atoms:
     """A copy that states `state` in every way that calculators read it."""
     told = copy_geometry(atoms, state=state)
@@ -58,7 +53,7 @@ def stating(atoms: Atoms, state: ElectronicState) -> Atoms:
     return told
 
 
-def _settings_of(calculator: Any, defaults: bool = True) -> dict[str, Any]:
+def state_settings(calculator: Any, defaults: bool = True) -> dict[str, Any]:
     """Its settings of charge and spin: whole numbers, or None for those that are left open."""
     parameters = parameters_of(calculator)
     implied = [_IMPLIED.get(kind.__name__, {}) for kind in type(calculator).__mro__ if defaults]
@@ -75,7 +70,7 @@ def _settings_of(calculator: Any, defaults: bool = True) -> dict[str, Any]:
 def _asked_by(outermost: Any, atoms: Atoms, defaults: bool = True) -> Iterator[tuple[str, ElectronicState]]:
     """Each calculator that has such settings, in words, and the state that they ask for."""
     for calculator in calculators_in(outermost):
-        if not (settings := _settings_of(calculator, defaults)):
+        if not (settings := state_settings(calculator, defaults)):
             continue
         given = {key: int(value) for key, value in settings.items() if value is not None}
         asker = (

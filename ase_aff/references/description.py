@@ -19,53 +19,28 @@ def describe(outermost: Any) -> str:
     """The class and the chosen settings of a calculator, and of each that it wraps."""
     parts = []
     for calculator in calculators_in(outermost):
-        settings = _chosen(calculator)
+        settings = chosen_settings(calculator)
         if (weights := attributes_of(getattr(calculator, "mixer", None)).get("weights")) is not None:
             settings["weights"] = [float(weight) for weight in weights]
-        parts.append(f"{type(calculator).__name__} {_text(settings)}")
+        parts.append(f"{type(calculator).__name__} {as_text(settings)}")
     return parts[0] + (f" around {' and '.join(parts[1:])}" if parts[1:] else "")
 
 
-def former_description(name: str, calculator: Any) -> dict[str, Any]:
-    """What `matches_former` needs. Older run folders list all the outermost calculator's parameters."""
-
-    def bare(value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else type(value).__name__
-
-    return {
-        "head": f"{name} giving {type(calculator).__name__} ",
-        "settings": json.loads(json.dumps(_settings(calculator), default=bare)),
-        "chosen": list(_chosen(calculator)),
-    }
-
-
-def matches_former(recorded: str, former: dict[str, Any]) -> bool:
-    """Whether `recorded` is of the same calculator, but for defaults that an upgrade has added since."""
-    if not recorded.startswith(former["head"]):
-        return False
-    try:
-        then = json.loads(recorded.removeprefix(former["head"]))
-    except ValueError:
-        return False
-    now = {key: value for key, value in former["settings"].items() if key in then or key in former["chosen"]}
-    return _text(then) == _text(now)
-
-
-def _settings(calculator: Any) -> dict[str, Any]:
+def settings_of(calculator: Any) -> dict[str, Any]:
     return {key: value for key, value in parameters_of(calculator).items() if key.lower() not in _INCIDENTAL}
 
 
-def _chosen(calculator: Any) -> dict[str, Any]:
+def chosen_settings(calculator: Any) -> dict[str, Any]:
     """The settings that are not defaults, of which each version of a package has its own."""
     defaults = getattr(calculator, "default_parameters", None) or {}
     return {
         key: value
-        for key, value in _settings(calculator).items()
-        if key not in defaults or json.loads(_text(value)) != json.loads(_text(defaults[key]))
+        for key, value in settings_of(calculator).items()
+        if key not in defaults or json.loads(as_text(value)) != json.loads(as_text(defaults[key]))
     }
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return json.dumps(value, sort_keys=True, default=_plain)
 
 
@@ -78,7 +53,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Enum):
         return value.name
     if isinstance(value, set | frozenset):
-        return sorted(map(_text, value))
+        return sorted(map(as_text, value))
     if hasattr(value, "__qualname__"):
         return value.__qualname__
     if is_dataclass(value):

@@ -19,7 +19,7 @@ from ase import Atoms
 
 from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError
-from ase_aff.references.base import Outcome, Reference
+from ase_aff.references.base import Outcome, Question, Reference
 from ase_aff.references.cluster import Cluster, connect
 from ase_aff.references.worker import Call, end_session, run_call, saved_outcome
 from ase_aff.resources import thread_count
@@ -58,7 +58,7 @@ class Workers:
         self._had_workers = False
         self._warned: set[str] = set()
 
-    def ask(self, question: Callable[[Reference, Atoms], Outcome], atoms: Atoms) -> Outcome:
+    def ask(self, question: Question, atoms: Atoms) -> Outcome:
         """Have a worker answer a question about the reference, such as `check`, while no call runs."""
         self._start(replace(self._call(atoms, None), question=question), 1)
         if not wait(self._running, _PATIENCE_S).done:

@@ -27,7 +27,7 @@ from ase import Atoms
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write
 from ase_aff.references import termination
-from ase_aff.references.base import Outcome, Reference, calculate, check
+from ase_aff.references.base import Outcome, Question, calculate, check
 from ase_aff.references.cluster import withdrawal_test
 
 _START_UP_S = 300
@@ -52,7 +52,7 @@ class Call:
     timeout_s: float
     atoms: Atoms
     stem: Path | None  # where its files go; None asks only the question
-    question: Callable[[Reference, Atoms], Outcome] = check
+    question: Question = check
 
 
 def run_call(call: Call) -> Outcome:

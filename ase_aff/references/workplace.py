@@ -2,6 +2,8 @@
 
 Only what is named comes along, and as a copy: a link to an old output in the user's folder would be
 written through by every worker at once.
+
+`_names_in` is the one place in the package that reads bytecode. It is a guess, kept as users rely on it.
 """
 
 import os

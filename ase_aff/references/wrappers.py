@@ -7,10 +7,12 @@ from typing import Any
 from ase import Atoms
 
 
-def calculators_in(outermost: Any) -> list[Any]:
-    """A calculator and all that it wraps, however deeply, each once."""
+def calculators_in(outermost: Any, innermost: type | tuple[type, ...] = ()) -> list[Any]:
+    """A calculator and all that it wraps, however deeply, each once. The `innermost` kinds wrap none."""
     found = [outermost]
     for calculator in found:
+        if isinstance(calculator, innermost):
+            continue
         for value in held_by(calculator):
             if _is_calculator(value) and not any(value is known for known in found):
                 found.append(value)

@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 from scipy.spatial.distance import pdist
 
-from ase_aff.data.consistency import formula_of, theory_of
+from ase_aff.data.consistency import theory_of
 from ase_aff.data.labels import Labels, labels_of
 from ase_aff.errors import UnreadableInputError
 from ase_aff.geometry.electrons import ElectronicState, set_state
@@ -120,14 +120,16 @@ class Parser(ABC, Generic[JobType]):
         levels = set(map(theory_of, with_forces))
         shapes: dict[tuple[str, str], list[np.ndarray]] = {}
         for atoms in with_forces:
-            shapes.setdefault((formula_of(atoms), theory_of(atoms)), []).append(pdist(atoms.positions))
+            shapes.setdefault((atoms.get_chemical_formula(), theory_of(atoms)), []).append(
+                pdist(atoms.positions)
+            )
         frames, others = [], {}
         for atoms in self.frames:
             if labels_of(atoms).forces is None:
                 if theory_of(atoms) not in levels and not choosing:
                     others[atoms.info["job"]] = theory_of(atoms)
                     continue
-                known = shapes.get((formula_of(atoms), theory_of(atoms)))
+                known = shapes.get((atoms.get_chemical_formula(), theory_of(atoms)))
                 if known and np.abs(known - pdist(atoms.positions)).max(axis=1, initial=0).min() < _NO_MOVE:
                     continue
             frames.append(atoms)
