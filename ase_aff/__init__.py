@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from ase_aff.learning.learn import learn as learn
     from ase_aff.learning.loop import LearningResult as LearningResult
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
-    from ase_aff.models.base import Model as Model
-    from ase_aff.models.base import Prediction as Prediction
-    from ase_aff.models.loading import load as load
+    from ase_aff.models.model import Model as Model
+    from ase_aff.models.model import load as load
+    from ase_aff.models.prediction import Prediction as Prediction
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
     from ase_aff.paths.profile import profile as profile
     from ase_aff.paths.result import Profile as Profile
@@ -55,8 +55,8 @@ _PUBLIC = {
     "LabellingResult": "labelling.label_file",
     "LearningCurve": "evaluation",
     "LearningResult": "learning.loop",
-    "Model": "models.base",
-    "Prediction": "models.base",
+    "Model": "models.model",
+    "Prediction": "models.prediction",
     "Profile": "paths.result",
     "PySCFReference": "references.pyscf",
     "QChemReference": "references.qchem",
@@ -75,7 +75,7 @@ _PUBLIC = {
     "label": "labelling.label_file",
     "learn": "learning.learn",
     "learning_curve": "evaluation",
-    "load": "models.loading",
+    "load": "models.model",
     "profile": "paths.profile",
     "read_frames": "readers.reading",
     "sample": "sampling.sample",

@@ -13,11 +13,10 @@ from ase.outputs import Properties
 
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.loading import load
+from ase_aff.models.methods import DEFAULT_METHOD
+from ase_aff.models.model import Model, load
 from ase_aff.models.prediction import PROPERTIES, as_results
-from ase_aff.molecule.periodic import image_distances, is_periodic
+from ase_aff.models.system import System
 
 if TYPE_CHECKING:
     from ase.vibrations import VibrationsData
@@ -59,7 +58,7 @@ class AFFCalculator(Calculator):
     def __copy__(self) -> Self:
         """A calculator that shares the model, but not the settings or the run that it follows."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), parameters=copy(self.parameters), _matcher=copy(self._matcher))
+        vars(twin).update(vars(self), parameters=copy(self.parameters), _system=copy(self._system))
         return twin
 
     @property
@@ -79,13 +78,11 @@ class AFFCalculator(Calculator):
         if not model.conserves_energy:
             warnings.warn(
                 f"The forces of this {model.method} model do not conserve energy, so dynamics heats up and "
-                'optimisers may stall. For those, train with the default method, "conservative".',
+                f'optimisers may stall. For those, train with the default method, "{DEFAULT_METHOD.name}".',
                 AFFWarning,
                 stacklevel=2,
             )
-        self._model = model
-        self._arrays = ArrayModel(model)
-        self._matcher = self._arrays.matcher(follows_a_run=True)
+        self._model, self._system = model, System(model)
         self._steps_to_image_check = 0
         self._list_properties(getattr(self, "parameters", {}).get("uncertainty", True))
         self.reset()
@@ -101,9 +98,11 @@ class AFFCalculator(Calculator):
         return super().set(uncertainty=uncertainty)
 
     def _list_properties(self, uncertainty: bool) -> None:
-        self.implemented_properties = (
-            _PLAIN_RESULTS + _UNCERTAINTIES * uncertainty + ["dipole"] * self._arrays.has_dipoles
-        )
+        self.implemented_properties = list(_PLAIN_RESULTS)
+        if uncertainty:
+            self.implemented_properties += _UNCERTAINTIES
+        if self._system.model.has_dipoles:
+            self.implemented_properties.append("dipole")
 
     # ASE copies the atoms at every step. Building them only when asked saves a tenth of a step's time.
     @property
@@ -141,7 +140,7 @@ class AFFCalculator(Calculator):
         if is_stale or (name not in self.results and name != "dipole"):
             self.calculate(atoms)
         elif atoms is not None:
-            self._matcher.check_state(atoms)
+            self._system.matcher.check_state(atoms)
         if name not in self.results:
             self._add_dipole()
         value = self.results[name]
@@ -161,17 +160,17 @@ class AFFCalculator(Calculator):
             )
         # A refusal below must not leave the last frame's results to pass for this one's.
         self._geometry, self.results = None, {}
-        positions, order = self._matcher.positions(atoms)
+        positions = self._system.follow(atoms)
         self._watch_images(atoms, positions)
-        results = as_results(self._arrays.predict(positions[None], self.parameters["uncertainty"]), order)
+        results = as_results(self._system.predict(positions[None], self.parameters["uncertainty"]))
         results["free_energy"] = results["energy"]
-        results["touches_wall"] |= self._matcher.is_ambiguous
+        results["touches_wall"] |= self._system.matcher.is_ambiguous
         self._geometry, self.results, self._positions = _geometry_of(atoms), results, positions
         if "dipole" in (properties or ()):
             self._add_dipole()
 
     def _add_dipole(self) -> None:
-        self.results["dipole"] = self._arrays.dipoles(self._positions[None])[0]
+        self.results["dipole"] = self._system.dipoles(self._positions[None])[0]
 
     def export_properties(self) -> Properties:
         """The results that ASE has names for; it refuses any others."""
@@ -179,7 +178,8 @@ class AFFCalculator(Calculator):
 
     def get_hessian(self, atoms: Atoms) -> np.ndarray:
         """The energy's analytic second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
-        return self._arrays.hessian(*self._matcher.positions(atoms))
+        system = copy(self._system)  # since `results` belong to the numbering that it has
+        return system.hessian(system.follow(atoms))
 
     def get_vibrations(self, atoms: Atoms, *, indices: Sequence[int] | None = None) -> "VibrationsData":
         """Harmonic modes of the atoms with the given indices: by default, all that are not fixed."""
@@ -199,9 +199,9 @@ class AFFCalculator(Calculator):
             return
         self._checked_cell: bytes = cell
         self._steps_to_image_check = _STEPS_BETWEEN_IMAGE_CHECKS
-        if self._warned_of_images or not is_periodic(atoms):
+        if self._warned_of_images:
             return
-        gap = image_distances(atoms, positions).min()
+        gap = self._system.model.domain.image_gap(atoms, positions)
         if gap < _IMAGE_CLEARANCE:
             self._warned_of_images = True
             warnings.warn(

@@ -19,9 +19,8 @@ from scipy.spatial import KDTree
 from ase_aff.calculator import AFFCalculator
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.periodic import unwrap
 from ase_aff.wording import in_milli
 
 logger = logging.getLogger(__name__)
@@ -44,7 +43,7 @@ class Tally:
 
 def serve(model: Model, start: Atoms, address: Address, *, wait_seconds: float) -> Tally:
     """Answer i-PI until it ends the run. i-PI sends no elements, so `start` gives them, in i-PI's order."""
-    atoms = copy_geometry(start, unwrap(start), cell=False)
+    atoms = copy_geometry(start, parts_of(model).domain.unwrap(start), cell=False)
     atoms.calc = AFFCalculator(model)
     atoms.get_forces()  # refuse the wrong molecule, and load the compiled code, before i-PI waits on us
     tally = Tally(model.validation.threshold)
@@ -106,9 +105,8 @@ def _converse(protocol: IPIProtocol, atoms: Atoms, tally: Tally) -> None:
         elif message == "GETFORCE":
             results = atoms.calc.results
             notes = _extras(results, tally)
-            if (
-                "dipole" in atoms.calc.implemented_properties
-            ):  # the one extra that i-PI reads, in its own units
+            # The one extra that i-PI reads, in its own units.
+            if "dipole" in atoms.calc.implemented_properties:
                 notes["dipole"] = (atoms.get_dipole_moment() / Bohr).tolist()
             extras = np.frombuffer(json.dumps(notes).encode(), dtype=np.byte)
             protocol.sendforce(results["energy"], results["forces"], np.zeros((3, 3)), extras)
@@ -142,7 +140,8 @@ def _receive_positions(protocol: IPIProtocol, atoms: Atoms, check_unit: bool) ->
     # With pbc="true" i-PI folds atoms into a cell around the origin, which can split the molecule.
     fractions = positions @ np.linalg.inv(cell)
     if np.abs(fractions).max() <= 0.5 + 1e-9 and np.ptp(fractions, axis=0).max() > 0.5:
-        positions = unwrap(Atoms(atoms.numbers, positions, cell=cell, pbc=True))
+        domain = parts_of(atoms.calc.model).domain
+        positions = domain.unwrap(Atoms(atoms.numbers, positions, cell=cell, pbc=True))
     if check_unit and not 0.7 < (ratio := _spacing(positions) / _spacing(atoms.positions)) < 1.5:
         raise AFFError(
             f"The molecule that i-PI sent is {ratio:.2f} times the size of the starting geometry. i-PI reads "

@@ -1,10 +1,8 @@
 """Frames in, calibrated model out."""
 
-import inspect
 import warnings
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -16,16 +14,16 @@ from ase_aff.data import checks
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset
+from ase_aff.domains.base import Domain
+from ase_aff.domains.one_molecule import KnownStates, OneMolecule
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, inherited_guide, open_guide
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.conservative.invariance import notice_after, notice_before
-from ase_aff.models.methods import method_package
-from ase_aff.molecule.states import State
-from ase_aff.molecule.structure import Molecule
+from ase_aff.models.job import TrainingJob, notice_after, notice_before
+from ase_aff.models.methods import DEFAULT_METHOD, Method, method_named
+from ase_aff.models.model import Model, as_model, parts_of
+from ase_aff.models.parts import ModelParts
 from ase_aff.progress import Progress, silent
 from ase_aff.resources import available_memory
 
@@ -40,7 +38,7 @@ GB = 1e9
 def train(
     frames: Frames,
     *,
-    method: str = "conservative",
+    method: str = DEFAULT_METHOD.name,
     max_frames: int | None = None,
     seed: int = 0,
     warm_start: Model | None = None,
@@ -75,120 +73,92 @@ def train(
     Raises:
         TooLargeError: If memory would force it below 50 frames, or below `max_frames`.
     """
-    _check_options(method, method_package(method).fit, options)
-    check_seed(seed)
-    check_size(max_frames, memory_limit_gb)
-    if guide is not None and method != "conservative":
+    job = training_job(method, options, seed, max_frames, memory_limit_gb)
+    if guide is not None and not job.method.takes_guide:
         raise AFFError(f"The {method} method takes no guide. Leave out the guide, or the method.")
-    chosen, progress = None if guide is None else as_guide(guide), progress or silent
+    job = replace(job, progress=progress or silent, check_labels=check_labels)
+    chosen = None if guide is None else as_guide(guide)
     data = build_dataset(frames, reactive=reactive or isinstance(chosen, Model))
     if chosen is None:
-        chosen = inherited_guide(data, method)
-    data = _usable_frames(data, method, chosen is not None)
-    with (
-        nullcontext()
-        if chosen is None
-        else open_guide(chosen, copy_geometry(data.frame(0)), progress) as opened
-    ):
-        model = train_on(
-            opened.matched(data) if isinstance(opened, ModelGuide) else data,
-            method=method,
-            max_frames=max_frames,
-            seed=seed,
-            warm_start=warm_start,
-            progress=progress,
-            check_labels=check_labels,
-            memory_limit_gb=memory_limit_gb,
-            guide=opened,
-            announce=True,
-            **options,
-        )
-    ArrayModel(model).learn_dipoles(seed, check_labels, progress)
-    if method == "conservative" and (notice := notice_after(model)):
+        chosen = inherited_guide(data, job.method)
+    data = _usable_frames(data, job.method, chosen is not None)
+    with open_guide(chosen, copy_geometry(data.frame(0)), job.progress) as opened:
+        if isinstance(opened, ModelGuide):
+            data = opened.matched(data)
+        domain = domain_for(data, opened)
+        if warm_start is not None:
+            _check_warm_start(warm_start, method, domain)
+            job = replace(job, warm_start=parts_of(warm_start).potential)
+        if notice := notice_before(domain, job.method):
+            warnings.warn(notice, AFFWarning, stacklevel=2)
+        parts = train_on(domain, data, job, opened)
+    parts = parts.with_dipoles(seed, check_labels, job.progress)
+    if notice := notice_after(parts):
         warnings.warn(notice, AFFWarning, stacklevel=2)
-    return model
+    return as_model(parts)
 
 
-def train_on(
-    data: Dataset,
-    *,
-    method: str = "conservative",
-    max_frames: int | None,
-    seed: int,
-    warm_start: Model | None,
-    progress: Progress,
-    check_labels: bool,
-    memory_limit_gb: float | None,
-    states: Sequence[State] = (),
-    guide: Guide | None = None,
-    announce: bool = False,
-    **options: Any,
-) -> Model:
-    """What `train` does once it has read the frames and checked its arguments, with any known states.
+def training_job(
+    method: str, options: dict[str, Any], seed: int, max_frames: int | None, memory_limit_gb: float | None
+) -> TrainingJob:
+    """Check these arguments of `train`."""
+    chosen = method_named(method)
+    for name in options:
+        if name not in chosen.options:
+            raise AFFError(
+                f"The {method} method has no option {name!r}. Its options are {', '.join(chosen.options)}."
+            )
+    check_seed(seed)
+    check_size(max_frames, memory_limit_gb)
+    limit = bytes_to_plan_for(memory_limit_gb)
+    return TrainingJob(method=chosen, options=options, seed=seed, max_frames=max_frames, memory_limit=limit)
 
-    announce: whether to say what to expect of a large cluster.
-    """
-    memory_limit, rng = _memory_limit(memory_limit_gb), np.random.default_rng(seed)
+
+def domain_for(data: Dataset, guide: Guide | None = None, states: KnownStates = ()) -> Domain:
+    """What a model of these frames is for: all that a guide's model is, or what the frames show."""
     if isinstance(guide, ModelGuide):
-        molecule = guide.molecule
-    else:
-        seen = data.positions if guide is None else np.concatenate([data.positions, guide.positions])
-        molecule = Molecule.from_frames(data.numbers, seen, states)
-    n_frames = frames_to_fit(molecule, len(data), max_frames, memory_limit / GB, method=method)
-    if check_labels:
+        return guide.domain(data.state)
+    return OneMolecule.found_in(data, guide.positions if guide else None, states)
+
+
+def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | None = None) -> ModelParts:
+    """Check the frames, and fit as many of them as the job allows."""
+    gigabytes, rng = job.memory_limit / GB, np.random.default_rng(job.seed)
+    n_frames = frames_to_fit(domain, len(data), job.max_frames, gigabytes, method=job.method)
+    if job.check_labels:
         checks.check_labels(data)
-    if announce and method == "conservative" and (notice := notice_before(molecule)):
-        warnings.warn(notice, AFFWarning, stacklevel=3)
-    if warm_start is not None:
-        _check_warm_start(warm_start, method, molecule)
     if n_frames < len(data):
-        if max_frames is None:
-            is_quick = n_frames == _affordable(molecule)
-            reason = "train in minutes" if is_quick else f"fit in {memory_limit / GB:.3g} GB of memory"
+        if job.max_frames is None:
+            is_quick = n_frames == _affordable(domain)
+            reason = "train in minutes" if is_quick else f"fit in {gigabytes:.3g} GB of memory"
             warnings.warn(
                 f"{len(data)} frames are more than would {reason}, so a diverse subset of {n_frames} is "
                 "used. Choose another size with --frames N (max_frames=N in Python).",
                 AFFWarning,
                 stacklevel=3,
             )
-        data = data.take(_subset(data, n_frames, rng))
-    if guide is not None:
-        wanted = frames_for_guide(len(data.numbers), len(data))
-        return fit_guided(
-            molecule,
-            data,
-            guide,
-            n_guide_frames=frames_to_fit(molecule, wanted, None, memory_limit / GB, at_least=len(data)),
-            seed=seed,
-            progress=progress,
-            warm_start=warm_start,
-            memory_limit=memory_limit,
-            **options,
-        )
-    return method_package(method).fit(
-        molecule,
-        data,
-        rng=rng,
-        progress=progress,
-        memory_limit=memory_limit,
-        warm_start=warm_start,
-        **options,
-    )
+        # Frames with forces teach far more.
+        data = data.take(diverse_subset(domain.fingerprints(data.positions), n_frames, rng, data.has_forces))
+    if guide is None:
+        return job.fit(domain, data, rng)
+    wanted = frames_for_guide(domain.n_atoms, len(data))
+    n_frames = frames_to_fit(domain, wanted, None, gigabytes, method=job.method, at_least=len(data))
+    return fit_guided(domain, data, job, guide, n_frames)
 
 
 def frames_to_fit(
-    molecule: Molecule,
+    domain: Domain,
     available: int,
     max_frames: int | None,
     memory_limit_gb: float | None,
     *,
-    method: str = "conservative",
+    method: Method = DEFAULT_METHOD,
     at_least: int = 0,
 ) -> int:
     """How many frames to train on: `max_frames`, or else what is quick or `at_least`, as memory allows."""
-    memory_needed = partial(method_package(method).memory_needed, molecule)
-    memory_limit = _memory_limit(memory_limit_gb)
-    wanted = min(available, max_frames or max(_affordable(molecule), at_least))
+    memory_needed = partial(method.package.memory_needed, domain)
+    memory_limit = bytes_to_plan_for(memory_limit_gb)
+    wanted = min(available, max_frames or max(_affordable(domain), at_least))
     fitting = wanted
     if memory_needed(wanted) > memory_limit:
         fitting = bisect_right(range(1, wanted), memory_limit, key=memory_needed)
@@ -200,23 +170,14 @@ def frames_to_fit(
                 "would fit: train on a smaller molecule"
             )
             raise TooLargeError(
-                f"Training on {wanted} frames of {len(molecule.numbers)} atoms needs about "
+                f"Training on {wanted} frames of {domain.n_atoms} atoms needs about "
                 f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is "
                 f"available. {fix}, or give it more memory."
             )
     return fitting
 
 
-def _subset(data: Dataset, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Diverse frames: first those with forces, which teach far more."""
-    chosen = np.zeros(0, int)
-    for kind in (np.flatnonzero(data.has_forces), np.flatnonzero(~data.has_forces)):
-        if len(kind) and len(chosen) < size:
-            chosen = np.r_[chosen, kind[diverse_subset(data.positions[kind], size - len(chosen), rng)]]
-    return np.sort(chosen)
-
-
-def _usable_frames(data: Dataset, method: str, is_guided: bool) -> Dataset:
+def _usable_frames(data: Dataset, method: Method, is_guided: bool) -> Dataset:
     """Energies alone need forces beside them or a guide, and are named, in case forces were lost."""
     if data.has_forces.all():
         return data
@@ -226,10 +187,12 @@ def _usable_frames(data: Dataset, method: str, is_guided: bool) -> Dataset:
         f"{data.origins[lacking[0]]}."
     )
     key = "If the files have forces, name them with --forces-key (forces_key= of read_frames)."
-    if method != "conservative":
+    if method.needs_forces:
         if data.has_forces.sum() < MIN_FRAMES:
-            raise AFFError(f"{found} The {method} method needs forces in {MIN_FRAMES} frames or more. {key}")
-        warnings.warn(f"{found} The {method} method leaves them out. {key}", AFFWarning, stacklevel=3)
+            raise AFFError(
+                f"{found} The {method.name} method needs forces in {MIN_FRAMES} frames or more. {key}"
+            )
+        warnings.warn(f"{found} The {method.name} method leaves them out. {key}", AFFWarning, stacklevel=3)
         return data.take(np.flatnonzero(data.has_forces))
     if not (data.has_forces.any() or is_guided):
         raise AFFError(
@@ -240,20 +203,12 @@ def _usable_frames(data: Dataset, method: str, is_guided: bool) -> Dataset:
     return data
 
 
-def _affordable(molecule: Molecule) -> int:
-    return int(np.clip(AFFORDABLE_COMPONENTS // (3 * len(molecule.numbers)), *AFFORDABLE_FRAMES))
+def _affordable(domain: Domain) -> int:
+    return int(np.clip(AFFORDABLE_COMPONENTS // (3 * domain.n_atoms), *AFFORDABLE_FRAMES))
 
 
-def _memory_limit(gigabytes: float | None) -> int:
+def bytes_to_plan_for(gigabytes: float | None) -> int:
     return available_memory() if gigabytes is None else round(gigabytes * GB)
-
-
-def _check_options(method: str, fit: Callable[..., Model], options: dict[str, Any]) -> None:
-    supplied = {"molecule", "data", "rng", "progress", "memory_limit", "warm_start", "effort", "hold_out"}
-    known = [name for name in inspect.signature(fit).parameters if name not in supplied]
-    for name in options:
-        if name not in known:
-            raise AFFError(f"The {method} method has no option {name!r}. Its options are {', '.join(known)}.")
 
 
 def check_size(max_frames: Any, memory_limit_gb: Any) -> None:
@@ -267,9 +222,9 @@ def check_size(max_frames: Any, memory_limit_gb: Any) -> None:
         raise AFFError(f"memory_limit_gb must be a number above zero, not {memory_limit_gb!r}.")
 
 
-def _check_warm_start(earlier: Any, method: str, molecule: Molecule) -> None:
-    if not (isinstance(earlier, Model) and earlier.method == method and earlier.formula == molecule.formula):
+def _check_warm_start(earlier: Any, method: str, domain: Domain) -> None:
+    if not (isinstance(earlier, Model) and earlier.method == method and earlier.formula == domain.name):
         raise AFFError(
-            f"warm_start must be a model of {molecule.formula} by the {method} method, as `train` or `load` "
+            f"warm_start must be a model of {domain.name} by the {method} method, as `train` or `load` "
             f"returns, but it is {earlier!r}. Leave it out to start afresh."
         )

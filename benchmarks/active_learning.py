@@ -72,7 +72,7 @@ def largest_stretch(model: ase_aff.Model, start: Atoms, seed: int) -> float:
     """How far any bond gets from its relaxed length, in Å, during the model's own dynamics."""
     atoms = start.copy()
     atoms.calc = ase_aff.AFFCalculator(model, uncertainty=False)
-    first, second = model._molecule.bonds.T
+    first, second = model._parts.domain.molecule.bonds.T
     lengths = np.array(
         [
             np.linalg.norm(atoms.positions[first] - atoms.positions[second], axis=1)

@@ -43,7 +43,9 @@ def row(program, fit, n_frames, settings):
 def fit_ours(frames):
     """The calculator gives the uncertainty, which no peer does. Its fastest way is to leave that out."""
     model = ase_aff.train(frames)
-    return ase_aff.AFFCalculator(model), lambda: [lambda positions: model._predict(positions[None], False)]
+    return ase_aff.AFFCalculator(model), lambda: [
+        lambda positions: model._parts.potential.predict(positions[None], False)
+    ]
 
 
 def our_rows(sizes):

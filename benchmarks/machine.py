@@ -16,7 +16,8 @@ TRAINING, N_FRAMES = "rmd17/aspirin_train.npz", 250
 STEPS = """
 import sys, time, ase_aff, ase, numpy
 model = ase_aff.load(sys.argv[1])
-atoms = ase.Atoms(model._data.numbers, model._data.positions[0], calculator=ase_aff.AFFCalculator(model))
+data = model._parts.data
+atoms = ase.Atoms(data.numbers, data.positions[0], calculator=ase_aff.AFFCalculator(model))
 atoms.get_forces()
 started = time.perf_counter()
 for move in numpy.random.default_rng(0).normal(0, 1e-4, (int(sys.argv[2]), len(atoms), 3)):
@@ -54,7 +55,7 @@ def machine_rows(model, step):
         return np.array_split(large, parts)[part].max()
 
     bandwidth = large.nbytes / seconds_per_call(lambda: in_parallel(read, thread_count())) / 1e9
-    mean = model._mean
+    mean = model._parts.potential._mean
     structure = mean.kernel.structure
     flop = len(mean.values) * (11 * len(structure.shared.relevance) + 16 * len(structure.pairing_term))
     product = seconds_per_call(lambda: mean.evaluate(mean.values), rounds=3) / len(mean.values)

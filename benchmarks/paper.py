@@ -198,7 +198,7 @@ def covariance():
         data = build_dataset(CASES[name].frames()[0][:400])
         group = visited_group(Molecule.from_frames(data.numbers, data.positions), data.positions)
         kernel, sets = Kernel("matern", 10.0, group), sets_of(group)
-        size = kernel.with_itself(Descriptors.of(data.positions[:3])).forces(np.concatenate(sets))
+        size = kernel.with_itself(Descriptors.from_positions(data.positions[:3])).forces(np.concatenate(sets))
         size = np.abs(size) / np.abs(size).max()
         picture = axes.imshow(size, cmap="Blues", vmax=0.6, interpolation="nearest")
         axes.set(title=f"{name}: {len(sets)} PE sets, 3 frames", xticks=[], yticks=[])
@@ -206,7 +206,7 @@ def covariance():
         same = owners[:, None] == owners
         rows.append([name, len(group), len(sets), float(size[same].mean() / size[~same].mean())])
         if name == "uracil":
-            block = np.abs(kernel.with_itself(Descriptors.of(data.positions[:5])).forces(sets[0]))
+            block = np.abs(kernel.with_itself(Descriptors.from_positions(data.positions[:5])).forces(sets[0]))
             single.imshow(block / block.max(), cmap="Blues", vmax=0.6)
             single.set(title="uracil: one atom's own block, 5 frames", xticks=[], yticks=[])
     figure.colorbar(picture, ax=figure.axes, shrink=0.5, extend="max", label="|covariance| over its largest")

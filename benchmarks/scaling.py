@@ -23,7 +23,7 @@ def growth(name, cases, size_of):
     rows = []
     for source, n_frames in cases:
         model, seconds, memory = timed_training(source, n_frames)
-        rows.append([size_of(model), seconds, memory, memory_needed(model._molecule, n_frames) / 1e9])
+        rows.append([size_of(model), seconds, memory, memory_needed(model._parts.domain, n_frames) / 1e9])
         print(*rows[-1], file=sys.stderr, flush=True)
     sizes, *columns = np.log(rows).T
     exponents = ["Exponent", *(np.polyfit(sizes, column, 1)[0] for column in columns)]
@@ -53,7 +53,7 @@ def atoms():
     model = growth(
         "atoms",
         [(source, N_FRAMES) for source in sources if have(source)],
-        lambda model: len(model._data.numbers),
+        lambda model: len(model._parts.data.numbers),
     )
     later = ase_aff.read_frames(peptide_file())[N_FRAMES:]
     forces = ase_aff.evaluate(model, later).forces

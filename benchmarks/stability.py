@@ -37,7 +37,7 @@ def langevin(name, n_frames, temperature_K, timestep_fs, picoseconds):
     """Bonds and walls are watched at every step. Distributions differ by the sum of |share - share|."""
     atoms, dynamics = start(name, n_frames, temperature_K, timestep_fs, "nvt")
     reference = np.array([frame.positions for frame in frames_of(f"rmd17/{name}_test.npz")])
-    first, second = atoms.calc.model._molecule.bonds.T
+    first, second = atoms.calc.model._parts.domain.molecule.bonds.T
     means = np.linalg.norm(reference[:, first] - reference[:, second], axis=-1).mean(axis=0)
     steps = round(1000 * picoseconds / timestep_fs)
     visited, on_wall = np.empty((steps, len(atoms), 3)), 0

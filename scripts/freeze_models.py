@@ -54,7 +54,7 @@ def freeze(kind: str) -> None:
             model = train(frames[:50:4], method=kind)
         queries = [atoms.copy() for atoms in frames[52::2]]
         queries[-1].set_distance(2, 3, 1.5, fix=0)  # O-H, far enough to meet its wall
-    path = FOLDER / f"{kind}-v{model._format_version}.aff"
+    path = FOLDER / f"{kind}-v{model._parts.potential.format_version}.aff"
     if path.exists():
         sys.exit(f"{path} exists, and must never change.")
     model.save(path)

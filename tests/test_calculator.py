@@ -42,9 +42,9 @@ def test_forces_are_minus_the_gradient(atoms):
 
 def test_each_geometry_is_calculated_once(atoms, monkeypatch):
     calls = []
-    model = type(atoms.calc.model)
-    predict = model._predict
-    monkeypatch.setattr(model, "_predict", lambda *args: calls.append(1) or predict(*args))
+    potential = type(atoms.calc.model._parts.potential)
+    predict = potential.predict
+    monkeypatch.setattr(potential, "predict", lambda *args: calls.append(1) or predict(*args))
     forces = atoms.get_forces()
     atoms.get_forces()[:] = 0
     atoms.set_momenta(np.ones((9, 3)))

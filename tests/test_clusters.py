@@ -98,8 +98,8 @@ def test_a_shared_proton_among_spectators_is_symmetric():
     ]
     frames = with_xtb_labels(frames, rattle=0.015, charge=1)
     model = quietly_trained(frames)
-    assert model._molecule.is_reactive
-    assert "pair" in model._describe()["Terms"]
+    assert model._parts.domain.molecule.is_reactive
+    assert "pair" in model._parts.potential.describe()["Terms"]
     waters_swapped = [frame[[7, 1, 2, 8, 9, 5, 6, 0, 3, 4]] for frame in frames]
     for others in (shuffled(frames)[0], waters_swapped):
         np.testing.assert_allclose(

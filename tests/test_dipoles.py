@@ -53,8 +53,8 @@ def dipoles_in(frames):
 def test_the_likelihood_s_slope_is_its_derivative():
     frames = tumbled(molecule("CH3OH") + Atoms("He", [[3, 0, 0]]), 5)
     positions, labels = np.array([frame.positions for frame in frames]), dipoles_in(frames)
-    basis = Basis.of(Molecule.from_frames(frames[0].numbers, positions))
-    inputs = Inputs.at(basis, positions)
+    basis = Basis.for_molecule(Molecule.from_frames(frames[0].numbers, positions))
+    inputs = Inputs.from_positions(basis, positions)
     hyperparameters = Hyperparameters(basis, inputs, 0.3)
 
     def likelihood(corrections):

@@ -6,13 +6,13 @@ from ase import Atoms
 
 from ase_aff import load
 from ase_aff.data.container import FORMAT_VERSION
-from ase_aff.models.methods import MODEL_CLASSES
+from ase_aff.models.methods import METHODS
 from tests.support import ROOT
 
 FOLDER = ROOT / "tests" / "frozen"
 
 
-@pytest.mark.parametrize("pattern", [*(f"{method}-v*" for method in MODEL_CLASSES), f"*-v{FORMAT_VERSION}"])
+@pytest.mark.parametrize("pattern", [*(f"{method}-v*" for method in METHODS), f"*-v{FORMAT_VERSION}"])
 def test_each_method_and_the_newest_format_have_a_frozen_file(pattern):
     assert list(FOLDER.glob(f"{pattern}.aff")), "python -m scripts.freeze_models"
 

@@ -23,9 +23,10 @@ from ase_aff import (
     train,
 )
 from ase_aff.cli import main
+from ase_aff.cli.info import guide_rows
 from ase_aff.guides.generation import configurational_temperature
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.sampling.system import System
+from ase_aff.models.model import parts_of
+from ase_aff.models.system import System
 from tests.learning.stand_ins import Springs, higher_level, rattled, scripted
 from tests.support import ROOT, labelled, xtb_calculator, xtb_frames
 
@@ -84,7 +85,7 @@ def test_the_guides_labels_never_pass_for_the_users(water, guided_file, capsys):
         assert ours.get_forces() == pytest.approx(given.get_forces(), abs=1e-7)
     assert main(["info", str(guided_file)]) == 0
     rows = {line[:26].strip(): line for line in capsys.readouterr().out.splitlines()}
-    assert "6 with forces" in rows["Paid frames"] and "MAE" in rows["Error without the guide"]
+    assert "6 with forces" in rows["Training frames"] and "MAE" in rows["Error without the guide"]
     assert "GFN2-xTB" in rows["Guide"] and "90 frames" in rows["Guide"]
 
 
@@ -107,11 +108,11 @@ def test_the_sum_is_conservative_and_has_one_set_of_walls(ethanol, ethanol_model
     assert atoms.get_forces() == pytest.approx(calculate_numerical_forces(atoms, 1e-4), abs=2e-4)
     assert atoms.calc.results["touches_wall"]
 
-    arrays, move = ArrayModel(on_a_model), np.random.default_rng(0).normal(0, 1e-5, (9, 3))
-    behind, ahead = arrays.predict(atoms.positions + np.array([-move, move])).forces
+    potential, move = parts_of(on_a_model).potential, np.random.default_rng(0).normal(0, 1e-5, (9, 3))
+    behind, ahead = potential.predict(atoms.positions + np.array([-move, move]), False).forces
     expected = (behind - ahead).ravel() / 2
-    assert arrays.hessian(atoms.positions, np.arange(9)) @ move.ravel() == pytest.approx(expected, abs=1e-7)
-    assert not arrays.without_walls().predict(atoms.positions[None]).touches_wall.any()
+    assert potential.hessian(atoms.positions) @ move.ravel() == pytest.approx(expected, abs=1e-7)
+    assert not potential.without_walls().predict(atoms.positions[None], False).touches_wall.any()
 
 
 def test_energies_alone_correct_a_guided_model(water, guided_file):
@@ -153,7 +154,7 @@ def test_the_atomized_method_leaves_out_energies_alone(water):
 def test_a_guide_that_does_not_help_is_left_out(water):
     with pytest.warns(AFFWarning, match="The guide does not help"):
         model = train(water[:10], guide=EMT)
-    assert not ArrayModel(model).describe_guide()
+    assert not dict(guide_rows(model))
     np.testing.assert_array_equal(model.predict(water).forces, train(water[:10]).predict(water).forces)
 
 
@@ -174,7 +175,7 @@ def test_the_guide_takes_the_frames_charge_and_spin(monkeypatch):
     for frame in frames:
         frame.info |= {"charge": 1, "multiplicity": 2}
     model = train(frames, guide="xtb")
-    assert "charge 1, multiplicity 2" in ArrayModel(model).describe_guide()["Guide"]
+    assert "charge 1, multiplicity 2" in dict(guide_rows(model))["Guide"]
     with pytest.raises(WrongMoleculeError, match="Cannot use the guide.*charge 0"):
         train(frames, guide=XTBReference(charge=0))
     neutral = paid_for(rattled(4, "NH3"))
@@ -231,7 +232,7 @@ def test_a_guided_model_keeps_its_guide_when_frames_are_added(water, guided_file
     assert main(["train", str(tmp_path / "new.xyz"), str(guided_file), "-o", str(better), "-q"]) == 0
     assert "--guide xtb" not in capsys.readouterr().out and load(better).n_frames == 8
     assert errors(load(better), water[8:])[0] < 0.6 * errors(train(water[:8]), water[8:])[0]
-    assert "Guide" in ArrayModel(train([better, water[8]])).describe_guide()
+    assert "Guide" in dict(guide_rows(train([better, water[8]])))
 
 
 def test_an_old_guide_that_cannot_serve_is_left_out_with_a_warning(guided_file):
@@ -251,5 +252,5 @@ def test_the_configurational_temperature_is_the_thermostats(ethanol_model, ethan
         ethanol_model, ethanol_frames[0], temperature_K=300, steps=1500, replicas=8, timestep_fs=1
     )
     positions = run.positions[len(run.positions) // 3 :].reshape(-1, 9, 3)
-    found = configurational_temperature(System.of(ethanol_model), positions, np.random.default_rng(0))
+    found = configurational_temperature(System(ethanol_model), positions, np.random.default_rng(0))
     assert found == pytest.approx(300, rel=0.12)

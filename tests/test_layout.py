@@ -98,14 +98,13 @@ def trespasses(sources):
     """The private names that each part, given as its modules' texts, takes from another."""
     trees = {part: [ast.parse(text) for text in texts] for part, texts in sources.items()}
     owned = {part: {name for tree in trees[part] for name in private_names_defined(tree)} for part in trees}
-    of_models = {"_molecule", "_data", "_options", "_predict", "_hessian", "_matched", "_describe"}
     for part, node in ((name, node) for name in trees for tree in trees[name] for node in ast.walk(tree)):
         if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[:2] != ["ase_aff", part]:
             yield from ((part, alias.name) for alias in node.names if is_private(alias.name))
         elif isinstance(node, ast.Attribute) and is_private(node.attr) and not is_on_self(node):
             # A name that no part defines is a library's. A model's stay its own, whoever else has the like.
             is_foreign = node.attr not in owned[part] and any(node.attr in names for names in owned.values())
-            if is_foreign or (node.attr in of_models and part != "models"):
+            if is_foreign or (node.attr == "_parts" and part != "models"):
                 yield part, node.attr
 
 
@@ -120,8 +119,8 @@ def test_no_part_touches_the_private_names_of_another():
 @pytest.mark.parametrize(
     ("source", "name"),
     [
-        ("model._predict(positions)", "_predict"),
-        ("self._molecule = self.model._molecule", "_molecule"),
+        ("model._parts.data", "_parts"),
+        ("self._parts = self.model._parts", "_parts"),
         ("reference._check(atoms)", "_check"),
         ("from ase_aff.references.base import _check", "_check"),
     ],

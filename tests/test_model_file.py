@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from ase_aff import AFFError, load
-from ase_aff.data.container import FORMAT_VERSION, read_state, write_state
+from ase_aff.data.container import FORMAT_VERSION, read_tree, write_tree
 from tests.support import run_python
 
 TREE = {
@@ -31,7 +31,7 @@ numpy.savez("prediction.npz", **vars(prediction))
 FIRST_FORCE = """
 import sys, ase, ase_aff
 calculator = ase_aff.AFFCalculator(sys.argv[1])
-molecule = calculator.model._molecule
+molecule = calculator.model._parts.domain.molecule
 calculator.get_forces(ase.Atoms(molecule.numbers, molecule.reference))
 print(*sys.modules)
 """
@@ -45,8 +45,8 @@ def model_copy(ethanol_model_file, tmp_path):
 
 
 def test_a_tree_comes_back_with_its_types_and_order(tmp_path):
-    write_state(tmp_path / "tree.aff", TREE)
-    tree = read_state(tmp_path / "tree.aff")
+    write_tree(tmp_path / "tree.aff", TREE)
+    tree = read_tree(tmp_path / "tree.aff")
     np.testing.assert_equal(tree, TREE)
     assert [type(value) for value in tree.values()] == [type(value) for value in TREE.values()]
     assert list(tree["groups"]) == list(TREE["groups"])
@@ -70,14 +70,14 @@ def test_the_first_force_waits_for_no_heavy_import(ethanol_model_file):
 
 def test_the_file_keeps_the_training_frames_and_their_origins(ethanol_model, ethanol_model_file):
     model = load(ethanol_model_file)
-    np.testing.assert_equal(vars(model._data), vars(ethanol_model._data))
+    np.testing.assert_equal(vars(model._parts.data), vars(ethanol_model._parts.data))
     assert model.validation == ethanol_model.validation
     assert model.pe_sets == ethanol_model.pe_sets
 
 
 def test_a_flipped_byte_is_refused_or_changes_nothing(tmp_path):
     path = tmp_path / "tree.aff"
-    write_state(path, TREE)
+    write_tree(path, TREE)
     sound = path.read_bytes()
     rng = np.random.default_rng(0)
     refusals = 0
@@ -86,7 +86,7 @@ def test_a_flipped_byte_is_refused_or_changes_nothing(tmp_path):
         flipped[offset] ^= 1 << rng.integers(8)
         path.write_bytes(flipped)
         try:
-            np.testing.assert_equal(read_state(path), TREE)
+            np.testing.assert_equal(read_tree(path), TREE)
         except AFFError:
             refusals += 1
     assert refusals > 100
@@ -114,7 +114,7 @@ def test_a_newer_format_is_refused(model_copy):
 
 
 def test_an_unknown_method_is_refused(model_copy):
-    write_state(model_copy, read_state(model_copy) | {"method": "future"})
+    write_tree(model_copy, read_tree(model_copy) | {"method": "future"})
     with pytest.raises(AFFError, match="'future'.*Upgrade"):
         load(model_copy)
 

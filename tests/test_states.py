@@ -132,7 +132,7 @@ def test_all_six_of_acetones_hydrogens_are_alike_with_exact_forces_and_hessian()
         assert np.ptp([model.predict(frame[rng.permutation(10)]).energy for _ in range(12)]) < 1e-7
     atoms = frames[0].copy()  # in which a hydrogen of each methyl group is about as near the oxygen
     atoms.calc = AFFCalculator(model)
-    assert len(model._solution.numberings.shares(atoms.positions[None])[0]) > 1
+    assert len(model._parts.potential.solution.numberings.shares(atoms.positions[None])[0]) > 1
     moved = [
         Atoms(atoms.numbers, atoms.positions + move.reshape(10, 3))
         for move in 1e-4 * np.r_[np.eye(30), -np.eye(30)]

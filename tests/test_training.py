@@ -10,6 +10,7 @@ from ase.build import bulk
 from ase_aff import AFFError, AFFWarning, train, training
 from ase_aff.data.selection import diverse_subset
 from ase_aff.models import conservative
+from ase_aff.molecule.fingerprints import fingerprints
 from tests.support import labelled, xtb_frames
 
 
@@ -81,13 +82,15 @@ def test_too_many_frames_give_a_diverse_subset_and_a_warning(water, monkeypatch)
     monkeypatch.setattr(training, "AFFORDABLE_FRAMES", (6, 6))
     with pytest.warns(AFFWarning, match="12 frames.*subset of 6"):
         model = train(water)
-    chosen = diverse_subset(np.array([atoms.positions for atoms in water]), 6, np.random.default_rng(0))
-    assert model._data.origins == tuple(f"frame {index}" for index in chosen)
+    chosen = diverse_subset(
+        fingerprints(np.array([atoms.positions for atoms in water])), 6, np.random.default_rng(0)
+    )
+    assert model._parts.data.origins == tuple(f"frame {index}" for index in chosen)
 
 
 def test_a_job_too_large_for_memory_says_what_would_fit(ethanol_model, ethanol_frames):
     def needed(n_frames):
-        return conservative.memory_needed(ethanol_model._molecule, n_frames)
+        return conservative.memory_needed(ethanol_model._parts.domain, n_frames)
 
     limit = (needed(10) + needed(11)) / 2
     with pytest.raises(AFFError, match=r"60 frames.*GB.*frames would fit") as refusal:

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ase_aff.ipi import serve
-    from ase_aff.models.loading import load
+    from ase_aff.models.model import load
     from ase_aff.readers.reading import read_frames
     from ase_aff.wording import in_milli
 

@@ -18,7 +18,7 @@ from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
 
 if TYPE_CHECKING:
-    from ase_aff.dynamics.job import Job
+    from ase_aff.dynamics.job import MDRun
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,32 +72,32 @@ def run(args: argparse.Namespace) -> None:
 
     output: Path = args.output
     plot, flagged = output.with_suffix(".png"), output.with_name(f"{output.stem}-flagged.xyz")
-    job = _prepare(args, [plot, flagged])
-    if job.steps_done >= job.settings.total_steps:
-        print(f"{output} has all {job.steps_done} steps already. To go further, give a larger --steps.")
+    md = _prepare(args, [plot, flagged])
+    if md.steps_done >= md.settings.total_steps:
+        print(f"{output} has all {md.steps_done} steps already. To go further, give a larger --steps.")
         if plot.exists():
             return
     try:
         with progress_bars(args.quiet) as progress:
-            monitor = job.run(output, flagged, threshold=args.threshold, stop=args.stop, progress=progress)
+            monitor = md.run(output, flagged, threshold=args.threshold, stop=args.stop, progress=progress)
     except KeyboardInterrupt:
-        print(f"{output} holds the run up to step {job.steps_done}. Continue it with --resume.")
+        print(f"{output} holds the run up to step {md.steps_done}. Continue it with --resume.")
         raise
     except AFFError as error:
-        if not job.history.steps:
+        if not md.history.steps:
             raise
-        raise AFFError(f"The run failed after step {job.steps_done}, the last in {output}. {error}") from None
-    history, settings = job.history, job.settings
-    title = f"{job.atoms.get_chemical_formula()}, {settings.ensemble.upper()}"
+        raise AFFError(f"The run failed after step {md.steps_done}, the last in {output}. {error}") from None
+    history, settings = md.history, md.settings
+    title = f"{md.atoms.get_chemical_formula()}, {settings.ensemble.upper()}"
     history.plot(plot, threshold=monitor.threshold, flagged=monitor.flagged, title=title)
     rows = [
-        ("Run", f"{settings.ensemble.upper()}, {job.steps_done} steps, {history.time_ps[-1]:g} ps"),
+        ("Run", f"{settings.ensemble.upper()}, {md.steps_done} steps, {history.time_ps[-1]:g} ps"),
         ("Mean temperature", f"{np.mean(history.temperature_K):.0f} K"),
         ("Trajectory", f"{output}, {len(history.steps)} frames"),
         ("Plot", str(plot)),
     ]
     if settings.ensemble == "nve" and len(history.steps) > 1:
-        drift = 1000 * np.polyfit(history.time_ps, history.total_energy, 1)[0] / len(job.atoms)
+        drift = 1000 * np.polyfit(history.time_ps, history.total_energy, 1)[0] / len(md.atoms)
         rows.insert(2, ("Energy drift", f"{drift:.2g} meV/atom/ps"))
     if settings.confine:
         rows.insert(1, ("Confining sphere", f"radius {settings.confine:g} Å"))
@@ -107,13 +107,13 @@ def run(args: argparse.Namespace) -> None:
         print(f"To improve the model, label them (ase-aff label {flagged} --reference ...) and train again.")
 
 
-def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "Job":
+def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "MDRun":
     """Check everything that can be checked, and only then clear away what --overwrite allows."""
     from dataclasses import fields
 
-    from ase_aff.dynamics.job import Job, Settings
+    from ase_aff.dynamics.job import MDRun, MDSettings
     from ase_aff.dynamics.trajectory import check_format
-    from ase_aff.models.loading import load
+    from ase_aff.models.model import load
     from ase_aff.readers.reading import read_frames
 
     output: Path = args.output
@@ -127,18 +127,18 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "Job":
     for path in [output, *side_files]:
         check_writable(path, overwrite=is_continued or args.overwrite)
     model = load(args.model)
-    given = {f.name: value for f in fields(Settings) if (value := getattr(args, f.name)) is not None}
-    if args.resume and (job := Job.resumed(model, output, given)) is not None:
-        return job
+    given = {f.name: value for f in fields(MDSettings) if (value := getattr(args, f.name)) is not None}
+    if args.resume and (md := MDRun.resumed(model, output, given)) is not None:
+        return md
     if args.resume and args.start is None:
         raise AFFError(
             f"There is no run in {output} to continue. Name its file with -o, or give a starting geometry."
         )
     start = None if args.start is None else read_frames(args.start)[-1]
     try:
-        job = Job.new(model, start, given, args.seed)
+        md = MDRun.new(model, start, given, args.seed)
     except AFFError as error:
         raise type(error)(f"{args.start}: {error}") from None
     for path in [output, *side_files] if args.overwrite else [output]:
         path.unlink(missing_ok=True)
-    return job
+    return md

@@ -18,19 +18,10 @@ from ase_aff.cli.info import guide_rows, validation_rows
 from ase_aff.cli.options import add_guide, add_seed, positive_float, positive_int
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.files import check_writable
-from ase_aff.models.methods import MODEL_CLASSES
+from ase_aff.models.methods import DEFAULT_METHOD, METHODS
 
 _FEW_FRAMES = 250  # up to which a guide is worth its longer training
-METHOD_OPTIONS = (
-    "walls",
-    "solver",
-    "kernel",
-    "estimator",
-    "kernel_range",
-    "nugget",
-    "energy_range",
-    "energy_nugget",
-)
+METHOD_OPTIONS = [name for method in METHODS.values() for name in method.options]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=MODEL_CLASSES,
-        default="conservative",
+        choices=METHODS,
+        default=DEFAULT_METHOD.name,
         help="atomized is the paper's model, which does not conserve energy (default: conservative)",
     )
     parser.add_argument(

@@ -6,6 +6,7 @@ strings, so text is stored at a fixed length. The SHA-256 attribute covers the c
 
 import hashlib
 import io
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,21 @@ from ase_aff.errors import UnreadableInputError
 from ase_aff.files import PathLike, atomic_write
 
 # Nested dictionaries of arrays, numbers, strings and tuples of strings: groups and datasets.
-State = dict[str, Any]
+Tree = dict[str, Any]
 
 FORMAT_NAME = "ase-aff model"
 FORMAT_VERSION = 3
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def write_state(path: PathLike, state: State, version: int = FORMAT_VERSION) -> None:
+def stored_fields(record: Any) -> Tree:
+    """Those of a dataclass that are not None."""
+    return {one.name: value for one in fields(record) if (value := getattr(record, one.name)) is not None}
+
+
+def write_tree(path: PathLike, tree: Tree, version: int = FORMAT_VERSION) -> None:
     """Write the tree; `path` is replaced only when the new file is complete."""
-    arrays = _encoded(state)
+    arrays = _encoded(tree)
     # Built in memory, because HDF5 does not recover from a full disk.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v108", "v108"), track_order=True) as file:
@@ -37,7 +43,7 @@ def write_state(path: PathLike, state: State, version: int = FORMAT_VERSION) -> 
         scratch.write_bytes(image.getbuffer())
 
 
-def read_state(path: PathLike) -> State:
+def read_tree(path: PathLike) -> Tree:
     """Read the tree back, in the order it was written, or say why the file cannot be trusted."""
     image = _read_bytes(Path(path))
     try:
@@ -114,10 +120,10 @@ def _decoded(value: Any) -> Any:
     return value if value.ndim else value.item()
 
 
-def _checksum(arrays: State) -> str:
+def _checksum(arrays: Tree) -> str:
     digest = hashlib.sha256()
 
-    def add(group: State, prefix: str) -> None:
+    def add(group: Tree, prefix: str) -> None:
         for name, item in sorted(group.items()):
             if isinstance(item, dict):
                 add(item, f"{prefix}/{name}")
@@ -129,7 +135,7 @@ def _checksum(arrays: State) -> str:
     return digest.hexdigest()
 
 
-def _write_group(group: h5py.Group, arrays: State) -> None:
+def _write_group(group: h5py.Group, arrays: Tree) -> None:
     for name, item in arrays.items():
         if isinstance(item, dict):
             _write_group(group.create_group(name, track_order=True), item)
@@ -137,9 +143,9 @@ def _write_group(group: h5py.Group, arrays: State) -> None:
             group.create_dataset(name, data=item, track_times=False)
 
 
-def _read_group(group: h5py.h5g.GroupID) -> State:
+def _read_group(group: h5py.h5g.GroupID) -> Tree:
     """Through h5py's low-level interface, which is several times quicker on small datasets."""
-    arrays: State = {}
+    arrays: Tree = {}
     for name in group:
         item = h5py.h5o.open(group, name)
         if isinstance(item, h5py.h5g.GroupID):

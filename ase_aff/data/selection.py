@@ -1,40 +1,25 @@
-"""Choosing frames to train on, and frames to hold out together."""
+"""Choosing frames to train on, and frames to hold out together, by their fingerprints (n, D)."""
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-_DIMENSIONS = 96  # of a fingerprint; a random projection to this many keeps distances to about 7%
 _MIN_BLOCKS = 3
 
 
-def fingerprints(positions: np.ndarray) -> np.ndarray:
-    """A vector per frame that rigid motions and any renumbering of the atoms leave unchanged."""
-    n_atoms = positions.shape[1]
-    size = n_atoms * (n_atoms - 1)
-    if size <= _DIMENSIONS:
-        projection = np.eye(size)
-    else:
-        projection = np.random.default_rng(0).normal(size=(size, _DIMENSIONS)) / np.sqrt(_DIMENSIONS)
-    parts = []
-    for chunk in np.array_split(positions, min(len(positions), 1 + len(positions) * size // 500_000)):
-        distances = np.linalg.norm(chunk[:, :, None] - chunk[:, None], axis=-1)
-        # Each atom's distances in rising order, then each rank's values in rising order.
-        ranked = np.sort(np.sort(distances, axis=2)[:, :, 1:], axis=1)
-        # The logarithm lets slow, wide motions count beside the fast stretching of bonds.
-        parts.append(np.log(np.maximum(ranked, 0.1)).reshape(len(chunk), size) @ projection)
-    points = np.concatenate(parts)
-    return points - points.mean(axis=0)
-
-
-def diverse_subset(positions: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """The sorted indices of `n` frames that spread over all of them.
+def diverse_subset(
+    points: np.ndarray, n: int, rng: np.random.Generator, preferred: np.ndarray | None = None
+) -> np.ndarray:
+    """The sorted indices of `n` frames that spread over all of them, or first over the `preferred` (n,).
 
     Each is drawn with a weight that grows with its distance from those already drawn, as in k-means++.
     That skips copies and finds rare conformers, without filling the set with extremes.
     """
-    if n >= len(positions):
-        return np.arange(len(positions))
-    points = fingerprints(positions)
+    if preferred is not None:
+        first, rest = np.flatnonzero(preferred), np.flatnonzero(~preferred)
+        first = first[diverse_subset(points[first], n, rng)]
+        return np.union1d(first, rest[diverse_subset(points[rest], n - len(first), rng)])
+    if n >= len(points):
+        return np.arange(len(points))
     norms = np.square(points).sum(axis=1)
     gaps = np.full(len(points), 4 * norms.max())
     free = np.ones(len(points), dtype=bool)
@@ -46,17 +31,15 @@ def diverse_subset(positions: np.ndarray, n: int, rng: np.random.Generator) -> n
     return np.flatnonzero(~free)
 
 
-def validation_blocks(positions: np.ndarray) -> list[np.ndarray]:
+def validation_blocks(points: np.ndarray, freedoms: int) -> list[np.ndarray]:
     """Split the frames into groups to hold out whole, so that few leave a near copy in the fit.
 
     Independent frames stand alone. Repeats stay together, and a dense trajectory, in order or shuffled,
     is cut into runs. There are at least three blocks, given three frames.
     """
-    count = len(positions)
+    count = len(points)
     if count <= _MIN_BLOCKS:
         return [np.array([index]) for index in range(count)]
-    points = fingerprints(positions)
-    freedoms = max(3 * positions.shape[1] - 6, 1)
     spacing = independent_spacing(points, freedoms)
     # With few degrees of freedom, independent frames often fall close together by chance.
     near = min(0.65, 0.05 ** (1 / freedoms)) * spacing

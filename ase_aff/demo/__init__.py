@@ -14,9 +14,7 @@ from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.loading import load
+from ase_aff.models.model import Model, load, parts_of
 from ase_aff.progress import Progress
 from ase_aff.readers.reading import read_frames
 
@@ -38,7 +36,7 @@ def demo_frames() -> list[Atoms]:
 def is_demo_model(path: PathLike) -> bool:
     """Whether an earlier demo wrote this file, so that replacing it loses nothing."""
     try:
-        return all(origin.endswith(SOURCE) for origin in ArrayModel(load(path)).data.origins)
+        return all(origin.endswith(SOURCE) for origin in parts_of(load(path)).data.origins)
     except AFFError:
         return False
 

@@ -14,11 +14,8 @@ from ase_aff.dynamics.history import History
 from ase_aff.dynamics.running import run_dynamics, start_dynamics
 from ase_aff.dynamics.trajectory import recover
 from ase_aff.errors import AFFError, AFFWarning
-from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.molecule.periodic import unwrap
+from ase_aff.models.model import Model, parts_of
 from ase_aff.monitor import UncertaintyMonitor
 from ase_aff.progress import Progress
 from ase_aff.sampling.sphere import Sphere
@@ -28,7 +25,7 @@ _SIGMAS = 6
 
 
 @dataclass(frozen=True)
-class Settings:
+class MDSettings:
     ensemble: str = "nvt"
     temperature_K: float = 300.0
     timestep_fs: float = 0.5
@@ -39,11 +36,11 @@ class Settings:
 
 
 @dataclass
-class Job:
+class MDRun:
     """A run that is ready to start or to continue."""
 
     atoms: Atoms
-    settings: Settings
+    settings: MDSettings
     rng: np.random.Generator
     history: History
     keep_momenta: bool
@@ -51,21 +48,16 @@ class Job:
     @classmethod
     def new(cls, model: Model, start: Atoms | None, given: dict[str, Any], seed: int) -> Self:
         """A run from `start`, or from a training frame. Its velocities stay unless a temperature is given."""
-        molecule = ArrayModel(model).molecule
+        parts = parts_of(model)
         atoms = (
-            Atoms(molecule.numbers, molecule.reference)
+            parts.domain.example()
             if start is None
-            else copy_geometry(start, state=ElectronicState(model.charge, model.spin), motion=True)
+            else copy_geometry(start, state=parts.data.state, motion=True)
         )
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)
-        return cls(
-            atoms,
-            Settings(**_with_radius(given, atoms)),
-            np.random.default_rng(seed),
-            History(),
-            keep_momenta,
-        )
+        settings = MDSettings(**_with_radius(given, atoms))
+        return cls(atoms, settings, np.random.default_rng(seed), History(), keep_momenta)
 
     @classmethod
     def resumed(cls, model: Model, trajectory: Path, given: dict[str, Any]) -> Self | None:
@@ -81,7 +73,7 @@ class Job:
             history.add(last)
         if last is None:
             return None
-        stored = {one.name: last.info.get(one.name, one.default) for one in fields(Settings)}
+        stored = {one.name: last.info.get(one.name, one.default) for one in fields(MDSettings)}
         if stored["confine"] and (given.get("confine") is True or given.get("confine") == stored["confine"]):
             given = {name: value for name, value in given.items() if name != "confine"}  # the same sphere
         rng = _rng_from_text(last.info["rng_state"])
@@ -95,7 +87,7 @@ class Job:
                 AFFWarning,
                 stacklevel=2,
             )
-        return cls(last, Settings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)
+        return cls(last, MDSettings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)
 
     @property
     def steps_done(self) -> int:
@@ -136,7 +128,7 @@ def _with_radius(given: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
     """The settings with a sphere's radius chosen or checked. The atoms are put in one piece for it."""
     if not given.get("confine"):
         return given
-    atoms.positions = unwrap(atoms)
+    atoms.positions = parts_of(atoms.calc.model).domain.unwrap(atoms)
     return given | {"confine": Sphere.around(atoms.positions, given["confine"]).radius}
 
 

@@ -18,7 +18,7 @@ from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.dynamics.trajectory import appending_to
 from ase_aff.files import PathLike
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.model import parts_of
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.sphere import Sphere
 
@@ -84,7 +84,7 @@ def run_dynamics(
 def _snapshot(atoms: Atoms, info: dict[str, Any]) -> Atoms:
     """A copy with the model's results, and its uncertainties in `info`."""
     calculator = atoms.calc
-    frame = copy_geometry(atoms, state=ArrayModel(calculator.model).data.state, motion=True)
+    frame = copy_geometry(atoms, state=parts_of(calculator.model).data.state, motion=True)
     # ASE could not read a file that listed the sphere among its constraints.
     for sphere in [one for one in frame.constraints if isinstance(one, Sphere)]:
         frame.constraints.remove(sphere)

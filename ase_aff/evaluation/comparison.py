@@ -18,8 +18,7 @@ from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
 from ase_aff.evaluation.scores import DipoleScores, Scores
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import joined
 from ase_aff.progress import Progress
 
@@ -38,13 +37,13 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
             raise _circular(origin, "are an ase-aff model's predictions")
     warn_of_predictions(frames, origins)
     found, with_placeholders = real_labels(frames, origins, "test on")
-    positions, orders = ArrayModel(model).match(frames)
+    positions, orders = parts_of(model).domain.match(frames)
     one_state(frames, origins)
     for index, labels in enumerate(found):
         if not labels.can_train and (index not in with_placeholders or len(with_placeholders) == len(frames)):
             raise no_labels(frames[index], origins[index], "test on")
     in_order = aligned_labels(found, frames, positions, orders, model.charge)
-    return Dataset.of(ArrayModel(model).data.numbers, positions, in_order, origins, ElectronicState())
+    return Dataset.of(parts_of(model).data.numbers, positions, in_order, origins, ElectronicState())
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +60,20 @@ class Comparison:
 
     @cached_property
     def energy_scores(self) -> Scores | None:
-        return Scores._of(self.test.energies, self.energies, self.energy_sigmas)
+        return Scores._from_labels(self.test.energies, self.energies, self.energy_sigmas)
 
     @cached_property
     def force_scores(self) -> Scores | None:
-        return Scores._of(self.test.forces, self.forces, self.force_sigmas)
+        return Scores._from_labels(self.test.forces, self.forces, self.force_sigmas)
 
     @cached_property
     def dipole_errors(self) -> np.ndarray:
         """(n, 3) in e·Å, for the frames that have a dipole; none, if the model has none."""
-        arrays, labels = ArrayModel(self.model), self.test.dipoles
-        if labels is None or not arrays.has_dipoles:
+        parts, labels = parts_of(self.model), self.test.dipoles
+        if labels is None or not parts.has_dipoles:
             return np.zeros((0, 3))
         known = np.isfinite(labels[:, 0])
-        return arrays.dipoles(self.test.positions[known]) - labels[known]
+        return parts.dipoles(self.test.positions[known]) - labels[known]
 
     @cached_property
     def dipole_scores(self) -> DipoleScores | None:
@@ -86,7 +85,9 @@ class Comparison:
         )
 
     def force_scores_of(self, atoms: tuple[int, ...]) -> Scores | None:
-        return Scores._of(*(array[:, atoms] for array in (self.test.forces, self.forces, self.force_sigmas)))
+        return Scores._from_labels(
+            *(array[:, atoms] for array in (self.test.forces, self.forces, self.force_sigmas))
+        )
 
     @cached_property
     def energy_errors(self) -> np.ndarray:
@@ -119,12 +120,12 @@ class Comparison:
 
 def compare(model: Model, test: Dataset, progress: Progress) -> Comparison:
     """Predict the test frames, with uncertainties."""
-    parts = []
+    potential, batches = parts_of(model).potential, []
     for start in range(0, len(test), _FRAMES_AT_ONCE):
         progress("Predicting", start, len(test))
-        parts.append(ArrayModel(model).predict(test.positions[start : start + _FRAMES_AT_ONCE]))
+        batches.append(potential.predict(test.positions[start : start + _FRAMES_AT_ONCE], True))
     progress("Predicting", len(test), len(test))
-    predicted = joined(parts)
+    predicted = joined(batches)
     assert predicted.energy_uncertainty is not None and predicted.forces_uncertainty is not None
     comparison = Comparison(
         model,

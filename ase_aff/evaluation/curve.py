@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -22,10 +22,10 @@ from ase_aff.evaluation.plots import log_axis, panels
 from ase_aff.evaluation.scores import Scores, per_ev, scores_in
 from ase_aff.evaluation.tables import Table, number
 from ase_aff.files import PathLike, save_figure
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
+from ase_aff.models.methods import method_named
+from ase_aff.models.model import Model, as_model, parts_of
 from ase_aff.progress import Progress, silent
-from ase_aff.training import train, train_on
+from ase_aff.training import domain_for, train, train_on, training_job
 
 
 @dataclass(frozen=True)
@@ -110,10 +110,13 @@ def learning_curve(
     """
     check_seed(seed)
     if isinstance(training, Model):
-        arrays = ArrayModel(training)
-        data = arrays.data
+        parts = parts_of(training)
+        data = parts.data
         if options.get("method", training.method) == training.method:
-            options = arrays.training_options() | options
+            own = {"method": training.method, "reactive": parts.domain.is_reactive, **parts.potential.options}
+            if parts.guide:
+                own["guide"] = as_model(parts.guide)
+            options = own | options
     else:
         data = build_dataset(training, reactive=options.get("reactive", False))
         if options.get("check_labels", True):
@@ -130,8 +133,8 @@ def learning_curve(
     def timed_training(size: int) -> tuple[Model, float]:
         subset, start = sorted(order[:size]), time.perf_counter()
         settings = {**options, "seed": seed, "max_frames": size, "check_labels": False}
-        if lost_guide and settings["method"] == "conservative":
-            model = _fit_energies(data.take(subset), **settings)
+        if lost_guide and not method_named(settings["method"]).needs_forces:
+            model = _fit_energies(data.take(subset), settings)
         else:
             model = train([data.frame(index) for index in subset], **settings)
         return model, time.perf_counter() - start
@@ -141,7 +144,8 @@ def learning_curve(
     with warnings.catch_warnings(action="ignore", category=AFFWarning):
         trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
     frames, _ = gather_frames(test)
-    overlap = find_overlap(data.positions[order[: chosen[-1]]], labelled_for(trial, frames).positions)
+    largest_subset = data.positions[order[: chosen[-1]]]
+    overlap = find_overlap(parts_of(trial).domain, largest_subset, labelled_for(trial, frames).positions)
     for message in overlap.warnings(len(frames)):
         warnings.warn(message, AFFWarning, stacklevel=2)
     points = []
@@ -154,9 +158,14 @@ def learning_curve(
     return LearningCurve(*zip(*points, strict=True))
 
 
-def _fit_energies(data: Dataset, *, reactive: bool, **settings: Any) -> Model:
-    """`train` without its demand for forces. The frames are aligned already, so `reactive` has no use."""
-    return train_on(data, **{"warm_start": None, "memory_limit_gb": None, **settings}, progress=silent)
+def _fit_energies(data: Dataset, settings: dict[str, Any]) -> Model:
+    """`train` without its demand for forces, for frames that are aligned already."""
+    method = method_named(settings["method"])
+    options = {name: settings[name] for name in method.options if name in settings}
+    job = training_job(method.name, options, settings["seed"], len(data), settings.get("memory_limit_gb"))
+    if earlier := settings.get("warm_start"):
+        job = replace(job, warm_start=parts_of(earlier).potential)
+    return as_model(train_on(domain_for(data), data, job))
 
 
 def checked_sizes(sizes: Iterable[int] | None, available: int) -> list[int]:

@@ -17,7 +17,7 @@ from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.plots import panels
 from ase_aff.evaluation.scores import per_ev
 from ase_aff.evaluation.tables import atom_names, number
-from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.model import parts_of
 from ase_aff.molecule.structure import Molecule
 
 _LONGEST_ARROW = 1.5  # Å
@@ -29,11 +29,11 @@ def set_colour(index: int) -> str:
 
 
 def pe_sets(comparison: Comparison) -> Figure:
-    molecule = ArrayModel(comparison.model).molecule
+    molecule = parts_of(comparison.model).domain.molecule
     colours = {
         atom: set_colour(index) for index, atoms in enumerate(comparison.model.pe_sets) for atom in atoms
     }
-    positions = ArrayModel(comparison.model).data.positions[0]
+    positions = parts_of(comparison.model).data.positions[0]
     figure, (axes,) = panels(1, height=4.4, width=9.2)
     _draw(
         axes, molecule, positions @ _view(positions), [colours[atom] for atom in sorted(colours)], named=True
@@ -42,7 +42,7 @@ def pe_sets(comparison: Comparison) -> Figure:
 
 
 def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
-    molecule, positions = ArrayModel(comparison.model).molecule, comparison.test.positions[frame]
+    molecule, positions = parts_of(comparison.model).domain.molecule, comparison.test.positions[frame]
     view = _view(positions)
     points = positions @ view
     vectors = np.array(

@@ -16,9 +16,7 @@ from ase_aff.evaluation.overlap import find_overlap
 from ase_aff.evaluation.scores import per_ev, scores_in
 from ase_aff.evaluation.verdict import Verdict, judge
 from ase_aff.files import PathLike, atomic_write
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.loading import load
+from ase_aff.models.model import Model, load, parts_of
 from ase_aff.progress import Progress, silent
 
 
@@ -43,7 +41,8 @@ class Evaluation:
 
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
-        self._overlap = find_overlap(ArrayModel(comparison.model).data.positions, comparison.test.positions)
+        parts = parts_of(comparison.model)
+        self._overlap = find_overlap(parts.domain, parts.data.positions, comparison.test.positions)
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
         self.rating = verdict.rating

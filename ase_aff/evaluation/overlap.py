@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ase_aff.data.selection import fingerprints, independent_spacing
+from ase_aff.data.selection import independent_spacing
+from ase_aff.domains.base import Domain
 from ase_aff.wording import listed
 
 _SAME = 5e-6  # between fingerprints, in 1/Å: what a text file's rounding leaves
@@ -35,11 +36,11 @@ class Overlap:
         ]
 
 
-def find_overlap(training: np.ndarray, test: np.ndarray) -> Overlap:
+def find_overlap(domain: Domain, training: np.ndarray, test: np.ndarray) -> Overlap:
     """A near copy is far closer to a training frame than independent frames come by chance."""
-    known, new = np.split(fingerprints(np.concatenate([training, test])), [len(training)])
+    known, new = np.split(domain.fingerprints(np.concatenate([training, test])), [len(training)])
     distances = KDTree(known).query(new)[0]
-    freedoms = max(3 * training.shape[1] - 6, 1)
+    freedoms = domain.freedoms
     centred = known - known.mean(axis=0)
     variances = np.cumsum(np.square(np.linalg.svd(centred, compute_uv=False)))
     dimensions = min(int(np.searchsorted(variances, 0.95 * variances[-1])) + 1, freedoms, _MOST_DIMENSIONS)

@@ -49,7 +49,7 @@ class Scores:
     coverage_gap: float
 
     @classmethod
-    def _of(cls, labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Self | None:
+    def _from_labels(cls, labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Self | None:
         """Score the labels that are not NaN; None if there are none."""
         known = np.isfinite(labels)
         if not known.any():

@@ -10,8 +10,8 @@ from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, per_ev
 from ase_aff.evaluation.tables import atom_names, number
-from ase_aff.models.arrays import ArrayModel
 from ase_aff.models.dipoles.model import charge_centres
+from ase_aff.models.model import parts_of
 
 GOOD, CAUTION, POOR = RATINGS = ("good", "caution", "poor")
 _HEADLINES = {
@@ -40,7 +40,7 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
         # Weakly bound clusters have forces smaller than chemical accuracy.
-        data = ArrayModel(model).data
+        data = parts_of(model).data
         typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
         target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
         findings += [
@@ -100,7 +100,7 @@ def _worst_set(comparison: Comparison, target: float, unit: str) -> list[Finding
 def _dipoles(comparison: Comparison) -> list[Finding]:
     """At worst a caution, since the energies and forces do not depend on the dipoles."""
     model, test, scores = comparison.model, comparison.test, comparison.dipole_scores
-    if not ArrayModel(model).has_dipoles:
+    if not parts_of(model).has_dipoles:
         return []
     if scores is None or test.dipoles is None:
         return [(GOOD, "These frames have no dipoles, so the model's were not tested.")]

@@ -5,12 +5,11 @@ import math
 import numpy as np
 from ase import units
 
-from ase_aff.models.base import Model
-from ase_aff.molecule.integrity import Integrity
+from ase_aff.models.model import Model
+from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.replicas import Replicas
-from ase_aff.sampling.system import System
 
 _FEWEST_REPLICAS = 25
 # Masses do not change what is sampled, and heavier hydrogens allow a longer step.
@@ -23,16 +22,14 @@ _PROBE = 1e-3  # Å
 
 def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Progress) -> np.ndarray:
     """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its training frames."""
-    system = System.of(model)
+    system = System(model)
     system.atoms.set_masses(np.maximum(system.atoms.get_masses(), _LEAST_MASS))
-    labelled, molecule = system.model.data.positions, system.model.molecule
-    integrity = Integrity(molecule, system.model.geometries)
+    labelled, domain = system.model.data.positions, system.model.domain
+    is_whole = domain.integrity(system.model.geometries)
     n_replicas = min(count, max(len(labelled), _FEWEST_REPLICAS))
     starts = labelled[np.resize(rng.permutation(len(labelled)), n_replicas)]
     # Left alone, a replica would roll off the barrier that its frame is there to show.
-    bonds = [
-        Coordinate("distance", (tuple(pair),)) for pair in np.argwhere(np.triu(molecule.changing)).tolist()
-    ]
+    bonds = [Coordinate("distance", (tuple(pair),)) for pair in domain.changing_bonds.tolist()]
     tethers = [
         Restraint.at(bond, bond.values(starts) + rng.normal(0, _TETHER_PLAY, len(starts)), 0.5)
         for bond in bonds
@@ -45,9 +42,9 @@ def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Pr
     for done in range(n_rounds):
         progress("Generating frames for the guide", done, n_rounds)
         replicas.run(_STEPS_PER_FRAME, uncertainty=False)
-        is_whole = np.array([np.isfinite(one).all() and integrity.holds(one) for one in replicas.positions])
-        found.append(replicas.positions[is_whole])
-        replicas.restart(starts, lost=~is_whole)
+        kept = np.array([np.isfinite(one).all() and is_whole(one) for one in replicas.positions])
+        found.append(replicas.positions[kept])
+        replicas.restart(starts, lost=~kept)
     progress("Generating frames for the guide", n_rounds, n_rounds)
     return np.concatenate(found)[:count]
 

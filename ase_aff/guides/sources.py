@@ -14,13 +14,14 @@ from ase import Atoms
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import Labels, defect_of, labels_of
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.loading import load
-from ase_aff.molecule.states import State
+from ase_aff.models.methods import Method
+from ase_aff.models.model import Model, as_model, load, parts_of
+from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.references.base import RunnableReference, check, state_for
 from ase_aff.references.executors import Workers, open_workers
@@ -34,32 +35,33 @@ Calculate = Callable[[list[Atoms]], Sequence[Atoms | str]]
 
 
 class ModelGuide:
-    """A user's model, for a molecule numbered like `atoms` and in the given states.
+    """A user's model, for a molecule numbered like `atoms`. It must cover any domain that is `wanted`.
 
     Attributes:
+        model: Its parts.
         order: (N,) the index in `atoms` of each of the model's atoms.
-        molecule: The model's, numbered like `atoms`.
     """
 
-    def __init__(self, model: Model, atoms: Atoms, states: Sequence[State] = ()) -> None:
-        self.model, self._arrays = model, ArrayModel(model)
+    def __init__(self, model: Model, atoms: Atoms, wanted: Domain | None = None) -> None:
+        self.model = parts_of(model)
         self.name = f"a model of {model.theory}" if model.theory else "a model"
         with refusing_guide():
-            self.order = self._arrays.matcher().positions(atoms)[1]
-        self.molecule = self._arrays.molecule.renumbered(self.order.argsort())
-        lasting = self.molecule.firm
-        if any(
-            (state.adjacency & self.molecule.forbidden | lasting & ~state.adjacency).any() for state in states
-        ):
+            self.order = self.model.domain.matcher().positions(atoms)[1]
+        self._system = System(as_model(self.model.without_walls()), atoms, self.order)
+        if wanted and not self.domain(self.model.data.state).covers(wanted):
             raise WrongMoleculeError(
                 "Cannot use the guide: its model never saw the bonds change that change here. Learn the "
                 "reaction at the guide's level first, or give a method such as xtb as the guide."
             )
 
+    def domain(self, state: ElectronicState) -> Domain:
+        """The model's, numbered like `atoms`, and with this charge and spin."""
+        return self.model.domain.renumbered(self.order.argsort(), state)
+
     @property
     def positions(self) -> np.ndarray:
         """(n, N, 3) of the frames that it has learnt from."""
-        return self._arrays.geometries[:, self.order.argsort()]
+        return self.model.geometries[:, self.order.argsort()]
 
     def matched(self, data: Dataset) -> Dataset:
         """The frames, with like atoms exchanged in any that the model would number otherwise."""
@@ -67,13 +69,13 @@ class ModelGuide:
         for frame, origin in zip(frames, data.origins, strict=True):
             frame.info["origin"] = origin
         with refusing_guide():
-            orders = self._arrays.match(frames)[1]
+            orders = self.model.domain.match(frames)[1]
         return data.renumbered(self.order[orders][:, self.order.argsort()])
 
     def labels_at(self, data: Dataset) -> Dataset:
         """The frames with the model's predictions for labels."""
-        prediction = self._arrays.without_walls().predict(data.positions[:, self.order], uncertainty=False)
-        return replace(data, forces=prediction.forces[:, self.order.argsort()], energies=prediction.energy)
+        prediction = self._system.predict(data.positions)
+        return replace(data, forces=prediction.forces, energies=prediction.energy)
 
 
 class ReferenceGuide:
@@ -166,16 +168,19 @@ def as_guide(guide: GuideLike) -> Model | RunnableReference:
         return reference
 
 
-def inherited_guide(data: Dataset, method: str) -> Model | None:
+def inherited_guide(data: Dataset, method: Method) -> Model | None:
     """The guide of the first guided model from whose file frames were read, if it can serve them all."""
     for file in filter(os.path.isfile, dict.fromkeys(one.partition(" of ")[2] for one in data.origins)):
         try:
-            guide = ArrayModel(load(file)).training_options()["guide"]
-        except (AFFError, KeyError):  # no model, or a plain one
+            parts = parts_of(load(file)).guide
+        except AFFError:  # it is no model
             continue
+        if parts is None:
+            continue
+        guide = as_model(parts)
         try:
-            if method != guide.method:
-                raise AFFError(f"The {method} method takes no guide.")
+            if not method.takes_guide:
+                raise AFFError(f"The {method.name} method takes no guide.")
             ModelGuide(guide, copy_geometry(data.frame(0))).matched(data)
         except AFFError as error:
             warnings.warn(
@@ -190,10 +195,12 @@ def inherited_guide(data: Dataset, method: str) -> Model | None:
 
 
 @contextmanager
-def open_guide(guide: Model | RunnableReference, atoms: Atoms, progress: Progress) -> Iterator[Guide]:
+def open_guide(
+    guide: Model | RunnableReference | None, atoms: Atoms, progress: Progress
+) -> Iterator[Guide | None]:
     """The guide for frames like `atoms`. A reference runs in local processes, and keeps no files."""
-    if isinstance(guide, Model):
-        yield ModelGuide(guide, atoms)
+    if not isinstance(guide, RunnableReference):
+        yield None if guide is None else ModelGuide(guide, atoms)
         return
     with (
         tempfile.TemporaryDirectory() as folder,

@@ -18,9 +18,7 @@ from ase.io.jsonio import decode, encode
 from ase_aff.data.labels import labels_of
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike, atomic_write, require_whole_database, writing
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.loading import load
+from ase_aff.models.model import Model, load, parts_of
 
 FORMAT_VERSION = 2
 # What a label's row can be searched by. The rest of a frame's info goes into the row's data.
@@ -107,7 +105,7 @@ class RunFolder:
             return None
         with suppress(AFFError):
             model = load(self.model_path)
-            data, error = ArrayModel(model).data, model.validation.force_mae
+            data, error = parts_of(model).data, model.validation.force_mae
             recorded = {one["n_labels"]: one["validation_error"] for one in self.state.rounds}
             # The held-out error tells one fit from another. It is NaN if no label has forces.
             is_last = error == recorded.get(self.state.fitted) or np.isnan(error)

@@ -14,10 +14,9 @@ from ase_aff.errors import AFFError
 from ase_aff.learning.explorers.base import Explorer
 from ase_aff.learning.history import Round
 from ase_aff.learning.run import Run
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.models.conservative.invariance import notice_after
-from ase_aff.training import frames_to_fit, train_on
+from ase_aff.models.job import Effort, TrainingJob, notice_after
+from ase_aff.models.model import Model, as_model, parts_of
+from ase_aff.training import bytes_to_plan_for, domain_for, frames_to_fit, train_on
 from ase_aff.wording import in_milli
 
 
@@ -54,15 +53,16 @@ class Fitter:
         folder.log(f"Fitted {len(frames)} labels: held-out force error {in_milli(error)} meV/Å.")
         return self.model
 
-    def finish(self, model: Model) -> None:
+    def finish(self, model: Model) -> Model:
         """Do for the last model what no earlier one needs."""
         run = self._run
-        if not (arrays := ArrayModel(model)).has_dipoles:
-            arrays.learn_dipoles(run.settings.seed, run.settings.check_labels, run.progress)
-            if arrays.has_dipoles:
-                model.save(run.folder.model_path)
-        if notice := notice_after(model):
+        parts = parts_of(model).with_dipoles(run.settings.seed, run.settings.check_labels, run.progress)
+        if parts.has_dipoles and not parts_of(model).has_dipoles:
+            model = as_model(parts)
+            model.save(run.folder.model_path)
+        if notice := notice_after(parts):
             run.warn(notice, stacklevel=4)
+        return model
 
     def _wants_draft(self) -> bool:
         """Drafts save time in a run of many fits, unless any of its models may turn out to be the last."""
@@ -75,27 +75,22 @@ class Fitter:
         is_numbered = all(np.array_equal(frame.numbers, targets.start.numbers) for frame in frames)
         data = build_dataset(
             frames,
-            reactive=targets.molecule.is_reactive,
+            reactive=targets.domain.is_reactive,
             aligned=is_numbered and self._explorer.keeps_numbering,
         )
         if run.settings.check_labels:
             self._check_labels(data)
-        final_effort = "after drafts" if run.folder.state.is_draft else "usual"
-        model = train_on(
-            data,
-            max_frames=len(frames),
-            memory_limit_gb=run.settings.memory_limit_gb,
+        final_effort: Effort = "after drafts" if run.folder.state.is_draft else "usual"
+        job = TrainingJob(
             seed=run.settings.seed,
-            warm_start=self.model,
-            states=targets.states if is_numbered else (),
-            effort="draft" if as_draft else final_effort,
+            memory_limit=bytes_to_plan_for(run.settings.memory_limit_gb),
+            max_frames=len(frames),
             progress=run.progress,
-            check_labels=False,
-            guide=run.guide,
+            warm_start=parts_of(self.model).potential if self.model else None,
+            effort="draft" if as_draft else final_effort,
         )
-        if as_draft:
-            ArrayModel(model).mark_as_draft()
-        return model
+        domain = domain_for(data, run.guide, targets.states if is_numbered else ())
+        return as_model(train_on(domain, data, job, run.guide))
 
     def _batch_error(self) -> float | None:
         """The model's mean force error on the labels that it has not seen."""
@@ -117,7 +112,7 @@ class Fitter:
         for index, frame in enumerate(labels):
             frame.info["origin"] = f"frame {index} of {run.folder.path / 'labels.db'}"
         count = frames_to_fit(
-            run.targets.molecule,
+            run.targets.domain,
             len(labels),
             run.settings.max_frames,
             run.settings.memory_limit_gb,
@@ -125,21 +120,17 @@ class Fitter:
         )
         if count == len(labels):
             return labels
-        computed = [frame for frame in labels if "call" in frame.info]
-        given = [frame for frame in labels if "call" not in frame.info]
-        frames: list[Atoms] = []
-        for pool in (computed, given):
-            if pool and len(frames) < count:
-                positions = np.array([frame.positions for frame in pool])
-                frames += [pool[index] for index in diverse_subset(positions, count - len(frames), run.rng())]
+        is_computed = np.array(["call" in frame.info for frame in labels])
+        points = run.targets.domain.fingerprints(np.array([frame.positions for frame in labels]))
+        chosen = diverse_subset(points, count, run.rng(), preferred=is_computed)
         run.warn(
             f"The model is fitted to a diverse subset of {count} of the {len(labels)} labels, with "
-            f"{min(count, len(computed))} of the {len(computed)} that this run computed. Choose another size "
-            "with --frames N and the memory with --memory-limit GB (max_frames= and memory_limit_gb= in "
+            f"{is_computed[chosen].sum()} of the {is_computed.sum()} that this run computed. Choose another "
+            "size with --frames N and the memory with --memory-limit GB (max_frames= and memory_limit_gb= in "
             "Python).",
             stacklevel=6,
         )
-        return frames
+        return [labels[index] for index in sorted(chosen, key=lambda index: not is_computed[index])]
 
     def _check_labels(self, data: Dataset) -> None:
         """Labels that the user gave may stop the run. Those from its own reference get a warning at most."""

@@ -16,8 +16,8 @@ from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.loop import Loop
 from ase_aff.learning.run import Run
 from ase_aff.learning.start import Start
-from ase_aff.models.base import Model
-from ase_aff.progress import Progress
+from ase_aff.models.model import Model
+from ase_aff.progress import Progress, for_part
 from ase_aff.references.base import RunnableReference, state_for
 from ase_aff.resources import thread_count
 
@@ -38,12 +38,9 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
         yield None
         return
     if isinstance(guide, Model):
-        yield ModelGuide(guide, copy_geometry(start), run.targets.molecule.states)
+        yield ModelGuide(guide, copy_geometry(start), run.targets.domain)
         return
-
-    def progress(stage: str, done: int, total: int) -> None:
-        run.progress(f"{stage} (the guide)", done, total)
-
+    progress = for_part(run.progress, "the guide")
     with ExitStack() as stack:
         try:
             own = stack.enter_context(open_folder(folder.path / "guide", "learn", prefix="Guide: "))

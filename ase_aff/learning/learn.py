@@ -26,7 +26,7 @@ from ase_aff.learning.settings import (
     Settings,
 )
 from ase_aff.learning.start import read_start
-from ase_aff.models.conservative.invariance import notice_before
+from ase_aff.models.job import notice_before
 from ase_aff.paths.ends import read_ends
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import RunnableReference, theory_for
@@ -156,7 +156,7 @@ def learn(
         for notice in ends.notices:
             run.warn(notice, stacklevel=2)
         _check_budget(run, is_guided=isinstance(guiding, RunnableReference))
-        if notice := notice_before(targets.molecule):
+        if notice := notice_before(targets.domain):
             run.warn(notice, stacklevel=2)
         with guide_of_run(guiding, run) as opened:
             if opened:
@@ -167,16 +167,16 @@ def learn(
 
 def _check_budget(run: Run, is_guided: bool) -> None:
     """Refuse, before any call of the reference, a run whose last fit would be refused."""
-    settings, molecule = run.settings, run.targets.molecule
+    settings, domain = run.settings, run.targets.domain
     n_labels, memory = len(run.folder.labels) + run.remaining, settings.memory_limit_gb
     if n_labels < MIN_FRAMES:
         raise AFFError(f"A model needs at least {MIN_FRAMES} labels. Raise --labels.")
     if not run.remaining:
         return
-    n_fitted = frames_to_fit(molecule, n_labels, settings.max_frames, memory, at_least=settings.labels)
+    n_fitted = frames_to_fit(domain, n_labels, settings.max_frames, memory, at_least=settings.labels)
     if is_guided:
-        n_guide_frames = frames_for_guide(len(molecule.numbers), n_fitted)
-        frames_to_fit(molecule, n_guide_frames, None, memory, at_least=n_fitted)
+        n_guide_frames = frames_for_guide(domain.n_atoms, n_fitted)
+        frames_to_fit(domain, n_guide_frames, None, memory, at_least=n_fitted)
 
 
 def _radius(confine: bool | float | None, earlier: float | None, targets: Targets) -> float | None:

@@ -15,9 +15,8 @@ from ase_aff.learning.explorers.thermal import ThermalExplorer
 from ase_aff.learning.fitter import Fitter
 from ase_aff.learning.history import ProgressPlot, Round, rounds_in
 from ase_aff.learning.run import Run
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model
 from ase_aff.paths.result import Profile
-from ase_aff.sampling.system import largest_uncertainty
 from ase_aff.wording import counted, in_milli
 
 _PLOT_INTERVAL_S = 30  # drawing takes longer than a small molecule's round
@@ -81,7 +80,7 @@ class Loop:
         if model is None or self._pending:
             uncrossed, profiles = self._explorer.uncrossed(), list[Profile]()
         else:
-            self._fitter.finish(model)
+            model = self._fitter.finish(model)
             uncrossed, profiles, report = self._explorer.conclude(model)
             message += report
         counts = folder.n_paid, len(folder.state.failures)
@@ -129,7 +128,7 @@ class Loop:
         old, new = folder.state.settings, asdict(self._settings)
         if old.get("seed") is None:
             stated = ", ".join(f"{name} {value}" for name, value in new.items() if value is not None)
-            folder.log(f"Starting on {targets.molecule.formula} with {stated}.")
+            folder.log(f"Starting on {targets.domain.name} with {stated}.")
         else:
             folder.log(f"Resuming with {counted(len(folder.labels), 'label')}.")
             for name in new:
@@ -167,7 +166,7 @@ class Loop:
         threshold, labels = self._settings.threshold, self._folder.labels
         if threshold is None or self._noise_was_mentioned:
             return
-        noise = float(np.median(largest_uncertainty(self._explorer.predict(model, labels[-50:]))))
+        noise = float(np.median(self._explorer.predict(model, labels[-50:]).largest_uncertainty))
         if threshold < noise:
             self._run.warn(
                 f"The threshold of {in_milli(threshold)} meV/Å is below the model's noise: it reports "

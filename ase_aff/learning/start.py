@@ -26,7 +26,7 @@ from ase_aff.labelling.isolation import isolated, state_to_label
 from ase_aff.labelling.level import state_of_run
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.molecule.alignment import align_frames
-from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.readers.starts.shape import check_shapes
 from ase_aff.references.base import Reference, state_for
 from ase_aff.wording import counted
@@ -100,7 +100,7 @@ class Start:
             )
 
     def _order_in(self, targets: Targets) -> np.ndarray:
-        return Matcher(targets.molecule).positions(self.geometries[0])[1]
+        return targets.domain.matcher().positions(self.geometries[0])[1]
 
     def _update_start(self, folder: RunFolder, wanted: Targets) -> None:
         """The folder's geometries take this start's charge and spin, and any constraints or targets."""
@@ -154,7 +154,7 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
                 labels.append(given.attach(copy_geometry(first, positions[index])))
                 labels[-1].info["source"] = "given"
     first.constraints = deepcopy(frames[0].constraints)
-    kept = sorted({0, *diverse_subset(positions, _GEOMETRIES_KEPT, np.random.default_rng(0))})
+    kept = sorted({0, *diverse_subset(fingerprints(positions), _GEOMETRIES_KEPT, np.random.default_rng(0))})
     if not labels:
         check_shapes([frames[index] for index in kept], [origins[index] for index in kept])
     return Start([copy_geometry(first, positions[index], motion=True) for index in kept], labels, origins[0])

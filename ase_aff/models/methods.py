@@ -1,16 +1,46 @@
-"""The methods by name."""
+"""The table of methods. Code outside `models/` asks what a method can do, and never which it is."""
 
+from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
 
 from ase_aff.errors import AFFError
 
-# Each is a package here with `fit`, `memory_needed` and the model class named.
-MODEL_CLASSES = {"conservative": "ConservativeModel", "atomized": "AtomizedModel"}
+
+@dataclass(frozen=True)
+class Method:
+    """A way to train a model. Its options are the keywords of `train` that its `fit` takes."""
+
+    name: str
+    options: tuple[str, ...]
+    conserves_energy: bool
+    needs_forces: bool  # in every frame
+    takes_guide: bool
+
+    @property
+    def package(self) -> ModuleType:
+        """Its code, imported only now so that using a model does not wait for the other methods.
+
+        It has `fit`, `from_stored` and `memory_needed`, and may have `notice_before` and `notice_after`,
+        and a `MODEL_CLASS` with more public members than `Model`.
+        """
+        return import_module(f"ase_aff.models.{self.name}")
 
 
-def method_package(method: str) -> ModuleType:
-    """Import one method only, so that using a model does not wait for the other."""
-    if method not in MODEL_CLASSES:
-        raise AFFError(f"There is no method {method!r}. Choose {' or '.join(map(repr, MODEL_CLASSES))}.")
-    return import_module(f"ase_aff.models.{method}")
+DEFAULT_METHOD = Method(
+    "conservative", ("walls", "solver"), conserves_energy=True, needs_forces=False, takes_guide=True
+)
+_ATOMIZED = Method(
+    "atomized",
+    ("kernel", "estimator", "kernel_range", "nugget", "energy_range", "energy_nugget"),
+    conserves_energy=False,
+    needs_forces=True,
+    takes_guide=False,
+)
+METHODS = {method.name: method for method in (DEFAULT_METHOD, _ATOMIZED)}
+
+
+def method_named(name: str) -> Method:
+    if name not in METHODS:
+        raise AFFError(f"There is no method {name!r}. Choose {' or '.join(map(repr, METHODS))}.")
+    return METHODS[name]

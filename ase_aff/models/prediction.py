@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ase_aff.errors import AFFError
+
 RARELY = 0.05  # the share of a run's frames that a sound model may be unsure of
 _PER_ATOM = {"per_atom": True}
 
@@ -31,6 +33,17 @@ class Prediction:
     touches_wall: np.ndarray
     dipole: np.ndarray | None = None
 
+    @property
+    def largest_uncertainty(self) -> np.ndarray:
+        """Each frame's largest force uncertainty (n,), in eV/Å."""
+        if self.forces_uncertainty is None:
+            raise AFFError("This prediction has no uncertainty. Make it without uncertainty=False.")
+        return self.forces_uncertainty.max(axis=(1, 2))
+
+    def is_unsure(self, threshold: float) -> np.ndarray:
+        """(n,) booleans: whether each frame is at a wall, or has an uncertainty over this, in eV/Å."""
+        return is_unsure(self.largest_uncertainty, self.touches_wall, threshold)
+
 
 PROPERTIES = tuple(one.name for one in fields(Prediction))
 _OF_ATOMS = {one.name for one in fields(Prediction) if one.metadata.get("per_atom")}
@@ -52,22 +65,20 @@ def summed(first: Prediction, second: Prediction, share: float) -> Prediction:
     return Prediction(**values)
 
 
-def in_given_order(prediction: Prediction, orders: np.ndarray) -> Prediction:
-    """Undo the orders (n, N) that brought each frame's atoms into the model's."""
-    rows = np.arange(len(orders))[:, None], np.argsort(orders, axis=1)
-    present = {name: values for name in _OF_ATOMS if (values := getattr(prediction, name)) is not None}
-    return replace(prediction, **{name: values[rows] for name, values in present.items()})
+def renumbered(prediction: Prediction, orders: np.ndarray) -> Prediction:
+    """With the atoms taken in one order (N,), or in each frame's own (n, N)."""
+    rows = np.arange(len(prediction.energy))[:, None], orders
+    values = vars(prediction).copy()
+    for name in _OF_ATOMS:
+        if values[name] is not None:
+            values[name] = values[name][rows]
+    return Prediction(**values)
 
 
-def as_results(prediction: Prediction, order: np.ndarray) -> dict[str, Any]:
-    """The prediction for a single frame as a calculator's results, with its order (N,) undone."""
-    back = order.argsort()
+def as_results(prediction: Prediction) -> dict[str, Any]:
+    """The prediction for a single frame, as a calculator's results."""
     return {
-        name: values[0].take(back, axis=0)
-        if name in _OF_ATOMS
-        else values[0]
-        if values.ndim > 1
-        else values.item()
+        name: values[0] if values.ndim > 1 else values.item()
         for name, values in vars(prediction).items()
         if values is not None
     }

@@ -59,6 +59,34 @@ class Validation:
         return replace(self, threshold=min(float(np.hypot(self.threshold, threshold)), _HIGHEST_THRESHOLD))
 
 
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """What a fit shows on n frames that it left out. An error is NaN where there is no label.
+
+    Attributes:
+        frames: (n,) their indices in the training data.
+        raw: (n, N, families) their raw variances.
+        force_errors: (n, N, 3)
+        energy_errors: (n,)
+    """
+
+    frames: np.ndarray
+    raw: np.ndarray
+    force_errors: np.ndarray
+    energy_errors: np.ndarray
+
+    def summed_with(self, other: Self) -> Self:
+        """With the errors of the sum of the two models, on the frames that both left out."""
+        frames, ours, theirs = np.intersect1d(self.frames, other.frames, return_indices=True)
+        return replace(
+            self,
+            frames=frames,
+            raw=self.raw[ours],
+            force_errors=self.force_errors[ours] + other.force_errors[theirs],
+            energy_errors=self.energy_errors[ours] + other.energy_errors[theirs],
+        )
+
+
 def _summary(errors: np.ndarray, sigmas: np.ndarray) -> tuple[float, float, float]:
     """The MAE, RMSE and coverage of the errors that are known."""
     known = np.isfinite(errors)

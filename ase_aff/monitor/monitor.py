@@ -11,12 +11,12 @@ import numpy as np
 from ase import Atoms
 from ase.optimize.optimize import Optimizer
 
+from ase_aff.domains.base import IsWhole
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike, save_figure
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.arrays import ArrayModel
+from ase_aff.models.model import parts_of
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.integrity import Integrity
 from ase_aff.monitor.ase_runs import can_be_stopped, find_calculator, moving_images, shows_every_step
 from ase_aff.monitor.flag_file import FlagFile
 from ase_aff.wording import in_milli
@@ -77,10 +77,10 @@ class UncertaintyMonitor:
         self.flagged: list[Atoms] = []
         self.stopped = False
         self._dyn = dyn
-        self._model = ArrayModel(model)
+        self._model = parts_of(model)
         self._file = None if output is None else FlagFile(Path(output), model.formula, self._model.data.state)
         self._output = output
-        self._matcher = self._model.matcher()
+        self._matcher = self._model.domain.matcher()
         self._stop = stop
         self._callback = callback
         self._quiet_steps = quiet_steps
@@ -166,8 +166,8 @@ class UncertaintyMonitor:
             self.flagged[-1] = self._save(atoms, step, sigmas, touches_wall, self.flagged[-1])
 
     @cached_property
-    def _integrity(self) -> Integrity:
-        return Integrity(self._model.molecule, self._model.geometries)
+    def _is_whole(self) -> IsWhole:
+        return self._model.domain.integrity(self._model.geometries)
 
     def _beats_flagged(self, atoms: Atoms, uncertainty: float) -> bool:
         # The starting frame is the user's own geometry, so a flag on it stays.
@@ -176,7 +176,7 @@ class UncertaintyMonitor:
         if not uncertainty > _CLEARLY_MORE * self.flagged[-1].info["uncertainty"]:
             return False
         try:
-            return self._integrity.holds(self._matcher.positions(atoms)[0])
+            return self._is_whole(self._matcher.positions(atoms)[0])
         except AFFError:
             return False
 
@@ -207,7 +207,7 @@ def _cannot_stop(dyn: Any) -> AFFError:
 def _read_uncertainty(atoms: Atoms) -> tuple[Atoms, np.ndarray, bool]:
     """The atoms that the model saw, their force uncertainties (N, 3), and whether they touch a wall."""
     calculator = find_calculator(atoms)
-    if calculator is not atoms.calc and len(atoms) != len(ArrayModel(calculator.model).molecule.numbers):
+    if calculator is not atoms.calc and len(atoms) != parts_of(calculator.model).domain.n_atoms:
         atoms.get_forces()  # a wrapper such as QM/MM hands the model a part of the system
         atoms = calculator.atoms or atoms
     sigmas = calculator.get_property("forces_uncertainty", atoms)

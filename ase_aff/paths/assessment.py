@@ -6,13 +6,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist, pdist
 
 from ase_aff.data.selection import diverse_subset
+from ase_aff.models.system import System
+from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.molecule.states import State
 from ase_aff.molecule.structure import formula_of
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import STATIONARY, SURE_OF_A_WELL, Path, is_stationary
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
-from ase_aff.sampling.system import System, largest_uncertainty
 from ase_aff.wording import in_milli
 
 MOST_FLAGGED = 10  # frames from the path, and as many from the umbrella windows
@@ -38,7 +39,7 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
     prediction = system.predict(path.positions, uncertainty=True)
     assert prediction.energy_uncertainty is not None
     energy, sigmas = prediction.energy - prediction.energy[path.reactant], prediction.energy_uncertainty
-    force_sigmas, unsure = largest_uncertainty(prediction), system.is_unsure(path.positions)
+    force_sigmas, unsure = prediction.largest_uncertainty, prediction.is_unsure(system.threshold)
     values = coordinate.values(path.positions)
     values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
     frames = [
@@ -106,7 +107,9 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
         )
     doubted = np.flatnonzero(unsure)
     chosen = {
-        *doubted[diverse_subset(path.positions[doubted], MOST_FLAGGED, np.random.default_rng(0))].tolist()
+        *doubted[
+            diverse_subset(fingerprints(path.positions[doubted]), MOST_FLAGGED, np.random.default_rng(0))
+        ].tolist()
     }
     chosen |= {index for index in points if unsure[index]}
     return Profile(

@@ -12,9 +12,11 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model
 from ase_aff.models.prediction import RARELY
+from ase_aff.models.system import LOST, System
 from ase_aff.molecule.bonds import radius_sums
+from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.molecule.states import State
 from ase_aff.molecule.thresholds import BONDED
 from ase_aff.paths.assessment import MOST_FLAGGED, assess
@@ -26,7 +28,6 @@ from ase_aff.paths.search import Path, reaction_path
 from ase_aff.paths.umbrella import LEAST_OVERLAP, FreeEnergy, free_energy
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate
-from ase_aff.sampling.system import LOST, System
 from ase_aff.wording import named
 
 
@@ -133,7 +134,7 @@ def _as_learnt(system: System, ends: Ends, may_renumber: bool) -> Ends:
         return ends
     if may_renumber:
         with suppress(AFFError):  # the model may know a way to this product that changes more bonds
-            end = system.model.match(system.frame(ends.products[-1]))[0][0][system.order.argsort()]
+            end = system.model.domain.match(system.frame(ends.products[-1]))[0][0][system.order.argsort()]
             if not _unseen(system, reaction_coordinate(numbers, ends.start, end).terms):
                 start = State.of(numbers, ends.start)
                 meant, learnt = (
@@ -159,7 +160,8 @@ def _coordinate(system: System, text: str) -> Coordinate:
 
 
 def _unseen(system: System, pairs: tuple[tuple[int, ...], ...]) -> list[str]:
-    may_change = system.pairs(system.model.molecule.ever_bonded & ~system.model.molecule.firm)
+    molecule = system.model.domain.molecule
+    may_change = system.pairs(molecule.ever_bonded & ~molecule.firm)
     return [named(system.atoms.numbers, pair) for pair in pairs if not may_change[pair]]
 
 
@@ -184,7 +186,7 @@ def _with_free_energy(result: Profile, system: System, free: FreeEnergy, unsure:
             f"{result.coordinate_unit}."
         )
         positions = np.array(unsure)
-        positions = positions[diverse_subset(positions, MOST_FLAGGED, np.random.default_rng(0))]
+        positions = positions[diverse_subset(fingerprints(positions), MOST_FLAGGED, np.random.default_rng(0))]
         sigmas = system.uncertainty(positions).tolist()
         flagged += [
             system.frame(one, uncertainty=sigma) for one, sigma in zip(positions, sigmas, strict=True)

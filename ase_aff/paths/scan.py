@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ase_aff.models.system import System
 from ase_aff.paths.search import SCAN_POINTS, Path, minimum_near, saddle_near, scan
 from ase_aff.sampling.coordinates import Coordinate
-from ase_aff.sampling.system import System
 
 _UNREACHED = 0.1  # the share of a range by which a scan may fall short, since its restraint gives a little
 

@@ -7,6 +7,7 @@ import numpy as np
 from ase import units
 from scipy.spatial.distance import pdist
 
+from ase_aff.models.system import LOST, System
 from ase_aff.molecule.bonds import count_fragments, covalent_pairs
 from ase_aff.molecule.handedness import signed_volumes
 from ase_aff.molecule.states import State, among_reacting
@@ -14,7 +15,6 @@ from ase_aff.paths.reactions import reaction_coordinate
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.stationary import descend, normal_modes, refine, relax, vibrations
-from ase_aff.sampling.system import LOST, System, largest_uncertainty
 
 SCAN_POINTS = 37
 STATIONARY = 0.05  # eV/Å: with no larger force, a geometry counts as a minimum or a saddle
@@ -228,8 +228,8 @@ class _Search:
         if not self._leads:
             return []
         prediction = self._system.predict(np.array([lead[0] for lead in self._leads]), uncertainty=True)
-        likely_forces = np.abs(prediction.forces).max(axis=(1, 2)) + largest_uncertainty(prediction)
-        is_useful = (prediction.energy < ceiling) & (largest_uncertainty(prediction) < _DRAGGED_LIMIT)
+        likely_forces = np.abs(prediction.forces).max(axis=(1, 2)) + prediction.largest_uncertainty
+        is_useful = (prediction.energy < ceiling) & (prediction.largest_uncertainty < _DRAGGED_LIMIT)
         ranking = (prediction.energy + _STRIDE * likely_forces).argsort()
         return [positions for index in ranking[is_useful[ranking]] for positions in self._leads[index]]
 
@@ -294,7 +294,7 @@ class _Search:
 
     def _numbered_like(self, frames: np.ndarray, *ends: np.ndarray) -> Iterator[np.ndarray]:
         """Each of the model's frames (n, N, 3) in the numbering and hand most like some ends (N, 3)."""
-        molecule, order = self._system.model.molecule, self._system.order
+        molecule, order = self._system.model.domain.molecule, self._system.order
         group = molecule.small_group(_LARGEST_GROUP)[:, order.argsort()]
         middle = np.mean([_closeness(end) for end in ends], axis=0)
         bonds = np.argwhere(np.triu(np.any([self._bonds(end) for end in ends], axis=0)))

@@ -12,10 +12,10 @@ from scipy.special import logsumexp, softmax
 
 from ase_aff.errors import AFFError
 from ase_aff.models.prediction import is_unsure
+from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.replicas import Replicas
-from ase_aff.sampling.system import System, largest_uncertainty
 
 LEAST_OVERLAP = 0.03  # between neighbouring windows: the usual rule for MBAR's overlap matrix
 _WINDOWS, _MOST_WINDOWS = 24, 200
@@ -164,8 +164,8 @@ def _sample(
         for sample in range(_SAMPLES_BETWEEN_CHECKS, 0, -1):
             replicas.run(_STEPS_BETWEEN_SAMPLES, uncertainty=sample == 1)
             recent.append(windows.coordinate.values(replicas.positions))
-        sigmas, at_wall = largest_uncertainty(replicas.prediction), replicas.prediction.touches_wall
-        flagged = is_unsure(sigmas, at_wall, system.threshold)
+        sigmas = replicas.prediction.largest_uncertainty
+        flagged = replicas.prediction.is_unsure(system.threshold)
         lost = is_unsure(sigmas, False, _RESTART_FACTOR * system.threshold)
         for row in np.flatnonzero(flagged & ~lost).tolist():
             if sigmas[row] > worst.get(row, (0.0,))[0]:

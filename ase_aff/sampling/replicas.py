@@ -6,9 +6,9 @@ import numpy as np
 from ase import units
 
 from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.models.system import System
 from ase_aff.sampling.coordinates import Restraint
 from ase_aff.sampling.sphere import Sphere
-from ase_aff.sampling.system import System
 
 
 class Replicas:

@@ -11,13 +11,13 @@ from ase_aff.arguments import check_seed, require_positive
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.models.base import Model
-from ase_aff.models.prediction import RARELY, is_unsure
+from ase_aff.models.model import Model
+from ase_aff.models.prediction import RARELY
+from ase_aff.models.system import System
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.sphere import Sphere
-from ase_aff.sampling.system import System, largest_uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +134,8 @@ def sample(
             dynamics.run(stride)
             done += stride
         found = dynamics.prediction
-        sigmas = largest_uncertainty(found)
-        unsure = is_unsure(sigmas, found.touches_wall, threshold or system.threshold)
+        sigmas = found.largest_uncertainty
+        unsure = found.is_unsure(threshold or system.threshold)
         records.append((dynamics.positions.copy(), dynamics.velocities.copy(), found.energy, sigmas, unsure))
     progress("Sampling", steps, steps)
     samples = Samples(

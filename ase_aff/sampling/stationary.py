@@ -12,8 +12,8 @@ from ase import units
 
 from ase_aff.geometry.geometries import rigid_motions
 from ase_aff.models.prediction import Prediction
+from ase_aff.models.system import LOST, System
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.system import LOST, System, largest_uncertainty
 
 _LONGEST_MOVE = 0.15  # Å, of any coordinate in one step of a search
 _BOND_STIFFNESS = 50.0  # eV/Å², a relaxation's first guess at every curvature
@@ -177,7 +177,7 @@ def _limits(system: System, starts: np.ndarray, limit: float) -> np.ndarray:
 def _is_sure(prediction: Prediction, limits: np.ndarray | float) -> np.ndarray:
     """Whether a search may go on from each of n geometries; never from one with a NaN."""
     forces = np.abs(prediction.forces).max(axis=(1, 2))
-    return largest_uncertainty(prediction) <= np.maximum(limits, forces / _PLAIN_SLOPE)
+    return prediction.largest_uncertainty <= np.maximum(limits, forces / _PLAIN_SLOPE)
 
 
 def _forces_within(system: System, positions: np.ndarray, limit: float) -> np.ndarray | None:

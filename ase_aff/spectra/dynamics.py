@@ -9,10 +9,9 @@ from scipy.signal import periodogram
 
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import rigid_motions
-from ase_aff.models.prediction import is_unsure
+from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.sampling.replicas import Replicas
-from ase_aff.sampling.system import System, largest_uncertainty
 
 _SAMPLE_FS, _SAMPLES_PER_CHECK = 2.0, 10
 _RUN_FS = 2500  # at constant energy, which makes a sharp line 19 cm⁻¹ wide
@@ -98,8 +97,8 @@ class Recorder:
         replicas.run(self._stride, uncertainty=check)
         self._require_finite(replicas)
         if check:
-            sigmas = largest_uncertainty(replicas.prediction)
-            unsure = is_unsure(sigmas, replicas.prediction.touches_wall, self._threshold)
+            sigmas = replicas.prediction.largest_uncertainty
+            unsure = replicas.prediction.is_unsure(self._threshold)
             # An excursion gives its first frame, which is still near what the model knows.
             for row in np.flatnonzero(unsure & ~self._checks[-1] if self._checks else unsure):
                 self._flagged.append(

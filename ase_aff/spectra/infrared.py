@@ -11,11 +11,11 @@ from ase import Atoms, units
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
-from ase_aff.models.base import Model
-from ase_aff.models.prediction import RARELY, is_unsure
+from ase_aff.models.model import Model
+from ase_aff.models.prediction import RARELY
+from ase_aff.models.system import System
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.stationary import normal_modes, refine, relax
-from ase_aff.sampling.system import System, largest_uncertainty
 from ase_aff.spectra.dynamics import Recorder
 from ase_aff.spectra.result import DENSITY_OF_STATES, INFRARED, Spectrum
 
@@ -109,7 +109,7 @@ def _harmonic(system: System, threshold: float) -> Spectrum:
             "The model has no minimum near this geometry. Start nearer one, or train on frames there."
         )
     found = system.predict(minimum[None], uncertainty=True)
-    if is_unsure(largest_uncertainty(found), found.touches_wall, threshold).any():
+    if found.is_unsure(threshold).any():
         warnings.warn(
             "The model is unsure of the minimum, so its lines may be wrong. Train on frames near it.",
             AFFWarning,

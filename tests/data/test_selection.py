@@ -3,8 +3,13 @@ import pytest
 
 from ase_aff import read_frames
 from ase_aff.data.selection import diverse_subset, validation_blocks
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from tests.data.samples import random_frames
 from tests.support import data_file, xtb_frames
+
+
+def blocks_of(positions):
+    return validation_blocks(fingerprints(positions), freedoms(positions.shape[1]))
 
 
 def positions_of(frames):
@@ -12,7 +17,7 @@ def positions_of(frames):
 
 
 def block_labels(positions):
-    blocks = validation_blocks(positions)
+    blocks = blocks_of(positions)
     assert sorted(np.concatenate(blocks)) == list(range(len(positions)))
     labels = np.empty(len(positions), dtype=int)
     for label, block in enumerate(blocks):
@@ -22,7 +27,7 @@ def block_labels(positions):
 
 @pytest.mark.parametrize("name", ["CH3CH2OH", "H2O", "N2"])
 def test_independent_frames_mostly_stand_alone(name):
-    assert len(validation_blocks(positions_of(random_frames(100, name)))) > 80
+    assert len(blocks_of(positions_of(random_frames(100, name)))) > 80
 
 
 def test_near_repeats_stay_together():
@@ -35,7 +40,7 @@ def test_near_repeats_stay_together():
 
 @pytest.mark.parametrize("count", [3, 4, 12])
 def test_even_copies_of_one_frame_give_three_blocks(count):
-    assert len(validation_blocks(np.repeat(positions_of(random_frames(1)), count, axis=0))) == 3
+    assert len(blocks_of(np.repeat(positions_of(random_frames(1)), count, axis=0))) == 3
 
 
 def assert_cut_into_runs(positions):
@@ -61,7 +66,14 @@ def test_a_diverse_subset_finds_rare_frames_among_near_copies():
     rng = np.random.default_rng(0)
     distinct = positions_of(random_frames(10))
     positions = np.concatenate([distinct[0] + rng.normal(0, 1e-3, (500, 9, 3)), distinct[1:]])
-    chosen = diverse_subset(positions, 12, np.random.default_rng(1))
+    chosen = diverse_subset(fingerprints(positions), 12, np.random.default_rng(1))
     assert len(set(chosen)) == 12 and set(chosen) >= set(range(500, 509))
-    assert list(chosen) == list(diverse_subset(positions, 12, np.random.default_rng(1)))
-    assert len(set(diverse_subset(positions[[0] * 9], 5, rng))) == 5
+    assert list(chosen) == list(diverse_subset(fingerprints(positions), 12, np.random.default_rng(1)))
+    assert len(set(diverse_subset(fingerprints(positions[[0] * 9]), 5, rng))) == 5
+
+
+@pytest.mark.parametrize("size", [3, 5, 8])
+def test_a_diverse_subset_takes_the_preferred_frames_first(size):
+    rng, preferred = np.random.default_rng(0), np.arange(20) % 4 == 1
+    chosen = diverse_subset(rng.normal(size=(20, 4)), size, rng, preferred)
+    assert len(set(chosen)) == size and preferred[chosen].sum() == min(size, 5)

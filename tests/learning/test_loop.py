@@ -67,10 +67,10 @@ def test_a_finished_run_does_nothing_until_its_budget_is_raised(run, monkeypatch
 
     starts = []
     monkeypatch.setattr(
-        fitter, "train_on", lambda *a, **k: starts.append(k["warm_start"]) or training.train_on(*a, **k)
+        fitter, "train_on", lambda *a, **k: starts.append(a[2].warm_start) or training.train_on(*a, **k)
     )
     result = learn(START[::-1], "xtb", directory=run, labels=25)
-    assert (result.n_labels, result.model.n_frames, [model.n_frames for model in starts]) == (25, 25, [22])
+    assert (result.n_labels, result.model.n_frames, [len(one._data) for one in starts]) == (25, 25, [22])
     batch = read_frames(f"{run}/labels.db@22:")
     errors = before.predict(batch).forces - [frame.get_forces() for frame in batch]
     assert result.rounds[-1].batch_error == pytest.approx(np.abs(errors).mean())

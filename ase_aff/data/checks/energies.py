@@ -13,7 +13,7 @@ from ase_aff.data.checks.jumps import check_levels
 from ase_aff.data.checks.sketch import Sketch
 from ase_aff.data.checks.unit_advice import unit_advice
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.selection import fingerprints
+from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.wording import counted
 
 _SAMPLE = 400  # frames, to bound the time

@@ -8,13 +8,13 @@ from scipy.spatial.distance import pdist
 
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.explorers.walkers import Candidate
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model
+from ase_aff.models.system import LOST, System
 from ase_aff.paths.assessment import assess, is_confirmed
 from ase_aff.paths.profile import coordinate_of
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import Path, reaction_path
 from ase_aff.progress import Progress
-from ase_aff.sampling.system import LOST, System
 
 _MOST_LEADS = 2  # of a round's labels, for each reaction
 _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
@@ -28,7 +28,7 @@ def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> li
     def take(positions: np.ndarray, source: str) -> bool:
         is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)
         # A saddle may have a passing bond.
-        if is_new and (source == "saddle" or targets.integrity.holds(positions)):
+        if is_new and (source == "saddle" or targets.is_whole(positions)):
             candidates.append(Candidate(positions, float(system.uncertainty(positions[None])[0]), source))
             taken.append(positions)
             return True

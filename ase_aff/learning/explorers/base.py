@@ -10,7 +10,7 @@ from ase_aff.data.labels import labels_of
 from ase_aff.domains.assembly import MIN_FRAMES
 from ase_aff.learning.explorers.walkers import Candidate, displaced
 from ase_aff.learning.run import Run
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model
 from ase_aff.models.prediction import Prediction
 from ase_aff.paths.result import Profile
 from ase_aff.wording import counted, in_milli
@@ -80,7 +80,7 @@ class Explorer(ABC):
         have = sum(labels_of(frame).forces is not None for frame in run.folder.labels)
         is_under_way = run.folder.state.requested > 0
         seeds = [
-            displaced(starts[index % len(starts)], run.targets.integrity, run.settings.temperature_K, rng)
+            displaced(starts[index % len(starts)], run.targets.is_whole, run.settings.temperature_K, rng)
             for index in range((MIN_FRAMES if is_under_way else count) - have)
         ]
         if not (have or is_under_way):

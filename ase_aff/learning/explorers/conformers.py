@@ -5,15 +5,16 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.data.selection import diverse_subset, fingerprints
+from ase_aff.data.selection import diverse_subset
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.explorers.walkers import Candidate
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model
+from ase_aff.models.system import System
+from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.paths.scan import coordinate_path, with_start
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.stationary import relax
-from ase_aff.sampling.system import System
 
 _MOST_RELAXATIONS = 120
 _CONFORMER_WINDOW = 0.3  # eV above the lowest minimum, beyond which one is not worth a label
@@ -54,7 +55,7 @@ def _unlabelled(system: System, targets: Targets, points: list[tuple[np.ndarray,
     positions = np.array([one for one, _ in points])
     labelled = system.model.data.positions
     # Minima that differ only in a methyl group's turn count as one, so hydrogens on carbon are left out.
-    numbers, molecule = system.atoms.numbers, system.model.molecule
+    numbers, molecule = system.atoms.numbers, system.model.domain.molecule
     compared = (numbers > 1) | ((molecule.adjacency & (numbers != 6)) | molecule.changing).any(axis=1)
     if compared.sum() < 4:
         compared[:] = True
@@ -63,7 +64,7 @@ def _unlabelled(system: System, targets: Targets, points: list[tuple[np.ndarray,
     sigmas = system.uncertainty(positions)
     for index, (point, source) in enumerate(points):
         nearest = cdist(marks[[len(labelled) + index]], marks[taken]).min()
-        if nearest > _SAME_POINT * math.sqrt(compared.sum()) and targets.integrity.holds(point):
+        if nearest > _SAME_POINT * math.sqrt(compared.sum()) and targets.is_whole(point):
             taken.append(len(labelled) + index)
             candidates.append(Candidate(point, float(sigmas[index]), source))
     return candidates
@@ -73,7 +74,8 @@ def _conformers(system: System, rng: np.random.Generator, progress: Progress) ->
     """The minima below the labelled frames that may be among the lowest, the lowest first."""
     progress("Finding conformers", 0, 1)
     frames = system.model.geometries
-    minima = relax(system, frames[diverse_subset(frames, _MOST_RELAXATIONS, rng)], fmax=5e-3, steps=250)
+    chosen = diverse_subset(fingerprints(frames), _MOST_RELAXATIONS, rng)
+    minima = relax(system, frames[chosen], fmax=5e-3, steps=250)
     prediction = system.predict(minima, uncertainty=True)
     assert prediction.energy_uncertainty is not None
     progress("Finding conformers", 1, 1)

@@ -13,12 +13,11 @@ from ase_aff.learning.explorers.base import SEEDS, Exploration, Explorer
 from ase_aff.learning.explorers.conformers import stationary_points
 from ase_aff.learning.explorers.walkers import Candidate, Walkers, displaced
 from ase_aff.learning.run import Run
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
+from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import Prediction
+from ase_aff.models.system import LOST, System
 from ase_aff.paths.result import Profile
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.system import LOST, System
 from ase_aff.wording import listed
 
 _SEEDS_AT_EACH_END = 4
@@ -53,7 +52,7 @@ class DrivenExplorer(Explorer):
             product = copy_geometry(targets.start, positions, motion=True)
             if geometry_key(product) not in tried:
                 near = [
-                    displaced(product, targets.integrity, self._run.settings.temperature_K, rng)
+                    displaced(product, targets.is_whole, self._run.settings.temperature_K, rng)
                     for _ in range(_SEEDS_AT_EACH_END - 1)
                 ]
                 groups.append([positions, *near])
@@ -83,7 +82,7 @@ class DrivenExplorer(Explorer):
 
     def predict(self, model: Model, frames: list[Atoms]) -> Prediction:
         """A driven frame may have bonds that the model has yet to see, and would refuse to match."""
-        return ArrayModel(model).predict(np.array([frame.positions for frame in frames]))
+        return parts_of(model).potential.predict(np.array([frame.positions for frame in frames]), True)
 
     def is_complete(self, model: Model) -> bool:
         return not (self.uncrossed() or self._unconfirmed(model))

@@ -9,10 +9,11 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 
+from ase_aff.domains.base import Domain, IsWhole
+from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.errors import AFFError
 from ase_aff.learning.explorers.torsions import conformer_torsions
 from ase_aff.molecule.bonds import bond_ratios, radius_sums
-from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.states import State, is_between, linked_groups
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.thresholds import BONDED, HYDROGEN_BOND
@@ -84,10 +85,14 @@ class Targets:
         return Molecule.from_frames(self.start.numbers, self.positions, self.states)
 
     @cached_property
-    def integrity(self) -> Integrity:
+    def domain(self) -> Domain:
+        return OneMolecule(self.molecule)
+
+    @cached_property
+    def is_whole(self) -> IsWhole:
         """Which geometries may be labelled. Fragments may go as far apart as a distance is driven."""
         spans = [one.span for one in self.own_coordinates if one.kind == "distance" and one.span]
-        return Integrity(self.molecule, self.positions, reach=max(map(max, spans), default=0.0))
+        return self.domain.integrity(self.positions, reach=max(map(max, spans), default=0.0))
 
     @cached_property
     def states(self) -> list[State]:

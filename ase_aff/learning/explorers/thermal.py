@@ -7,9 +7,8 @@ import numpy as np
 from ase_aff.data.selection import diverse_subset
 from ase_aff.learning.explorers.base import SEEDS, WIDEST_THRESHOLD, Exploration, Explorer
 from ase_aff.learning.explorers.walkers import Candidate, Walkers
-from ase_aff.models.arrays import ArrayModel
-from ase_aff.models.base import Model
-from ase_aff.sampling.system import System
+from ase_aff.models.model import Model, parts_of
+from ase_aff.models.system import System
 
 _SMALLEST_BATCH, _LARGEST_BATCH = 5, 25
 _WINDOWS_PER_LABEL = 16
@@ -54,7 +53,8 @@ class ThermalExplorer(Explorer):
             # The model's own threshold marks what is rare for its data. Labels help well below that.
             found.threshold = min(found.threshold, candidates[len(shortlist)].uncertainty)
         shortlist = [one for one in shortlist if one.is_flagged(found.threshold)]
-        chosen = diverse_subset(np.array([one.positions for one in shortlist]), size, rng)
+        points = run.targets.domain.fingerprints(np.array([one.positions for one in shortlist]))
+        chosen = diverse_subset(points, size, rng)
         found.batch = [shortlist[index] for index in chosen]
         return found
 
@@ -64,5 +64,5 @@ class ThermalExplorer(Explorer):
         new = [atoms.positions for atoms in run.targets.starts] * run.settings.walkers
         positions = np.array([*run.folder.state.walkers, *new][: run.settings.walkers])
         ceiling = _RESTART_FACTOR * max(threshold, model.validation.threshold, WIDEST_THRESHOLD)
-        system = System(model, start, ArrayModel(model).match(start)[1][0])
+        system = System(model, start, parts_of(model).domain.match(start)[1][0])
         return Walkers(run, system, positions, ceiling, rng)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
+from ase_aff.domains.base import IsWhole
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.learning.run import Run
 from ase_aff.models.prediction import is_unsure
-from ase_aff.molecule.integrity import Integrity
+from ase_aff.models.system import System
 from ase_aff.sampling.coordinates import Restraint, advance_centres
 from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.sphere import Sphere
-from ase_aff.sampling.system import System, largest_uncertainty
 
 _WINDOW_FS = 25  # a few bond vibrations; each window offers its most uncertain frame
 _CHECK_FS = 5  # between looks at the uncertainty: half of the fastest vibration
@@ -71,7 +71,7 @@ class Walkers:
         self.time_ps, self.restarts = 0.0, 0
         # Each walker's geometries to go back to, the latest last.
         self._checkpoints = [[start] if restraints else [system.atoms.positions, start] for start in starts]
-        self._system, self._integrity, self._settings = system, run.targets.integrity, settings
+        self._system, self._is_whole, self._settings = system, run.targets.is_whole, settings
         self._ceiling, self._rng, self._goals = ceiling, rng, goals
         heat = rng.uniform(1, _DRIVEN_HEAT, len(starts)) if restraints else 1
         self._replicas = Replicas(
@@ -98,15 +98,15 @@ class Walkers:
         for _ in range(self._checks):
             advance_centres(replicas.restraints, self._goals, self._check_fs)
             replicas.run(self._steps)
-            sigmas, at_wall = largest_uncertainty(replicas.prediction), replicas.prediction.touches_wall
+            sigmas, at_wall = replicas.prediction.largest_uncertainty, replicas.prediction.touches_wall
             for row in np.flatnonzero(~lost & np.isfinite(sigmas)).tolist():
                 source = _AT_LIMIT if at_wall[row] else "explored"
                 paths[row].append(Candidate(replicas.positions[row].copy(), float(sigmas[row]), source))
-            lost |= is_unsure(sigmas, at_wall, self._ceiling)
+            lost |= replicas.prediction.is_unsure(self._ceiling)
             if lost.all():
                 break
         for row, (checkpoints, path) in enumerate(zip(self._checkpoints, paths, strict=True)):
-            lost[row] = lost[row] or not self._integrity.holds(path[-1].positions)
+            lost[row] = lost[row] or not self._is_whole(path[-1].positions)
             if lost[row]:
                 del checkpoints[max(1, len(checkpoints) - 2) :]
             else:
@@ -121,23 +121,21 @@ class Walkers:
 
     def _best(self, path: list[Candidate], was_lost: bool, position: np.ndarray) -> Candidate:
         for one in sorted(path, key=lambda one: one.priority, reverse=True):
-            if self._integrity.holds(one.positions):
+            if self._is_whole(one.positions):
                 tore = was_lost and one.uncertainty <= self._ceiling
                 return Candidate(one.positions, one.uncertainty, _AT_LIMIT if tore else one.source)
         # Not one step was whole, so the model needs data right where the walker stood.
         stood = copy_geometry(self._system.atoms, position, motion=True)
-        nearby = displaced(stood, self._integrity, self._settings.temperature_K, self._rng)
+        nearby = displaced(stood, self._is_whole, self._settings.temperature_K, self._rng)
         return Candidate(nearby, float(self._system.uncertainty(nearby[None])[0]), _AT_LIMIT)
 
 
-def displaced(
-    atoms: Atoms, integrity: Integrity, temperature_K: float, rng: np.random.Generator
-) -> np.ndarray:
+def displaced(atoms: Atoms, is_whole: IsWhole, temperature_K: float, rng: np.random.Generator) -> np.ndarray:
     """Random whole positions (N, 3) near those of `atoms`, which must be whole, within their constraints."""
     size = _DISPLACEMENT_AT_300_K * np.sqrt(np.clip(temperature_K, 100, 1000) / 300)
     for shrinking in 0.95 ** np.arange(100):
         moved = copy_geometry(atoms, motion=True)
         moved.set_positions(atoms.positions + rng.normal(scale=size * shrinking, size=(len(atoms), 3)))
-        if integrity.holds(moved.positions):
+        if is_whole(moved.positions):
             return moved.positions
     raise AFFError("The starting geometries are not all the same molecule. Start from one of them.")

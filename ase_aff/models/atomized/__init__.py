@@ -2,5 +2,8 @@
 
 from ase_aff.models.atomized.fitting import fit, memory_needed
 from ase_aff.models.atomized.model import AtomizedModel
+from ase_aff.models.atomized.potential import from_stored
 
-__all__ = ["AtomizedModel", "fit", "memory_needed"]
+MODEL_CLASS = AtomizedModel
+
+__all__ = ["MODEL_CLASS", "AtomizedModel", "fit", "from_stored", "memory_needed"]

@@ -13,6 +13,7 @@ from ase_aff.models.atomized.factor import Factor
 from ase_aff.models.atomized.kernel import Covariances, Descriptors, Kernel, squared_distances
 from ase_aff.models.atomized.permutations import sets_of
 from ase_aff.models.atomized.search import Objective
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 
 LIKELIHOOD, CROSS_VALIDATION, POSTERIOR = ESTIMATORS = ("likelihood", "cross-validation", "posterior")
 
@@ -57,7 +58,7 @@ class _Patch:
 def force_objective(estimator: str, data: Dataset, kernel: Kernel, rng: np.random.Generator) -> Objective:
     """All the forces count if they are few; else PE sets in random order, each on a patch of frames."""
     sets, patches = sets_of(kernel.group), list[_Patch]()
-    descriptors = Descriptors.of(data.positions)
+    descriptors = Descriptors.from_positions(data.positions)
     for index in rng.permutation(len(sets)):
         if sum(len(patch.labels) for patch in patches) < _ROWS_IN_ALL:
             patches.append(_draw_patch(data, descriptors, kernel, sets[index], rng))
@@ -77,7 +78,7 @@ def _draw_patch(
     centre, width = descriptors.take([int(rng.integers(len(data)))]), 3 * len(atoms)
     remoteness = squared_distances(centre, descriptors, kernel.group)[0].min(axis=0)
     near = np.sort(np.argsort(remoteness, kind="stable")[: max(_ROWS_PER_SET // width, 10)])
-    blocks = validation_blocks(data.positions[near])
+    blocks = validation_blocks(fingerprints(data.positions[near]), freedoms(len(data.numbers)))
     chosen = near[np.concatenate(blocks)]
     labels, runs = data.forces[chosen][:, atoms].ravel(), [width * len(block) for block in blocks]
     return _Patch(_Frames(descriptors.take(chosen), kernel), atoms, labels, runs)

@@ -13,6 +13,7 @@ import numpy as np
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import validation_blocks
 from ase_aff.domains.assembly import MIN_FRAMES
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError
 from ase_aff.models.atomized.energy import EnergyProcess, Fold
 from ase_aff.models.atomized.estimators import (
@@ -24,13 +25,12 @@ from ase_aff.models.atomized.estimators import (
 )
 from ase_aff.models.atomized.forces import ForceProcesses
 from ase_aff.models.atomized.kernel import KERNELS, Descriptors, Kernel
-from ase_aff.models.atomized.model import SLICE_ENTRIES, AtomizedModel
 from ase_aff.models.atomized.permutations import LARGEST_GROUP, sets_of, visited_group
+from ase_aff.models.atomized.potential import SLICE_ENTRIES, AtomizedPotential
 from ase_aff.models.atomized.search import search
-from ase_aff.models.base import Model
+from ase_aff.models.job import TrainingJob
 from ase_aff.models.validation import Validation
-from ase_aff.molecule.structure import Molecule
-from ase_aff.progress import Progress
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 
 Fitted = TypeVar("Fitted")
 
@@ -43,20 +43,18 @@ _TRIAL_WORK = 200_000_000
 
 
 def fit(
-    molecule: Molecule,
+    domain: Domain,
     data: Dataset,
-    *,
+    job: TrainingJob,
     rng: np.random.Generator,
-    progress: Progress,
-    memory_limit: int,
-    warm_start: Model | None = None,
+    *,
     kernel: str = "matern",
     estimator: str = "auto",
     kernel_range: float | None = None,
     nugget: float | None = None,
     energy_range: float | None = None,
     energy_nugget: float | None = None,
-) -> AtomizedModel:
+) -> tuple[AtomizedPotential, Validation, None]:
     """Fit the model, estimating each range and nugget that is not given."""
     _check_choice("kernel", kernel, list(KERNELS))
     _check_choice("estimator", estimator, ["auto", *ESTIMATORS])
@@ -69,12 +67,13 @@ def fit(
             f"The atomized method needs energies on at least {MIN_FRAMES} frames, and {len(known)} have one. "
             "Add them, or train with the conservative method, which can do with forces alone."
         )
-    shape = Kernel(kernel, 1.0, visited_group(molecule, data.positions))
+    shape = Kernel(kernel, 1.0, visited_group(domain.molecule, data.positions))
     for_forces, for_energy = _BEST_ESTIMATORS if estimator == "auto" else (estimator, estimator)
     force_start = energy_start = None
-    if isinstance(warm_start, AtomizedModel) and warm_start._forces.kernel.name == kernel:
-        force_start = warm_start._forces.kernel.gamma, warm_start._forces.nugget
-        energy_start = warm_start._energy.kernel.gamma, warm_start._energy.nugget
+    earlier = job.warm_start
+    if isinstance(earlier, AtomizedPotential) and earlier.forces.kernel.name == kernel:
+        force_start = earlier.forces.kernel.gamma, earlier.forces.nugget
+        energy_start = earlier.energy.kernel.gamma, earlier.energy.nugget
     # Drawn first, so that the same frames are held out whether or not there is a search.
     held_out = _held_out_blocks(data, rng)
     tested = np.concatenate(held_out)
@@ -85,52 +84,52 @@ def fit(
         gamma=kernel_range,
         nugget=nugget,
         start=force_start,
-        report=partial(progress, "Force range and nugget"),
+        report=partial(job.progress, "Force range and nugget"),
     )
     fit_forces = partial(
         ForceProcesses.fit,
         replace(shape, gamma=gamma),
-        frames=Descriptors.of(data.positions[order]),
+        frames=Descriptors.from_positions(data.positions[order]),
         forces=data.forces[order],
         held_out=[len(block) for block in held_out],
-        progress=progress,
+        progress=job.progress,
     )
     forces, errors, sigmas = _with_enough_nugget(fit_forces, added, "nugget", given=nugget is not None)
 
     guessed = replace(data, forces=data.forces.copy())
     guessed.forces[tested] += errors
-    frames, energies = Descriptors.of(data.positions[known]), data.energies[known]
-    cost_per_frame = len(shape.group) * len(molecule.numbers) ** 2 * len(known)
+    frames, energies = Descriptors.from_positions(data.positions[known]), data.energies[known]
+    cost_per_frame = len(shape.group) * domain.n_atoms**2 * len(known)
     trial_folds = _folds(guessed, held_out, most=int(np.clip(_TRIAL_WORK // cost_per_frame, *_TRIAL_FRAMES)))
     gamma, added = search(
         energy_objective(for_energy, frames, energies, shape, trial_folds),
         gamma=energy_range,
         nugget=energy_nugget,
         start=energy_start,
-        report=partial(progress, "Energy range and nugget"),
+        report=partial(job.progress, "Energy range and nugget"),
     )
     fit_energy = partial(EnergyProcess.fit, replace(shape, gamma=gamma), frames=frames, energies=energies)
     energy = _with_enough_nugget(fit_energy, added, "energy_nugget", given=energy_nugget is not None)
     validation = Validation.from_residuals(
         errors, sigmas, *energy.test(_folds(guessed, held_out, _HELD_OUT_FRAMES))
     )
-    return AtomizedModel(molecule, data, validation, forces, energy, order, estimator)
+    return AtomizedPotential(forces, energy, order, estimator), validation, None
 
 
-def memory_needed(molecule: Molecule, n_frames: int) -> int:
+def memory_needed(domain: Domain, n_frames: int) -> int:
     """Bytes at the peak of training, if the data visits every permutation."""
-    group = molecule.small_group(LARGEST_GROUP)
+    group = domain.molecule.small_group(LARGEST_GROUP)
     squares = sorted(((3 * len(atoms) * n_frames) ** 2 for atoms in sets_of(group)), reverse=True)
     # Each set in turn holds its square beside its packed factor and those of the sets before it.
     factors = np.max(np.cumsum(squares) / 2 + squares)
     pairs = 4 * len(group) * n_frames**2
-    descriptors = 16 * len(molecule.numbers) ** 2 * n_frames
+    descriptors = 16 * domain.n_atoms**2 * n_frames
     return int(8 * (factors + pairs + descriptors + min(4 * SLICE_ENTRIES, 100 * squares[0])))
 
 
 def _held_out_blocks(data: Dataset, rng: np.random.Generator) -> list[np.ndarray]:
     """Five or more blocks in random order, those with an energy first."""
-    blocks = validation_blocks(data.positions)
+    blocks = validation_blocks(fingerprints(data.positions), freedoms(len(data.numbers)))
     shuffled = [blocks[index] for index in rng.permutation(len(blocks))]
     shuffled.sort(key=lambda block: bool(np.isnan(data.energies[block]).all()))
     enough = np.searchsorted(np.cumsum([len(block) for block in shuffled]), _HELD_OUT_FRAMES) + 1
@@ -147,7 +146,10 @@ def _folds(data: Dataset, blocks: list[np.ndarray], most: int) -> list[Fold]:
     for start in range(count):
         left_out = np.concatenate(blocks[start::count])
         tested = left_out[:: math.ceil(size / most)]
-        queries, without = Descriptors.of(data.positions[tested]), np.searchsorted(known, left_out)
+        queries, without = (
+            Descriptors.from_positions(data.positions[tested]),
+            np.searchsorted(known, left_out),
+        )
         folds.append(Fold(queries, data.forces[tested], data.energies[tested], without))
     return folds
 

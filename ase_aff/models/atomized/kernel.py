@@ -57,7 +57,7 @@ class Descriptors:
     gradients: np.ndarray  # (i, k, x, frames), with respect to the position of atom i
 
     @classmethod
-    def of(cls, positions: np.ndarray) -> Self:
+    def from_positions(cls, positions: np.ndarray) -> Self:
         """Describe positions (frames, atoms, 3)."""
         n_frames, n_atoms, _ = positions.shape
         i, k = np.triu_indices(n_atoms, 1)

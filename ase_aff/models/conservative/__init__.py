@@ -2,7 +2,7 @@
 
 "Eq. 5" means that equation of docs/methods.md. Start there, then read
 tests/models/conservative/reference.py: the same GP in a page of plain NumPy, against which the fast paths
-here are tested. `fitting.fit` is the whole of training, and `model.ConservativeModel` of prediction.
+here are tested. `fitting.fit` is the whole of training, and `potential.py` of prediction.
 
 Map, in reading order:
     The prior       vocabulary, terms (eq. 1); kernel (2, 3); hyperparameters (9)
@@ -35,7 +35,8 @@ Energies are in eV and lengths in Å.
 """
 
 from ase_aff.models.conservative.fitting import fit
-from ase_aff.models.conservative.model import ConservativeModel
+from ase_aff.models.conservative.invariance import notice_after, notice_before
+from ase_aff.models.conservative.potential import from_stored
 from ase_aff.models.conservative.sizing import memory_needed
 
-__all__ = ["ConservativeModel", "fit", "memory_needed"]
+__all__ = ["fit", "from_stored", "memory_needed", "notice_after", "notice_before"]

@@ -5,23 +5,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_aff.data.dataset import Dataset
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError
-from ase_aff.models.base import Model
-from ase_aff.models.conservative.holdout import HeldOut, held_out_last, optimism
+from ase_aff.models.conservative.holdout import calibrated, held_out_errors, held_out_last, optimism
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.inducing import USUAL_POINTS, choose_inducing_points, points_for_a_reaction
 from ase_aff.models.conservative.kernel import Kernel
-from ase_aff.models.conservative.model import ConservativeModel
 from ase_aff.models.conservative.numberings import Numberings
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.potential import ConservativePotential
 from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution, fitted_frames
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.conservative.terms import build_structure
-from ase_aff.models.conservative.tuning import Effort, is_ample, schedule, tune
+from ase_aff.models.conservative.tuning import is_ample, schedule, tune
 from ase_aff.models.conservative.walls import Walls
+from ase_aff.models.job import Effort, TrainingJob
+from ase_aff.models.potential import Potential
+from ase_aff.models.validation import HeldOut, Validation
 from ase_aff.molecule.structure import Molecule
-from ase_aff.progress import Progress
+from ase_aff.progress import Progress, for_part
 
 _NOISE_DOUBLINGS = 8
 # With fewer frames of forces, the hyperparameters learn enough of each one to flatter its leave-out error.
@@ -31,71 +34,60 @@ _LABELS_PER_CORRECTION = 20
 
 
 def fit(
-    molecule: Molecule,
+    domain: Domain,
     data: Dataset,
-    *,
+    job: TrainingJob,
     rng: np.random.Generator,
-    progress: Progress,
-    memory_limit: int,
-    warm_start: Model | None = None,
+    *,
     walls: bool = True,
     solver: str = "auto",
-    effort: Effort = "usual",
-    hold_out: np.ndarray | None = None,
-) -> ConservativeModel:
+) -> tuple[ConservativePotential, Validation, HeldOut]:
     """Tune the hyperparameters (eq. 10), solve for the duals (eq. 5), and calibrate (eq. 17).
 
-    Args:
-        molecule: The bonds and symmetry, which decide the terms.
-        data: The labelled frames.
-        rng: Draws the held-out frames, the batches and the probes.
-        progress: Told of each stage.
-        memory_limit: The bytes to plan for.
-        warm_start: An earlier model, from whose hyperparameters to start.
-        walls: Whether to add eq. 14.
-        solver: A name in `sizing.SOLVERS`, or "auto".
-        effort: How long to tune. A draft also takes its held-out errors as they come.
-        hold_out: (M,) booleans: the frames to hold out before any others.
+    `rng` draws the held-out frames, the batches and the probes. `walls` says whether to add eq. 14, and
+    `solver` is a name in `sizing.SOLVERS`, or "auto".
     """
-    n_atoms = len(molecule.numbers)
-    chosen = choose_solver(solver, molecule, data.has_forces, memory_limit)
-    numberings, learnt = Numberings.of(molecule), molecule.one_way
+    molecule, effort, hold_out = domain.molecule, job.effort, job.hold_out
+    chosen = choose_solver(solver, molecule, data.has_forces, job.memory_limit)
+    numberings, learnt = Numberings.for_molecule(molecule), molecule.one_way
     if hold_out is None:  # frames with forces calibrate best, but only one solver can spare them all
         hold_out = data.has_forces & chosen.tunes_on_held_out
     order, held_out = held_out_last(data.positions, chosen, hold_out, rng)
     n_unseen = 0 if chosen.tunes_on_held_out else sum(held_out)
     n_seen = int(data.has_forces[order[: len(order) - n_unseen]].sum())
-    structure = build_structure(learnt, ample=effort == "usual" and is_ample(n_seen, n_atoms))
-    frames = Observations.of(data.renumbered(numberings.best(data.positions)).take(order), structure.features)
+    structure = build_structure(learnt, ample=effort == "usual" and is_ample(n_seen, domain.n_atoms))
+    frames = Observations.from_data(
+        data.renumbered(numberings.best(data.positions)).take(order), structure.features
+    )
     hyperparameters = Hyperparameters(learnt, structure, frames.values)
-    job = _Job(learnt, frames, hyperparameters, chosen, rng, progress)
+    fitter = _Fitter(learnt, frames, hyperparameters, chosen, rng, job.progress)
 
-    tuned, corrections = job.tune(n_unseen, _earlier_corrections(warm_start, hyperparameters), effort)
-    kernel, duals, residuals = job.solve(tuned, corrections, held_out)
+    tuned, corrections = fitter.tune(n_unseen, _earlier_corrections(job.warm_start, hyperparameters), effort)
+    kernel, duals, residuals = fitter.solve(tuned, corrections, held_out)
     is_scarce = frames.independent.sum() < _LABELS_PER_CORRECTION * len(corrections)
     overfits = is_scarce and data.has_forces.sum() < _FRAMES_THAT_OVERFIT
-    if chosen.tunes_on_held_out and overfits and effort != "draft":
+    if chosen.tunes_on_held_out and overfits and not job.is_draft:
         # Measure the flattery by tuning afresh without a fifth of the held-out blocks.
         unseen = held_out[-max(1, len(held_out) // 5) :]
-        check = replace(job, progress=lambda stage, done, total: progress(f"{stage} (check)", done, total))
+        check = replace(fitter, progress=for_part(job.progress, "check"))
         honest = check.solve(*check.tune(sum(unseen), None), unseen)[2]
         residuals = residuals * optimism(residuals[-len(honest) :], honest)
     most_points = (
-        points_for_a_reaction(structure) if molecule.is_reactive and effort != "draft" else USUAL_POINTS
+        points_for_a_reaction(structure) if molecule.is_reactive and not job.is_draft else USUAL_POINTS
     )
-    errors = HeldOut.of(kernel, frames, order, held_out, residuals, most_points, progress)
-    calibration, validation = errors.calibrated(molecule)
+    errors = held_out_errors(kernel, frames, order, held_out, residuals, most_points, job.progress)
+    calibration, validation = calibrated(errors, molecule)
 
     # The held-out errors above are honest only since no frame had a repeat of itself in the fit.
     repeats = np.column_stack(numberings.runners_up(data.positions))
     fitted = fitted_frames(data, numberings, repeats)
     if len(repeats):
         order = np.r_[len(data) + np.arange(len(repeats)), order]
-        frames = Observations.of(fitted.take(order), structure.features)
-        job = replace(
-            job, frames=frames, solver=choose_solver("auto", molecule, fitted.has_forces, memory_limit)
+        frames = Observations.from_data(fitted.take(order), structure.features)
+        fitter = replace(
+            fitter, frames=frames, solver=choose_solver("auto", molecule, fitted.has_forces, job.memory_limit)
         )
-        kernel, duals, _ = job.solve(tuned, corrections, held_out[-max(1, len(held_out) // 5) :])
+        kernel, duals, _ = fitter.solve(tuned, corrections, held_out[-max(1, len(held_out) // 5) :])
 
     # Refitted, since the constant of eq. 1 is what an iterative solve gets right last.
     known = frames.has_energy
@@ -113,11 +105,11 @@ def fit(
         numberings,
         repeats,
     )
-    return ConservativeModel(molecule, data, validation, solution, errors)
+    return ConservativePotential(data, solution), validation, errors
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Fitter:
     """What tuning and solving share. The frames are shuffled, with the held-out ones last."""
 
     molecule: Molecule
@@ -154,10 +146,10 @@ class _Job:
         )
 
 
-def _earlier_corrections(earlier: Model | None, hyperparameters: Hyperparameters) -> np.ndarray | None:
+def _earlier_corrections(earlier: Potential | None, hyperparameters: Hyperparameters) -> np.ndarray | None:
     """Those of an earlier model, unless new frames have changed the bonds and so the terms."""
-    if not isinstance(earlier, ConservativeModel):
+    if not isinstance(earlier, ConservativePotential):
         return None
-    corrections, features = earlier._solution.corrections, earlier._solution.kernel.structure.features
+    corrections, features = earlier.solution.corrections, earlier.solution.kernel.structure.features
     same = np.array_equal(features.primitives, hyperparameters.structure.features.primitives)
     return corrections if same and len(corrections) == len(hyperparameters.rates) else None

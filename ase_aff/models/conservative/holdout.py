@@ -1,8 +1,6 @@
 """Honest errors from the training frames alone, and the calibration that rests on them."""
 
-from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
 
 import numpy as np
 
@@ -13,7 +11,8 @@ from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_po
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.solver import Solver
-from ase_aff.models.validation import Validation
+from ase_aff.models.validation import HeldOut, Validation
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
@@ -27,7 +26,7 @@ def held_out_last(
 
     Blocks with a `wanted` frame (M,) are the first to be held out.
     """
-    blocks = validation_blocks(positions)
+    blocks = validation_blocks(fingerprints(positions), freedoms(positions.shape[1]))
     blocks = [blocks[index] for index in rng.permutation(len(blocks))]
     ranked = np.argsort([not wanted[block].any() for block in blocks], kind="stable")
     count = solver.blocks_to_hold_out([len(blocks[index]) for index in ranked])
@@ -49,75 +48,47 @@ def optimism(flattered: np.ndarray, honest: np.ndarray) -> np.ndarray:
     return np.r_[np.full(honest.shape[1] - 1, of_forces), np.clip(of_energies, of_forces, 2 * of_forces)]
 
 
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """What a fit shows on n frames that it left out. An error is NaN where there is no label.
-
-    Attributes:
-        frames: (n,) their indices in the training data.
-        raw: (n, N, families) their raw variances.
-        force_errors: (n, N, 3)
-        energy_errors: (n,)
-    """
-
-    frames: np.ndarray
-    raw: np.ndarray
-    force_errors: np.ndarray
-    energy_errors: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        kernel: Kernel,
-        frames: Observations,
-        order: np.ndarray,
-        sizes: list[int],
-        residuals: np.ndarray,
-        most_points: int,
-        progress: Progress,
-    ) -> Self:
-        """From the residuals (n, C) of the last frames, in the order and blocks of `held_out_last`."""
-        first = len(frames) - len(residuals)
-        # An inducing point has no raw variance, so a frame is judged by points chosen without it: in folds
-        # small enough that those are much like the final ones.
-        n_folds = min(len(sizes), -(-_INDUCING_FOLDS * len(residuals) // len(frames)))
-        bounds = first + np.cumsum([0, *(fold.sum() for fold in np.array_split(sizes, n_folds))])
-        by_fold = []
-        for done, (start, end) in enumerate(pairwise(bounds)):
-            progress("Calibrating", done, n_folds)
-            others, has_forces = (
-                np.delete(array, slice(start, end), axis=0) for array in (frames.values, frames.has_forces)
-            )
-            variance = RawVariance(
-                kernel, others, choose_inducing_points(kernel, others, has_forces, most_points)
-            )
-            by_fold.append(variance.evaluate(frames.values[start:end], frames.jacobian[start:end]))
-        progress("Calibrating", n_folds, n_folds)
-        of_forces = np.where(frames.has_forces[first:, None], residuals[:, :-1], np.nan)
-        of_energies = np.where(frames.has_energy[first:], residuals[:, -1], np.nan)
-        return cls(
-            order[first:], np.concatenate(by_fold), of_forces.reshape(len(residuals), -1, 3), of_energies
+def held_out_errors(
+    kernel: Kernel,
+    frames: Observations,
+    order: np.ndarray,
+    sizes: list[int],
+    residuals: np.ndarray,
+    most_points: int,
+    progress: Progress,
+) -> HeldOut:
+    """From the residuals (n, C) of the last frames, in the order and blocks of `held_out_last`."""
+    first = len(frames) - len(residuals)
+    # An inducing point has no raw variance, so a frame is judged by points chosen without it: in folds
+    # small enough that those are much like the final ones.
+    n_folds = min(len(sizes), -(-_INDUCING_FOLDS * len(residuals) // len(frames)))
+    bounds = first + np.cumsum([0, *(fold.sum() for fold in np.array_split(sizes, n_folds))])
+    by_fold = []
+    for done, (start, end) in enumerate(pairwise(bounds)):
+        progress("Calibrating", done, n_folds)
+        others, has_forces = (
+            np.delete(array, slice(start, end), axis=0) for array in (frames.values, frames.has_forces)
         )
+        variance = RawVariance(
+            kernel, others, choose_inducing_points(kernel, others, has_forces, most_points)
+        )
+        by_fold.append(variance.evaluate(frames.values[start:end], frames.jacobian[start:end]))
+    progress("Calibrating", n_folds, n_folds)
+    of_forces = np.where(frames.has_forces[first:, None], residuals[:, :-1], np.nan)
+    of_energies = np.where(frames.has_energy[first:], residuals[:, -1], np.nan)
+    return HeldOut(
+        order[first:], np.concatenate(by_fold), of_forces.reshape(len(residuals), -1, 3), of_energies
+    )
 
-    def plus(self, other: Self) -> Self:
-        """With the errors of the sum of the two models, on the frames that both left out."""
-        frames, ours, theirs = np.intersect1d(self.frames, other.frames, return_indices=True)
-        return replace(
-            self,
-            frames=frames,
-            raw=self.raw[ours],
-            force_errors=self.force_errors[ours] + other.force_errors[theirs],
-            energy_errors=self.energy_errors[ours] + other.energy_errors[theirs],
-        )
 
-    def calibrated(self, molecule: Molecule) -> tuple[Calibration, Validation]:
-        """Eq. 17 fitted to these errors, and their summary."""
-        learnt = molecule.one_way
-        n_molecules = len(learnt.fragments) if groups(learnt) else 1
-        calibration = Calibration.fit(
-            self.raw, self.force_errors, self.energy_errors, learnt.pe_sets, n_molecules
-        )
-        of_energy, of_atoms = calibration.variances(self.raw)
-        return calibration, Validation.from_residuals(
-            self.force_errors, np.sqrt(of_atoms)[:, :, None], self.energy_errors, np.sqrt(of_energy)
-        )
+def calibrated(errors: HeldOut, molecule: Molecule) -> tuple[Calibration, Validation]:
+    """Eq. 17 fitted to these errors, and their summary."""
+    learnt = molecule.one_way
+    n_molecules = len(learnt.fragments) if groups(learnt) else 1
+    calibration = Calibration.fit(
+        errors.raw, errors.force_errors, errors.energy_errors, learnt.pe_sets, n_molecules
+    )
+    of_energy, of_atoms = calibration.variances(errors.raw)
+    return calibration, Validation.from_residuals(
+        errors.force_errors, np.sqrt(of_atoms)[:, :, None], errors.energy_errors, np.sqrt(of_energy)
+    )

@@ -35,7 +35,7 @@ class Numberings:
     bonded: np.ndarray
 
     @classmethod
-    def of(cls, molecule: Molecule) -> Self:
+    def for_molecule(cls, molecule: Molecule) -> Self:
         way = molecule.one_way
         orders, unions = numberings_of(way.bond_kinds, molecule.generators)
         # Where not every chain of reactions can be listed as states, the first few steps of each still can.

@@ -33,7 +33,7 @@ class Observations:
     independent: np.ndarray
 
     @classmethod
-    def of(cls, data: Dataset, features: Features) -> Self:
+    def from_data(cls, data: Dataset, features: Features) -> Self:
         rigid = _rigid_motions(data.positions)
         known = np.isfinite(data.energies)
         independent = np.column_stack([np.repeat(data.has_forces[:, None], rigid.shape[1], axis=1), known])

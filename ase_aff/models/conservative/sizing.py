@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError, TooLargeError
 from ase_aff.models.conservative.clusters import plan_memory
 from ase_aff.models.conservative.dense import DenseSolver
@@ -16,10 +17,10 @@ _DENSE_COMPONENTS = 9000
 _LIBRARIES = 400_000_000  # bytes
 
 
-def memory_needed(molecule: Molecule, n_frames: int) -> int:
+def memory_needed(domain: Domain, n_frames: int) -> int:
     """Bytes, with whichever solver needs fewer."""
-    least = min(_memory(len(molecule.numbers), n_frames, solver) for solver in SOLVERS.values())
-    return least + plan_memory(molecule)
+    least = min(_memory(domain.n_atoms, n_frames, solver) for solver in SOLVERS.values())
+    return least + plan_memory(domain.molecule)
 
 
 def choose_solver(wanted: str, molecule: Molecule, has_forces: np.ndarray, memory_limit: int) -> Solver:

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from ase_aff.data.container import Tree
 from ase_aff.data.dataset import Dataset
-from ase_aff.models.base import State
 from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.numberings import Numberings
@@ -51,7 +51,7 @@ class Solution:
     numberings: Numberings
     repeats: np.ndarray
 
-    def to_state(self) -> State:
+    def stored(self) -> Tree:
         """The group `model/` of a model file."""
         kernel = self.kernel
         terms = zip(
@@ -82,28 +82,28 @@ class Solution:
         )
 
     @classmethod
-    def from_state(cls, state: State, n_atoms: int) -> Self:
-        """The inverse of `to_state`."""
-        groups = list(state["terms"].values())
+    def from_stored(cls, tree: Tree, n_atoms: int) -> Self:
+        """The inverse of `stored`."""
+        groups = list(tree["terms"].values())
         terms = [Term(**_fields_in(group, Term)) for group in groups]
         kernel = Kernel(
-            KernelStructure(n_atoms, Features(**state["features"]), terms),
+            KernelStructure(n_atoms, Features(**tree["features"]), terms),
             np.concatenate([group[_stored("relevances")] for group in groups]),
             np.array([group["amplitude"] for group in groups]),
-            state["force_noise"],
-            state["energy_noise"],
+            tree["force_noise"],
+            tree["energy_noise"],
         )
         return cls(
             kernel,
-            state["corrections"],
-            state[_stored("duals")],
-            state["constant"],
-            Walls(**state["walls"]),
+            tree["corrections"],
+            tree[_stored("duals")],
+            tree["constant"],
+            Walls(**tree["walls"]),
             [group[_stored("inducing_points")] for group in groups],
-            Calibration(**_fields_in(state["calibration"], Calibration)),
-            state["solver"],
-            Numberings(**state["numberings"]) if "numberings" in state else Numberings.single(n_atoms),
-            state.get("repeats", np.zeros((0, 1 + n_atoms), int)),
+            Calibration(**_fields_in(tree["calibration"], Calibration)),
+            tree["solver"],
+            Numberings(**tree["numberings"]) if "numberings" in tree else Numberings.single(n_atoms),
+            tree.get("repeats", np.zeros((0, 1 + n_atoms), int)),
         )
 
 
@@ -117,10 +117,10 @@ def _stored(name: str) -> str:
     return _STORED_AS.get(name, name)
 
 
-def _group(**members: object) -> State:
+def _group(**members: object) -> Tree:
     return {_stored(name): member for name, member in members.items()}
 
 
-def _fields_in(group: State, record: type) -> State:
+def _fields_in(group: Tree, record: type) -> Tree:
     """A field that an older format lacks keeps its default."""
     return {field.name: group[name] for field in fields(record) if (name := _stored(field.name)) in group}

@@ -1,6 +1,6 @@
 """Fitting the hyperparameters: Adam on random batches of frames, by their likelihood and then by trials."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.likelihood import likelihood_gradient, scores
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.trial import Trial
+from ase_aff.models.job import Effort
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
 
@@ -24,7 +25,6 @@ _COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time
 
 
 # A draft chooses the next labels and is then replaced. A run of drafts has tuned the small batches already.
-Effort = Literal["usual", "draft", "after drafts"]
 
 
 class Stage(NamedTuple):

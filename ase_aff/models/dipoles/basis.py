@@ -78,7 +78,7 @@ class Basis:
     spreads: np.ndarray
 
     @classmethod
-    def of(cls, molecule: Molecule) -> Self:
+    def for_molecule(cls, molecule: Molecule) -> Self:
         labels = pair_orbit_labels(np.vstack([molecule.generators, *molecule.state_generators]))
         # Whatever holds for one pair is made to hold for all its equivalents.
         is_loose = np.isin(labels, labels[molecule.changing | molecule.are_apart])

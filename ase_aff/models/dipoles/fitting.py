@@ -16,6 +16,7 @@ from ase_aff.models.dipoles.checks import best_turn, seem_to_be_in_debye, seem_t
 from ase_aff.models.dipoles.hyperparameters import Hyperparameters
 from ase_aff.models.dipoles.kernel import Inputs, factorised
 from ase_aff.models.dipoles.model import DipoleModel, charge_centres
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
@@ -30,7 +31,7 @@ _FEWEST_TO_TURN = 10  # frames: with fewer, some rotation always helps
 
 
 @dataclass(frozen=True)
-class Guiding:
+class GuideDipoles:
     """A guide's dipoles (n, 3) at positions (n, N, 3), their net charge, and their own held-out MAE."""
 
     predict: Callable[[np.ndarray], np.ndarray]
@@ -39,7 +40,7 @@ class Guiding:
 
 
 def fit_dipoles(
-    molecule: Molecule, data: Dataset, guide: Guiding | None, seed: int, check: bool, progress: Progress
+    molecule: Molecule, data: Dataset, guide: GuideDipoles | None, seed: int, check: bool, progress: Progress
 ) -> tuple[DipoleModel, float] | None:
     """The model and its held-out MAE in e·Å; or None, if too few frames have dipoles or those are unusable.
 
@@ -49,10 +50,11 @@ def fit_dipoles(
     if len(known) < _FEWEST_FRAMES:
         return None
     if len(known) > _MOST_FRAMES:
-        known = known[diverse_subset(data.positions[known], _MOST_FRAMES, np.random.default_rng(seed))]
+        points = fingerprints(data.positions[known])
+        known = known[diverse_subset(points, _MOST_FRAMES, np.random.default_rng(seed))]
     assert data.dipoles is not None
-    job, dipoles = _Job(molecule, data.positions[known], seed, progress), data.dipoles[known]
-    charge = job.likeliest_charge(dipoles, data.charge)
+    fitter, dipoles = _Fitter(molecule, data.positions[known], seed, progress), data.dipoles[known]
+    charge = fitter.likeliest_charge(dipoles, data.charge)
     if data.charge and charge != data.charge:
         if check:
             _warn(
@@ -62,32 +64,32 @@ def fit_dipoles(
             )
             return None
         charge = data.charge
-    model, error = job.fit(dipoles, charge)
-    own = dipoles - charge * job.centres
-    if check and (message := seem_to_be_in_other_axes(own, error, job.improve_when_turned(own))):
+    model, error = fitter.fit(dipoles, charge)
+    own = dipoles - charge * fitter.centres
+    if check and (message := seem_to_be_in_other_axes(own, error, fitter.improve_when_turned(own))):
         _warn(message)
         return None
     if check and (message := seem_to_be_in_debye(model, molecule)):
         _warn(message)
     if guide is not None:
-        difference, own_error = job.fit(dipoles - guide.predict(job.positions), charge - guide.charge)
+        difference, own_error = fitter.fit(dipoles - guide.predict(fitter.positions), charge - guide.charge)
         if (together := float(np.hypot(own_error, guide.error))) < error:
             return replace(difference, is_difference=True), together
     return model, error
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AFFWarning, stacklevel=6)
+    warnings.warn(message, AFFWarning, stacklevel=5)
 
 
-class _Job:
+class _Fitter:
     """Frames (M, N, 3), ready for any dipoles to be fitted to them."""
 
     def __init__(self, molecule: Molecule, positions: np.ndarray, seed: int, progress: Progress) -> None:
         self.positions, self.centres = positions, charge_centres(molecule.numbers, positions)
-        self._numbers, self._basis, self._progress = molecule.numbers, Basis.of(molecule), progress
-        self._inputs, self._rng = Inputs.at(self._basis, positions), np.random.default_rng(seed)
-        blocks = validation_blocks(positions)
+        self._numbers, self._basis, self._progress = molecule.numbers, Basis.for_molecule(molecule), progress
+        self._inputs, self._rng = Inputs.from_positions(self._basis, positions), np.random.default_rng(seed)
+        blocks = validation_blocks(fingerprints(positions), freedoms(len(molecule.numbers)))
         self._blocks = [blocks[index] for index in self._rng.permutation(len(blocks))]
         self._sample = np.concatenate(self._blocks)[:_BATCH]
 

@@ -25,7 +25,7 @@ class Inputs:
     spreads: np.ndarray
 
     @classmethod
-    def at(cls, basis: Basis, positions: np.ndarray) -> Self:
+    def from_positions(cls, basis: Basis, positions: np.ndarray) -> Self:
         return cls(basis.evaluate(positions), np.moveaxis(basis.spreads @ positions, 2, 0))
 
     def take(self, frames: np.ndarray) -> Self:

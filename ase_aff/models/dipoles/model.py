@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ase_aff.data.container import State
+from ase_aff.data.container import Tree
 from ase_aff.models.dipoles.basis import Basis, Site
 from ase_aff.models.dipoles.kernel import Inputs, SiteKernel
 from ase_aff.molecule.features import Features
@@ -44,7 +44,7 @@ class DipoleModel:
     @cached_property
     def _weights(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """Each site's features (n M, F) and its arms' weights (n M, m); and the spreads' charges (S,)."""
-        inputs = Inputs.at(self.basis, self.positions)
+        inputs = Inputs.from_positions(self.basis, self.positions)
         sites = [
             (
                 np.concatenate(features),
@@ -61,7 +61,7 @@ class DipoleModel:
         dipoles = self.charge * charge_centres(self.numbers, positions)
         for start in range(0, len(positions), size):
             inputs, chunk = (
-                Inputs.at(self.basis, positions[start : start + size]),
+                Inputs.from_positions(self.basis, positions[start : start + size]),
                 dipoles[start : start + size],
             )
             chunk += (inputs.spreads @ charges).T
@@ -72,7 +72,7 @@ class DipoleModel:
                 chunk += np.einsum("nfm,nxfm->fx", coefficients.reshape(len(arms), len(chunk), -1), arms)
         return dipoles
 
-    def to_state(self) -> State:
+    def stored(self) -> Tree:
         """The group `dipoles/` of a model file."""
         sites = zip(self.basis.sites, self.kernels, strict=True)
         return {
@@ -89,19 +89,17 @@ class DipoleModel:
         }
 
     @classmethod
-    def from_state(cls, state: State, numbers: np.ndarray) -> Self:
-        """The inverse of `to_state`."""
-        sites = list(state["sites"].values())
-        basis = Basis(
-            Features(**state["features"]), [Site(**one["basis"]) for one in sites], state["spreads"]
-        )
+    def from_stored(cls, tree: Tree, numbers: np.ndarray) -> Self:
+        """The inverse of `stored`."""
+        sites = list(tree["sites"].values())
+        basis = Basis(Features(**tree["features"]), [Site(**one["basis"]) for one in sites], tree["spreads"])
         kernels = [SiteKernel(**one["kernel"]) for one in sites]
         return cls(
             numbers,
-            state["charge"],
+            tree["charge"],
             basis,
             kernels,
-            state["positions"],
-            state["duals"],
-            state["is_difference"],
+            tree["positions"],
+            tree["duals"],
+            tree["is_difference"],
         )

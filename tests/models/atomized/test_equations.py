@@ -15,6 +15,7 @@ from ase_aff.models.atomized.forces import ForceProcesses
 from ase_aff.models.atomized.kernel import Descriptors, Kernel
 from ase_aff.models.atomized.permutations import sets_of, visited_group
 from ase_aff.models.atomized.search import search
+from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import silent
 from tests.models.atomized import transcription as dense
@@ -41,7 +42,9 @@ def model(request, frames):
 
 
 def dense_kernel(model, gamma):
-    return dense.DenseKernel(model.hyperparameters["kernel"], gamma, model._forces.kernel.group)
+    return dense.DenseKernel(
+        model.hyperparameters["kernel"], gamma, model._parts.potential.forces.kernel.group
+    )
 
 
 @pytest.mark.parametrize("name", ["matern", "gaussian"])
@@ -59,7 +62,7 @@ def test_the_transcribed_derivatives_are_those_of_the_kernel(name, data):
 def test_covariances(name, data):
     a, b = data.positions[:3], data.positions[2:]
     k, j, r = dense.DenseKernel(name, 0.8, ROTATIONS).matrices(a, b)
-    fast = Kernel(name, 0.8, ROTATIONS).between(Descriptors.of(a), Descriptors.of(b))
+    fast = Kernel(name, 0.8, ROTATIONS).between(Descriptors.from_positions(a), Descriptors.from_positions(b))
     np.testing.assert_allclose(fast.energies(), k, atol=1e-12)
     np.testing.assert_allclose(fast.forces_with_energies(), -j, atol=1e-12)
     for atoms in [np.arange(6), *sets_of(ROTATIONS)]:
@@ -71,7 +74,11 @@ def test_chunks_threads_and_the_triangle_leave_the_matrix_alone(data, monkeypatc
     monkeypatch.setattr("ase_aff.resources._chosen_threads", 3)
     positions = data.positions[0] + np.random.default_rng(0).normal(0, 0.1, (150, 6, 3))
     atoms = np.array([2, 4, 5])
-    matrix = Kernel("matern", 1.0, ROTATIONS).with_itself(Descriptors.of(positions)).forces(atoms, lower=True)
+    matrix = (
+        Kernel("matern", 1.0, ROTATIONS)
+        .with_itself(Descriptors.from_positions(positions))
+        .forces(atoms, lower=True)
+    )
     for a, b in [(149, 0), (130, 129), (128, 127), (64, 64)]:
         whole = dense.DenseKernel("matern", 1.0, ROTATIONS).blocks(positions[a], positions[b])[2]
         rows = dense.rows_of(atoms, 6, 1)
@@ -133,21 +140,26 @@ def test_the_block_inverse_gives_the_energy_of_the_whole_inverse(model, data, fr
 
 def test_left_out_forces_are_those_of_refitting(data):
     fit, errors, sigmas = ForceProcesses.fit(
-        Kernel("matern", 2.0, ROTATIONS), 1e-5, Descriptors.of(data.positions), data.forces, [2, 1], silent
+        Kernel("matern", 2.0, ROTATIONS),
+        1e-5,
+        Descriptors.from_positions(data.positions),
+        data.forces,
+        [2, 1],
+        silent,
     )
     rest = data.take([0, 1, 2, 3, 6])
     refit, _, _ = ForceProcesses.fit(
-        fit.kernel, 1e-5, Descriptors.of(rest.positions), rest.forces, [1], silent
+        fit.kernel, 1e-5, Descriptors.from_positions(rest.positions), rest.forces, [1], silent
     )
     refit.variances = fit.variances
-    forces, blocks = refit.predict(Descriptors.of(data.positions[4:6]), covariance=True)
+    forces, blocks = refit.predict(Descriptors.from_positions(data.positions[4:6]), covariance=True)
     np.testing.assert_allclose(errors[:2], forces - data.forces[4:6], atol=1e-7)
     for atoms, block in zip(fit.sets, blocks, strict=True):
         np.testing.assert_allclose(sigmas[:2, atoms].reshape(2, -1) ** 2, block.diagonal(0, 1, 2), rtol=1e-5)
 
 
 def test_left_out_energies_and_their_cross_validation_score(data):
-    kernel, descriptors = Kernel("matern", 1.0, ROTATIONS), Descriptors.of(data.positions)
+    kernel, descriptors = Kernel("matern", 1.0, ROTATIONS), Descriptors.from_positions(data.positions)
     process, rest = EnergyProcess.fit(kernel, 1e-6, descriptors, data.energies), data.take([0, 2, 3, 5, 6])
     fold = Fold(descriptors.take([1]), data.forces[[1]], data.energies[[1]], without=np.array([1, 4]))
     mean, sigma = dense.energy_process(
@@ -182,7 +194,7 @@ def dense_force_loss(estimator, data, gamma, nugget):
         log_density += multivariate_normal(cov=a * (labels @ np.linalg.solve(a, labels)) / len(a)).logpdf(
             labels
         )
-        for block in validation_blocks(data.positions):
+        for block in validation_blocks(fingerprints(data.positions), freedoms(len(data.numbers))):
             out = np.isin(rows // 18, block)
             squares += np.square(
                 labels[out] - a[out][:, ~out] @ np.linalg.solve(a[~out][:, ~out], labels[~out])
@@ -218,7 +230,7 @@ def test_each_estimator_minimises_its_own_criterion(labels, estimator, data):
         objective = estimators.force_objective(estimator, data, kernel, np.random.default_rng(0))
     else:
         objective = estimators.energy_objective(
-            estimator, Descriptors.of(data.positions), data.energies, kernel, []
+            estimator, Descriptors.from_positions(data.positions), data.energies, kernel, []
         )
     reference = dense_force_loss if labels == "forces" else dense_energy_loss
     points = [(0.5, 1e-2), (3.0, 1e-5)]

@@ -90,7 +90,7 @@ def test_the_file_holds_no_factor_and_predicts_the_same(model, ethanol_frames, t
     model.save(tmp_path / "model.aff")
     loaded = ase_aff.load(tmp_path / "model.aff")
     assert loaded.predict(ethanol_frames[45], uncertainty=False).forces_uncertainty is None
-    assert not loaded._forces.factors
+    assert not loaded._parts.potential.forces.factors
     before, after = model.predict(ethanol_frames[45:48]), loaded.predict(ethanol_frames[45:48])
     for name in ("energy", "forces", "energy_uncertainty", "forces_uncertainty"):
         np.testing.assert_allclose(getattr(after, name), getattr(before, name), atol=1e-8, rtol=0)
@@ -163,7 +163,7 @@ def test_a_long_chain_trains_on_a_small_group():
         energy_range=1.0,
         energy_nugget=1e-6,
     )
-    assert 1 < len(model._forces.kernel.group) <= 48
+    assert 1 < len(model._parts.potential.forces.kernel.group) <= 48
 
 
 def test_memory_stays_within_the_estimate_and_below_the_full_matrix(model, ethanol_frames):
@@ -172,7 +172,7 @@ def test_memory_stays_within_the_estimate_and_below_the_full_matrix(model, ethan
     large = train(frames, kernel_range=2.0, nugget=1e-6, energy_range=1.0, energy_nugget=1e-6)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < min(memory_needed(large._molecule, 250), 8 * (27 * 250) ** 2 / 2)
+    assert peak < min(memory_needed(large._parts.domain, 250), 8 * (27 * 250) ** 2 / 2)
 
 
 @pytest.mark.parametrize(

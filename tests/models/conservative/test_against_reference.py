@@ -36,7 +36,7 @@ def case(request):
     data.energies[[2, -2]] = data.forces[[4, -1]] = np.nan
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule)
-    frames = Observations.of(data, structure.features)
+    frames = Observations.from_data(data, structure.features)
     hyperparameters = Hyperparameters(molecule, structure, frames.values)
     corrections = np.random.default_rng(0).normal(0.3, 0.3, len(hyperparameters.rates))
     kernel, mean = hyperparameters.kernel(corrections), np.nanmean(data.energies)
@@ -50,7 +50,9 @@ def case(request):
         kernel=kernel,
         plan=make_plan(structure),
         queries=everything.positions[N_FRAMES:],
-        query_frames=Observations.of(everything.take(range(N_FRAMES, N_FRAMES + 3)), structure.features),
+        query_frames=Observations.from_data(
+            everything.take(range(N_FRAMES, N_FRAMES + 3)), structure.features
+        ),
         plain=reference.DenseGP(kernel, data, mean),
     )
 
@@ -148,8 +150,11 @@ def test_iterative_solver(case, block_rows, monkeypatch):
 
 def test_spare_memory_buys_a_preconditioner_that_needs_fewer_products(ethanol_model, monkeypatch):
     monkeypatch.setattr(iterative, "_least_rank", lambda n_atoms, n_frames: 22)
-    kernel, pe_sets = ethanol_model._solution.kernel, ethanol_model._molecule.pe_sets
-    frames = Observations.of(ethanol_model._data, kernel.structure.features)
+    kernel, pe_sets = (
+        ethanol_model._parts.potential.solution.kernel,
+        ethanol_model._parts.domain.molecule.pe_sets,
+    )
+    frames = Observations.from_data(ethanol_model._parts.data, kernel.structure.features)
 
     def products_and_bytes(spare_memory):
         with mock.patch.object(
@@ -173,7 +178,7 @@ def test_an_unconverged_solve_is_reported(case, monkeypatch):
 
 def test_likelihood_gradient_against_finite_differences(case, threads):
     data = case.data.take(range(4))
-    frames = Observations.of(data, case.kernel.structure.features)
+    frames = Observations.from_data(data, case.kernel.structure.features)
     size = frames.independent.sum()
     exact = likelihood_gradient(case.kernel, case.plan, frames, np.sqrt(size) * np.eye(size))
     gradient = case.hyperparameters.chain(case.corrections, exact)

@@ -45,32 +45,37 @@ def test_forces_and_hessian_are_the_energys_derivatives(ethanol_model, ethanol_f
     positions = stretched(ethanol_frames[50], factor).positions
     moves = 1e-4 * np.eye(positions.size).reshape(-1, *positions.shape)
     here, ahead, behind = (
-        ethanol_model._predict(x, False) for x in (positions[None], positions + moves, positions - moves)
+        ethanol_model._parts.potential.predict(x, False)
+        for x in (positions[None], positions + moves, positions - moves)
     )
     assert here.touches_wall[0] == (factor != 1)
     assert here.forces.ravel() == pytest.approx((behind.energy - ahead.energy) / 2e-4, abs=1e-4)
     differences = (behind.forces - ahead.forces).reshape(positions.size, -1) / 2e-4
-    assert ethanol_model._hessian(positions) == pytest.approx(differences, abs=1e-3)
+    assert ethanol_model._parts.potential.hessian(positions) == pytest.approx(differences, abs=1e-3)
 
 
 def test_a_model_with_twists_is_mirror_symmetric_and_has_the_right_hessian():
     frames = xtb_frames("HCOOH", 14)
     model, positions = train(frames[:12]), frames[13].positions
-    both = model._predict(np.array([positions, -positions]), False)
+    both = model._parts.potential.predict(np.array([positions, -positions]), False)
     assert both.forces[1] == pytest.approx(-both.forces[0], abs=1e-7)
     move = np.random.default_rng(0).normal(0, 1e-4, positions.shape)
-    ahead, behind = model._predict(np.array([positions + move, positions - move]), False).forces
-    assert model._hessian(positions) @ move.ravel() == pytest.approx((behind - ahead).ravel() / 2, abs=1e-7)
+    ahead, behind = model._parts.potential.predict(
+        np.array([positions + move, positions - move]), False
+    ).forces
+    assert model._parts.potential.hessian(positions) @ move.ravel() == pytest.approx(
+        (behind - ahead).ravel() / 2, abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("mirror", [1, -1])
 def test_rigid_motion_reflection_and_permutation(ethanol_model, ethanol_frames, mirror):
     positions = ethanol_frames[50].positions
     turn = mirror * Rotation.from_rotvec([0.3, -1.1, 2.0]).as_matrix()
-    group = ethanol_model._molecule.small_group(100)
+    group = ethanol_model._parts.domain.molecule.small_group(100)
     assert len(group) == 6
-    here = ethanol_model._predict(positions[None], True)
-    moved = ethanol_model._predict(positions[group] @ turn + [3, -20, 7], True)
+    here = ethanol_model._parts.potential.predict(positions[None], True)
+    moved = ethanol_model._parts.potential.predict(positions[group] @ turn + [3, -20, 7], True)
     assert moved.energy == pytest.approx(here.energy[0], abs=1e-7)
     assert moved.forces == pytest.approx(here.forces[0][group] @ turn, abs=1e-7)
     assert moved.forces_uncertainty == pytest.approx(here.forces_uncertainty[0][group], rel=1e-3)
@@ -87,7 +92,7 @@ def test_velocity_verlet_conserves_energy(ethanol_model, ethanol_frames):
 @pytest.mark.parametrize("solver", ["dense", "iterative"])
 def test_accuracy_and_coverage_on_unseen_frames(ethanol_model, ethanol_frames, solver):
     model = ethanol_model if solver == "dense" else train(ethanol_frames[:40], solver=solver)
-    assert model._solution.solver == solver
+    assert model._parts.potential.solution.solver == solver
     unseen = ethanol_frames[40:]
     assert force_error(model, unseen) < 0.03
     prediction = model.predict(unseen)
@@ -192,10 +197,12 @@ def test_solver_choice_is_checked(ethanol_frames):
 def test_many_rotors_are_exactly_invariant_without_listing_their_turns():
     frames = xtb_frames("isobutane", 6)
     model = train(frames[:5])
-    group = model._molecule.small_group(200)
+    group = model._parts.domain.molecule.small_group(200)
     assert len(group) == 162
-    assert max(len(term.copies) for term in model._solution.kernel.structure.terms) < len(group)
-    assert np.ptp(model._predict(frames[5].positions[group], False).energy) < 1e-7
+    assert max(len(term.copies) for term in model._parts.potential.solution.kernel.structure.terms) < len(
+        group
+    )
+    assert np.ptp(model._parts.potential.predict(frames[5].positions[group], False).energy) < 1e-7
 
 
 def test_pentadecane_has_small_terms():

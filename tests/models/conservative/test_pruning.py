@@ -25,7 +25,7 @@ def untuned(frames):
     data = build_dataset(frames)
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule, ample=True)
-    observations = Observations.of(data, structure.features)
+    observations = Observations.from_data(data, structure.features)
     hyperparameters = Hyperparameters(molecule, structure, observations.values)
     return hyperparameters, observations, np.random.default_rng(0).normal(0, 0.3, len(hyperparameters.rates))
 
@@ -107,12 +107,12 @@ def test_training_prunes_at_little_cost_and_keeps_the_symmetry(
     small = ase_aff.load(tmp_path / "pruned.aff")
     monkeypatch.setattr(tuning, "_ERROR_GAINED", -1.0)  # every trial fails
     full = ase_aff.train(ethanol_frames[:40])
-    work = [nonzeros(model._solution.kernel.structure) for model in (small, full)]
-    assert work[0] < 0.8 * work[1] and work[1] == nonzeros(build_structure(full._molecule))
+    work = [nonzeros(model._parts.potential.solution.kernel.structure) for model in (small, full)]
+    assert work[0] < 0.8 * work[1] and work[1] == nonzeros(build_structure(full._parts.domain.molecule))
     of_small, of_full = (ase_aff.evaluate(model, ethanol_frames[40:]).forces for model in (small, full))
     assert of_small.mae < 1.05 * of_full.mae and of_small.coverage > 0.88
-    images = ethanol_frames[-1].positions[small._molecule.small_group(100)]
-    assert np.ptp(small._predict(np.vstack([images, -images]), False).energy) < 1e-7
+    images = ethanol_frames[-1].positions[small._parts.domain.molecule.small_group(100)]
+    assert np.ptp(small._parts.potential.predict(np.vstack([images, -images]), False).energy) < 1e-7
     # A warm start has all the terms again.
     again = ase_aff.train(ethanol_frames[:40], warm_start=small)
-    assert nonzeros(again._solution.kernel.structure) == work[1]
+    assert nonzeros(again._parts.potential.solution.kernel.structure) == work[1]

@@ -1,4 +1,4 @@
-"""The trained conservative model, and its predictions."""
+"""The trained conservative potential, and its predictions."""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,58 +7,48 @@ from typing import Self
 
 import numpy as np
 
+from ase_aff.data.container import Tree
 from ase_aff.data.dataset import Dataset
-from ase_aff.models.base import Model, State
-from ase_aff.models.conservative.holdout import HeldOut
+from ase_aff.domains.base import Domain
+from ase_aff.models.conservative.holdout import calibrated
 from ase_aff.models.conservative.inducing import RawVariance
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.solution import Solution, fitted_frames
 from ase_aff.models.conservative.walls import Walls
+from ase_aff.models.potential import Potential
 from ase_aff.models.prediction import Prediction, joined
-from ase_aff.models.validation import Validation
-from ase_aff.molecule.structure import Molecule
+from ase_aff.models.validation import HeldOut, Validation
 from ase_aff.resources import in_parallel
 
 # Jacobian entries held at once in a batch.
 _BATCH_ENTRIES = 1_000_000
 
 
-class ConservativeModel(Model):
+class ConservativePotential(Potential):
     """An energy that is a sum of small GPs, with forces that are its exact gradient."""
 
-    method = "conservative"
-    conserves_energy = True
-
-    def __init__(
-        self,
-        molecule: Molecule,
-        data: Dataset,
-        validation: Validation,
-        solution: Solution,
-        held_out: HeldOut | None = None,
-    ) -> None:
-        super().__init__(molecule, data, validation)
-        self._solution = solution
-        self._held_out = held_out  # known only until it is saved
+    def __init__(self, data: Dataset, solution: Solution) -> None:
+        self._data, self.solution = data, solution
         self._features = solution.kernel.structure.features
+        self.format_version = 3 if len(solution.repeats) else 2
 
     @cached_property
     def _mean(self) -> PosteriorMean:
-        frames = fitted_frames(self._data, self._solution.numberings, self._solution.repeats)
+        frames = fitted_frames(self._data, self.solution.numberings, self.solution.repeats)
         values, jacobian = self._features.evaluate(frames.positions)
-        return PosteriorMean.from_duals(self._solution.kernel, values, jacobian, self._solution.duals)
+        return PosteriorMean.from_duals(self.solution.kernel, values, jacobian, self.solution.duals)
 
     @cached_property
     def _raw_variance(self) -> RawVariance:
-        return RawVariance(self._solution.kernel, self._mean.values, self._solution.inducing_points)
+        return RawVariance(self.solution.kernel, self._mean.values, self.solution.inducing_points)
 
-    def _predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
+    def predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         size = max(8, _BATCH_ENTRIES // len(self._features.entry_atoms))
         if len(positions) > size:
             return joined(
-                [self._predict(positions[k : k + size], uncertainty) for k in range(0, len(positions), size)]
+                [self.predict(positions[k : k + size], uncertainty) for k in range(0, len(positions), size)]
             )
-        solution, positions = self._solution, np.ascontiguousarray(positions)
+        solution, positions = self.solution, np.ascontiguousarray(positions)
         posterior = self._blended if len(solution.numberings) > 1 else self._posterior
         energies, gradients, *variances = posterior(positions, uncertainty)
         wall_energies, wall_forces = solution.walls.evaluate(positions)
@@ -75,11 +65,11 @@ class ConservativeModel(Model):
         values, jacobian = self._features.evaluate(positions)
         rows, *raw = self._sums(values, jacobian, uncertainty)
         gradients = self._features.to_atoms(jacobian, rows[:, :-1], positions.shape[1])
-        return [rows[:, -1], gradients, *(self._solution.calibration.variances(*raw) if uncertainty else ())]
+        return [rows[:, -1], gradients, *(self.solution.calibration.variances(*raw) if uncertainty else ())]
 
     def _blended(self, positions: np.ndarray, uncertainty: bool) -> list[np.ndarray]:
         """The same, as the sum of eq. 18 over the numberings that fit."""
-        frames, orders, shares, share_gradients = self._solution.numberings.shares(positions)
+        frames, orders, shares, share_gradients = self.solution.numberings.shares(positions)
         energies, *others = self._posterior(positions[frames[:, None], orders], uncertainty)
         back = np.arange(len(frames))[:, None], orders.argsort(axis=1)
         firsts = np.searchsorted(frames, np.arange(len(positions)))
@@ -99,8 +89,8 @@ class ConservativeModel(Model):
         by_thread = in_parallel(partial_sums, mean.threads_worth_using(len(values)))
         return [reduce(np.add, arrays) for arrays in zip(*by_thread, strict=True)]
 
-    def _hessian(self, positions: np.ndarray) -> np.ndarray:
-        numberings, result = self._solution.numberings, self._solution.walls.hessian(positions)
+    def hessian(self, positions: np.ndarray) -> np.ndarray:
+        numberings, result = self.solution.numberings, self.solution.walls.hessian(positions)
         if len(numberings) == 1:
             return result + self._posterior_hessian(positions)
         _, orders, shares, share_gradients = numberings.shares(positions[None])
@@ -125,14 +115,16 @@ class ConservativeModel(Model):
             positions, feature_gradients
         )
 
-    def _without_walls(self) -> Self:
-        solution = replace(self._solution, walls=Walls.none())
-        model = type(self)(self._molecule, self._data, self.validation, solution)
-        model._dipoles = self._dipoles
-        return model
+    def without_walls(self) -> Self:
+        return type(self)(self._data, replace(self.solution, walls=Walls.none()))
 
-    def _describe(self) -> dict[str, str]:
-        solution, kernel = self._solution, self._solution.kernel
+    def finished(self, domain: Domain, held_out: HeldOut, seen: np.ndarray) -> tuple[Self, Validation]:
+        calibration, validation = calibrated(held_out, domain.molecule)
+        solution = replace(self.solution, calibration=calibration, walls=Walls.around(domain.molecule, seen))
+        return type(self)(self._data, solution), validation
+
+    def describe(self) -> dict[str, str]:
+        solution, kernel = self.solution, self.solution.kernel
         families = Counter(term.family for term in kernel.structure.terms)
         return {
             "Terms": ", ".join(f"{count} {family}" for family, count in families.items()),
@@ -142,13 +134,9 @@ class ConservativeModel(Model):
             "Solver": solution.solver,
         } | ({"Numberings": str(len(solution.numberings))} if len(solution.numberings) > 1 else {})
 
-    @property
-    def _format_version(self) -> int:
-        return 3 if len(self._solution.repeats) else 2
+    def stored(self) -> Tree:
+        return self.solution.stored()
 
-    def _state(self) -> State:
-        return self._solution.to_state()
 
-    @classmethod
-    def _from_state(cls, molecule: Molecule, data: Dataset, validation: Validation, state: State) -> Self:
-        return cls(molecule, data, validation, Solution.from_state(state, len(molecule.numbers)))
+def from_stored(tree: Tree, data: Dataset) -> ConservativePotential:
+    return ConservativePotential(data, Solution.from_stored(tree, len(data.numbers)))

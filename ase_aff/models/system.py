@@ -1,0 +1,100 @@
+"""A model bound to one user's atoms, so that all work can be done in their numbering."""
+
+from copy import copy
+from typing import Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+from ase_aff.files import PathLike
+from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.models.methods import DEFAULT_METHOD
+from ase_aff.models.model import Model, load, parts_of
+from ase_aff.models.potential import Renumbered
+from ase_aff.models.prediction import Prediction
+
+LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
+
+
+class System:
+    """Predicts for positions (n, N, 3) that are numbered like `atoms`, by default a training frame.
+
+    Attributes:
+        model: The model's parts, which have their own numbering.
+        atoms: The molecule in one piece with its masses, constraints, charge and spin.
+        order: (N,) the index in `atoms` of each of the model's atoms.
+        threshold: The model's, in eV/Å.
+        matcher: What `follow` keeps track of a run with.
+    """
+
+    def __init__(self, model: Model, atoms: Atoms | None = None, order: np.ndarray | None = None) -> None:
+        self.model, self.threshold = parts_of(model), model.validation.threshold
+        self.atoms = copy_geometry(self.model.data.frame(0)) if atoms is None else atoms
+        self.matcher = self.model.domain.matcher(follows_a_run=True)
+        self._bind(np.arange(len(self.atoms)) if order is None else order)
+
+    @classmethod
+    def matched(cls, model: Model | PathLike, start: Atoms | PathLike) -> Self:
+        """From a model or its file, and atoms or a file whose last frame they are."""
+        from ase_aff.domains.assembly import gather_frames  # brings ase.io, which dynamics can start without
+
+        model = model if isinstance(model, Model) else load(model)
+        if not model.conserves_energy:
+            raise AFFError(
+                f"The forces of this {model.method} model do not conserve energy, so it has no equilibrium "
+                f'to sample and no path. Train with the default method, "{DEFAULT_METHOD.name}".'
+            )
+        parts, frames = parts_of(model), gather_frames(start)[0][-1:]
+        (positions,), (order,) = parts.domain.match(frames)
+        atoms = copy_geometry(
+            frames[0], positions[order.argsort()], state=parts.data.state, cell=False, motion=True
+        )
+        return cls(model, atoms, order)
+
+    def __copy__(self) -> Self:
+        """One that shares the model, and follows its own run from here on."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), matcher=copy(self.matcher))
+        return twin
+
+    def _bind(self, order: np.ndarray) -> None:
+        self.order, self._back = order, order.argsort()
+        self._potential = Renumbered(self.model.potential, order)
+
+    def follow(self, atoms: Atoms) -> np.ndarray:
+        """Take on the numbering of a run's next atoms, and return their unwrapped positions (N, 3)."""
+        positions, order = self.matcher.positions(atoms)
+        if order is not self.order:
+            self.atoms = self.atoms[self.order[order.argsort()]]
+            self._bind(order)
+        return positions.take(self._back, axis=0)
+
+    def predict(self, positions: np.ndarray, uncertainty: bool = False) -> Prediction:
+        return self._potential.predict(positions, uncertainty)
+
+    def uncertainty(self, positions: np.ndarray) -> np.ndarray:
+        """Each geometry's largest force uncertainty (n,), in eV/Å."""
+        return self.predict(positions, uncertainty=True).largest_uncertainty
+
+    def is_unsure(self, positions: np.ndarray) -> np.ndarray:
+        """(n,) booleans: whether each geometry is over the threshold, or at a wall."""
+        return self.predict(positions, uncertainty=True).is_unsure(self.threshold)
+
+    def dipoles(self, positions: np.ndarray) -> np.ndarray:
+        """(n, 3) in e·Å."""
+        return self.model.dipoles(positions[:, self.order])
+
+    def hessian(self, positions: np.ndarray) -> np.ndarray:
+        """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
+        return self._potential.hessian(positions)
+
+    def pairs(self, of_model: np.ndarray) -> np.ndarray:
+        """A matrix (N, N) over the model's atoms, in our numbering."""
+        return of_model[np.ix_(self._back, self._back)]
+
+    def frame(self, positions: np.ndarray, **info: object) -> Atoms:
+        """A geometry with no labels."""
+        atoms = copy_geometry(self.atoms, positions)
+        atoms.info |= info
+        return atoms
