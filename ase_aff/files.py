@@ -1,12 +1,11 @@
 """Writing files so that a failure never damages what was there."""
 
-import csv
 import os
 import shutil
 import sqlite3
 import threading
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -77,12 +76,11 @@ def exclusive(path: PathLike) -> Iterator[None]:
         yield
 
 
-def write_columns(path: PathLike, columns: Mapping[str, Iterable[float]]) -> None:
-    """A CSV file of named columns of numbers."""
-    with atomic_write(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([f"{value:.6g}" for value in row] for row in zip(*columns.values(), strict=True))
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise AFFError(f"Cannot make the folder {path}: {error.strerror}. Choose another.") from error
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:

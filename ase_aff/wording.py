@@ -20,6 +20,11 @@ def in_milli(value: float) -> str:
     return f"{1000 * value:.3g}" if value < 0.1 else f"{1000 * value:.0f}"
 
 
+def with_error(value: float, sigma: float) -> str:
+    """An energy and its standard deviation in eV, as in "412.3 ± 0.1" in meV."""
+    return f"{1000 * value:.1f} ± {max(1000 * sigma, 0.1):.1f}"
+
+
 def named(numbers: np.ndarray, atoms: Sequence[int] | np.ndarray) -> str:
     """A chain of atoms, as in "C2–O3"."""
     return "–".join(f"{chemical_symbols[numbers[atom]]}{atom}" for atom in atoms)

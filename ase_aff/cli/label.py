@@ -11,8 +11,9 @@ import argparse
 import shlex
 
 from ase_aff.cli.display import progress_bars
+from ase_aff.cli.options import keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
-from ase_aff.cli.reference import add_reference_options, reference_from, running_options, show_pending
+from ase_aff.cli.reference import add_reference_options, reference_from, show_pending
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +33,8 @@ def run(args: argparse.Namespace) -> None:
 
     reference = reference_from(args)
     with progress_bars(args.quiet) as progress:
-        result = label(
-            read_from(args, args.inputs),
-            reference,
-            output=args.output,
-            overwrite=args.overwrite,
-            energy_only=args.energy_only,
-            progress=progress,
-            **running_options(args),
-        )
+        frames = read_from(args, args.inputs)
+        result = label(frames, reference, progress=progress, **keywords_for(label, args))
     if result.frames:
         print(f"{args.output} holds {counted(len(result.frames), 'labelled frame')}.")
     if result.n_failures:

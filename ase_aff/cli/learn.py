@@ -14,12 +14,13 @@ example:
 
 import argparse
 import shlex
+from functools import partial
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_confine, add_guide, add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_confine, add_guide, add_number, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
-from ase_aff.cli.reference import add_reference_options, reference_from, running_options, show_pending
+from ase_aff.cli.reference import add_reference_options, reference_from, show_pending
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--coordinate",
         "--coordinates",
+        dest="coordinates",
         action="append",
         metavar="TEXT",
         help='learn along "dihedral 0 1 2 3" or "distance 2 7 from 1.0 to 2.5"; may be repeated',
@@ -52,33 +54,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="learn about every bond that turns and every ring that puckers",
     )
     add("-d", "--directory", default="run", metavar="FOLDER", help="the run folder (default: run)")
-    add("--labels", type=positive_int, metavar="N", help="the budget, in all (default: as before, or 100)")
-    add("--temperature", type=positive_float, metavar="K", help="to explore at (default: as before, or 300)")
-    add(
+    number = partial(add_number, add)
+    number("--labels", "N", "the budget, in all (default: as before, or 100)")
+    number("--temperature", "K", "to explore at (default: as before, or 300)", "temperature_K")
+    number(
         "--threshold",
-        type=positive_float,
-        metavar="EV_PER_A",
-        help="label only geometries whose force uncertainty is above this (default: the most uncertain)",
+        "EV_PER_A",
+        "label only geometries whose force uncertainty is above this (default: the most uncertain)",
     )
-    add(
+    number(
         "--stable-time",
-        type=positive_float,
-        metavar="PS",
-        help="stop when this much dynamics raises no flag (default: 20 with --threshold, else never)",
+        "PS",
+        "stop when this much dynamics raises no flag (default: 20 with --threshold, else never)",
+        "stable_time_ps",
     )
-    add(
-        "--target-error",
-        type=positive_float,
-        metavar="EV_PER_A",
-        help="stop when the mean force error on a new batch is at most this",
-    )
-    add("--batch-size", type=positive_int, metavar="N", help="labels between refits (default: growing)")
-    add("--walkers", type=positive_int, default=4, metavar="N", help="trajectories that explore (default: 4)")
-    add("--timestep", type=positive_float, default=1.0, metavar="FS", help="of the walkers (default: 1)")
-    add("--frames", type=positive_int, metavar="N", help="fit a diverse subset of N labels (default: all)")
-    add(
-        "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
-    )
+    number("--target-error", "EV_PER_A", "stop when the mean force error on a new batch is at most this")
+    number("--batch-size", "N", "labels between refits (default: growing)")
+    number("--walkers", "N", "trajectories that explore (default: 4)")
+    number("--timestep", "FS", "of the walkers (default: 1)", "timestep_fs")
+    number("--frames", "N", "fit a diverse subset of N labels (default: all)", "max_frames")
+    number("--memory-limit", "GB", "memory to plan for (default: what is free)", "memory_limit_gb")
     add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
     add_confine(add, "default: as before, or chosen for several molecules")
     add_guide(parser)
@@ -93,33 +88,9 @@ def run(args: argparse.Namespace) -> None:
 
     reference = reference_from(args)
     with progress_bars(args.quiet, keep=False) as progress:
-        result = learn(
-            read_from(args, args.inputs) if args.inputs else atoms_from_smiles(args.smiles),
-            reference,
-            product=args.product,
-            product_smiles=args.product_smiles,
-            saddle=args.saddle,
-            keep_order=args.keep_order,
-            coordinates=args.coordinate,
-            conformers=args.conformers,
-            guide=args.guide,
-            confine=args.confine,
-            directory=args.directory,
-            labels=args.labels,
-            temperature_K=args.temperature,
-            threshold=args.threshold,
-            stable_time_ps=args.stable_time,
-            target_error=args.target_error,
-            batch_size=args.batch_size,
-            walkers=args.walkers,
-            timestep_fs=args.timestep,
-            seed=args.seed,
-            check_labels=not args.no_label_checks,
-            max_frames=args.frames,
-            memory_limit_gb=args.memory_limit,
-            progress=progress,
-            **running_options(args),
-        )
+        start = read_from(args, args.inputs) if args.inputs else atoms_from_smiles(args.smiles)
+        keywords = keywords_for(learn, args)
+        result = learn(start, reference, check_labels=not args.no_label_checks, progress=progress, **keywords)
     reason, *barriers = result.message.splitlines()
     print(f"\n{reason}")
     if result.pending:
@@ -149,7 +120,7 @@ def _way_to_profile(args: argparse.Namespace) -> list[str]:
     elif args.product_smiles:
         words = ["--product-smiles", args.product_smiles[-1]]
     else:
-        return ["--coordinate", args.coordinate[0]] if args.coordinate else []
+        return ["--coordinate", args.coordinates[0]] if args.coordinates else []
     if args.saddle:
         words += ["--saddle", args.saddle[-1]]
     return [*words, "--keep-order"] if args.keep_order else words

@@ -1,9 +1,11 @@
 """Arguments and checks that several commands share."""
 
 import argparse
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
@@ -23,6 +25,23 @@ def positive_float(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"give a number above zero, not {text!r}")
     return value
+
+
+def keywords_for(function: Callable[..., object], args: argparse.Namespace) -> dict[str, Any]:
+    """The options that were given and whose `dest` is a keyword of `function`."""
+    parameters = inspect.signature(function).parameters.values()
+    names = [one.name for one in parameters if one.kind is one.KEYWORD_ONLY]
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def add_result_folder(add: Callable[..., object], command: str) -> None:
+    add("-d", "--directory", type=Path, default=command, metavar="FOLDER", help=f"(default: {command})")
+    add("--overwrite", action="store_true", help=f"replace files of these names that no {command} wrote")
+
+
+def add_number(add: Callable[..., object], flag: str, unit: str, help: str, dest: str | None = None) -> None:
+    """An option above zero, whole if its unit is N. Its default is that of the function that it goes to."""
+    add(flag, type=positive_int if unit == "N" else positive_float, metavar=unit, help=help, dest=dest)
 
 
 def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:

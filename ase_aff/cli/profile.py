@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_seed, check_folder, positive_float
+from ase_aff.cli.options import add_number, add_result_folder, add_seed, check_folder, keywords_for
 
 if TYPE_CHECKING:
     from ase_aff.paths.result import Profile
@@ -30,22 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     way("--coordinate", metavar="TEXT", help='such as "dihedral 0 1 2 3" or "distance 2 7 from 1.0 to 2.5"')
     add("--saddle", metavar="FILE", help="a guess at the saddle, which settles the mechanism")
     add("--keep-order", action="store_true", help="the product's own numbering is the mechanism")
-    add("--temperature", type=positive_float, metavar="K", help="add the free energy at this temperature")
-    add(
-        "--time",
-        type=positive_float,
-        default=10.0,
-        metavar="PS",
-        help="of each umbrella window (default: 10)",
-    )
-    add(
+    add_number(add, "--temperature", "K", "add the free energy at this temperature", "temperature_K")
+    add_number(add, "--time", "PS", "of each umbrella window (default: 10)", "time_ps")
+    add_number(
+        add,
         "--threshold",
-        type=positive_float,
-        metavar="EV_PER_A",
-        help="mark frames whose force uncertainty is above this (default: the model's own, up to 0.6)",
+        "EV_PER_A",
+        "mark frames whose force uncertainty is above this (default: the model's own, up to 0.6)",
     )
-    add("-d", "--directory", type=Path, default="profile", metavar="FOLDER", help="(default: profile)")
-    add("--overwrite", action="store_true", help="replace files of these names that no profile wrote")
+    add_result_folder(add, "profile")
     add_seed(parser)
 
 
@@ -56,20 +49,7 @@ def run(args: argparse.Namespace) -> None:
     folder: Path = args.directory
     check_folder(folder, FILE_NAMES, overwrite=args.overwrite or (folder / "profile.csv").exists())
     with progress_bars(args.quiet) as progress:
-        result = profile(
-            args.model,
-            args.start,
-            product=args.product,
-            product_smiles=args.product_smiles,
-            saddle=args.saddle,
-            keep_order=args.keep_order,
-            coordinate=args.coordinate,
-            temperature_K=args.temperature,
-            time_ps=args.time,
-            threshold=args.threshold,
-            seed=args.seed,
-            progress=progress,
-        )
+        result = profile(args.model, args.start, progress=progress, **keywords_for(profile, args))
     written = result.write(folder)
     print(f"\nAlong {result.coordinate_name}, in meV, with one standard deviation:")
     print_table(_energy_rows(result), header=("", "Barrier", "Reaction energy"))
@@ -83,44 +63,30 @@ def run(args: argparse.Namespace) -> None:
         )
     print(f"\n{folder} holds {', '.join(path.name for path in written)}.")
     if result.flagged:
-        print(
-            f"To improve the model:\n  ase-aff label {shlex.quote(str(folder / 'flagged.xyz'))} --reference "
-            "..."
-        )
+        flagged = shlex.quote(str(folder / "flagged.xyz"))
+        print(f"To improve the model:\n  ase-aff label {flagged} --reference ...")
         print(f"  ase-aff train {shlex.quote(args.model)} labelled.xyz --reactive -o better.aff")
 
 
 def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
-    def shown(value: float, sigma: float, is_known: bool) -> str:
+    from ase_aff.wording import with_error
+
+    def row(name: str, barrier: float, reaction: float, sigmas: tuple[float, float]) -> tuple[str, str, str]:
+        has_barrier = result.is_known and math.isfinite(barrier)
+        has_product = math.isfinite(result.reaction_energy) and math.isfinite(reaction)
         return (
-            f"{1000 * value:.1f} ± {max(1000 * sigma, 0.1):.1f}"
-            if is_known and math.isfinite(value)
-            else "not known"
+            name,
+            with_error(barrier, sigmas[0]) if has_barrier else "not known",
+            with_error(reaction, sigmas[1]) if has_product else "not known",
         )
 
-    figures = [
-        (
-            "Energy",
-            result.barrier,
-            result.barrier_uncertainty,
-            result.reaction_energy,
-            result.reaction_energy_uncertainty,
-        ),
-        (
-            "With zero-point energy",
-            result.barrier_with_zpe,
-            result.barrier_uncertainty,
-            result.reaction_energy_with_zpe,
-            result.reaction_energy_uncertainty,
-        ),
+    sigmas = result.barrier_uncertainty, result.reaction_energy_uncertainty
+    rows = [
+        row("Energy", result.barrier, result.reaction_energy, sigmas),
+        row("With zero-point energy", result.barrier_with_zpe, result.reaction_energy_with_zpe, sigmas),
     ]
     if free := result.free_energy:
         name = f"Free energy at {free.temperature_K:g} K"
-        figures.append(
-            (name, free.barrier, free.barrier_error, free.reaction_energy, free.reaction_energy_error)
-        )
-    has_product = math.isfinite(result.reaction_energy)
-    return [
-        (name, shown(top, top_sigma, result.is_known), shown(end, end_sigma, has_product))
-        for name, top, top_sigma, end, end_sigma in figures
-    ]
+        errors = free.barrier_error, free.reaction_energy_error
+        rows.append(row(name, free.barrier, free.reaction_energy, errors))
+    return rows

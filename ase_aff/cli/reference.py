@@ -6,9 +6,9 @@ import argparse
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ase_aff.cli.options import positive_float, positive_int
+from ase_aff.cli.options import add_number, positive_int
 from ase_aff.errors import AFFError
 
 if TYPE_CHECKING:
@@ -52,8 +52,8 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running the reference")
     group.add_argument("--workers", type=positive_int, metavar="N", help="calls at once (default: 1 locally)")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run the calls on this Dask cluster")
-    group.add_argument(
-        "--timeout", type=positive_float, metavar="SECONDS", help="time limit of a call (default: a day)"
+    add_number(
+        group.add_argument, "--timeout", "SECONDS", "time limit of a call (default: a day)", "timeout_s"
     )
 
 
@@ -73,11 +73,6 @@ def reference_from(args: argparse.Namespace) -> ReferenceLike:
     if args.reference not in kinds:
         return args.reference
     return kinds[args.reference](**{keywords[flag]: getattr(args, flag) for flag in given})
-
-
-def running_options(args: argparse.Namespace) -> dict[str, Any]:
-    options = {"workers": args.workers, "scheduler": args.scheduler, "timeout_s": args.timeout}
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def show_pending(inputs: Sequence[Path]) -> None:

@@ -13,18 +13,23 @@ import shlex
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_seed, check_folder, positive_float, positive_int
+from ase_aff.cli.options import (
+    add_number,
+    add_result_folder,
+    add_seed,
+    check_folder,
+    keywords_for,
+    positive_float,
+    positive_int,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a .aff file")
     add("start", metavar="START", help="a file whose last frame is near the minimum")
-    add(
-        "--temperature",
-        type=positive_float,
-        metavar="K",
-        help="add the spectrum from dynamics at this temperature",
+    add_number(
+        add, "--temperature", "K", "add the spectrum from dynamics at this temperature", "temperature_K"
     )
     add(
         "--isotope",
@@ -37,15 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--time", type=positive_float, default=10.0, metavar="PS", help="of each replica (default: 10)")
     add("--replicas", type=positive_int, default=16, metavar="N", help="(default: 16)")
-    add("--timestep", type=positive_float, default=0.5, metavar="FS", help="(default: 0.5)")
-    add(
+    add_number(add, "--timestep", "FS", "(default: 0.5)", "timestep_fs")
+    add_number(
+        add,
         "--threshold",
-        type=positive_float,
-        metavar="EV_PER_A",
-        help="count frames whose force uncertainty is above this as unsure (default: the model's own)",
+        "EV_PER_A",
+        "count frames whose force uncertainty is above this as unsure (default: the model's own)",
     )
-    add("-d", "--directory", type=Path, default="spectrum", metavar="FOLDER", help="(default: spectrum)")
-    add("--overwrite", action="store_true", help="replace files of these names that no spectrum wrote")
+    add_result_folder(add, "spectrum")
     add_seed(parser)
 
 
@@ -63,18 +67,8 @@ def run(args: argparse.Namespace) -> None:
     folder: Path = args.directory
     check_folder(folder, FILE_NAMES, overwrite=args.overwrite or (folder / "lines.csv").exists())
     with progress_bars(args.quiet) as progress:
-        result = spectrum(
-            args.model,
-            args.start,
-            temperature_K=args.temperature,
-            isotopes=dict(args.isotope),
-            time_ps=args.time,
-            replicas=args.replicas,
-            timestep_fs=args.timestep,
-            threshold=args.threshold,
-            seed=args.seed,
-            progress=progress,
-        )
+        keywords = keywords_for(spectrum, args) | {"isotopes": dict(args.isotope), "time_ps": args.time}
+        result = spectrum(args.model, args.start, progress=progress, **keywords)
     written = result.write(folder)
     columns = {"Harmonic line, cm⁻¹": result.frequencies}
     if result.intensities is None:

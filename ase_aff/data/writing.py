@@ -1,14 +1,16 @@
 """Writing frames with their labels."""
 
-from collections.abc import Sequence
+import csv
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import ase.io
 from ase import Atoms
 
 from ase_aff.data.constraints import with_constraints_in_info
 from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, atomic_write
+from ase_aff.files import PathLike, atomic_write, make_folder
 
 _FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
 
@@ -39,3 +41,20 @@ def _fit_for_a_comment_line(atoms: Atoms) -> Atoms:
         if not isinstance(value, str) or value.strip()
     }
     return frame
+
+
+def write_results(folder: Path, contents: Mapping[str, Sequence[Atoms] | dict[str, Any] | None]) -> None:
+    """Write frames, or named columns as CSV, under each name. An earlier file goes if there are none."""
+    make_folder(folder)
+    for name, content in contents.items():
+        if not content:
+            (folder / name).unlink(missing_ok=True)
+        elif isinstance(content, dict):
+            with (
+                atomic_write(folder / name) as scratch,
+                scratch.open("w", newline="", encoding="utf-8") as file,
+            ):
+                rows = ([f"{value:.6g}" for value in row] for row in zip(*content.values(), strict=True))
+                csv.writer(file).writerows([list(content), *rows])
+        else:
+            write_frames(folder / name, content)

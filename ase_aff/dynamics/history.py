@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.files import PathLike, save_figure
+from ase_aff.monitor.plot import plot_uncertainty
 
 
 @dataclass
@@ -54,23 +55,15 @@ class History:
         energies.set_ylabel("energy above\nthe lowest (eV)")
         energy_sigmas.plot(self.time_ps, 1000 * np.array(self.energy_uncertainty), linewidth=0.8)
         energy_sigmas.set(ylabel="energy\nuncertainty (meV)", ylim=(0, None))
-        energy_sigmas.margins(x=0)
-
-        forces.plot(
-            self.time_ps, 1000 * np.array(self.force_uncertainty), linewidth=0.8, label="largest of any atom"
-        )
-        if threshold is not None:
-            forces.axhline(1000 * threshold, color="black", linestyle="--", linewidth=1, label="threshold")
-        if flagged:
-            times = np.interp([frame.info["step"] for frame in flagged], self.steps, self.time_ps)
-            heights = [1000 * frame.info["uncertainty"] for frame in flagged]
-            forces.plot(times, heights, "o", color="tab:red", markersize=4, label="flagged")
-        forces.set(xlabel="time (ps)", ylabel="force\nuncertainty (meV/Å)")
-        forces.margins(x=0, y=0.1)
-        forces.set_ylim(bottom=0)
-        for axes in (energies, forces):
+        energies.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, frameon=False)
+        flags = [
+            (np.interp(one.info["step"], self.steps, self.time_ps), one.info["uncertainty"])
+            for one in flagged
+        ]
+        plot_uncertainty(forces, self.time_ps, self.force_uncertainty, threshold, flags)
+        forces.set_xlabel("time (ps)")
+        for axes in (energies, energy_sigmas):
             axes.margins(x=0)
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
         figure.align_ylabels()
         if title:
             figure.suptitle(title, parse_math=False)

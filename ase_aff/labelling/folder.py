@@ -17,7 +17,7 @@ from ase.io.jsonio import decode, encode
 
 from ase_aff.data.labels import labels_of
 from ase_aff.errors import AFFError, UnreadableInputError
-from ase_aff.files import PathLike, atomic_write, require_whole_database, writing
+from ase_aff.files import PathLike, atomic_write, make_folder, require_whole_database, writing
 from ase_aff.models.model import Model, load, parts_of
 
 FORMAT_VERSION = 2
@@ -168,10 +168,7 @@ def open_folder(directory: PathLike, command: str, prefix: str = "") -> Iterator
     strangers = [name for name in _OUR_FILES if (path / name).exists()]
     if strangers and not (path / "run.json").exists():
         raise AFFError(f"{path} holds {strangers[0]}, but is not a run folder. Choose another folder.")
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise AFFError(f"Cannot make the folder {path}: {error.strerror}. Choose another.") from error
+    make_folder(path)
     with _lock(path):
         try:
             folder = RunFolder(path, command, prefix)

@@ -9,8 +9,7 @@ from ase import Atoms
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
-from ase_aff.molecule.matching import STEP, check_apart, check_finite, order_by_element
-from ase_aff.molecule.periodic import is_condensed, unwrap
+from ase_aff.molecule.matching import STEP, checked_positions, order_by_element
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.states import State, linked_groups
 from ase_aff.molecule.structure import Molecule, formula_of
@@ -135,16 +134,7 @@ def _whole_molecule(atoms: Atoms, origin: str) -> np.ndarray:
     """The unwrapped positions of a training frame, once it has passed the checks that need no bonds."""
     if len(atoms) < 2:
         raise AFFError(f"{origin} has fewer than two atoms. A model is for a molecule or a cluster.")
-    check_finite(atoms, origin)
-    unwrapped = unwrap(atoms)
-    if is_condensed(atoms, unwrapped):
-        raise AFFError(
-            f"{origin} is a crystal or another periodic system: its atoms touch their images across the "
-            "cell. A model is for one isolated molecule or cluster. If this is one, set pbc=False or "
-            "enlarge the cell."
-        )
-    check_apart(unwrapped, origin)
-    return unwrapped
+    return checked_positions(atoms, origin)
 
 
 def _typical_frame(frames: Sequence[Atoms], unwrapped: np.ndarray) -> int:

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.bonds import is_distorted
-from ase_aff.molecule.periodic import nearest_image, unwrap
+from ase_aff.molecule.periodic import is_condensed, nearest_image, unwrap
 from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule, formula_of
 
@@ -149,6 +149,20 @@ def order_by_element(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     order = np.empty(len(numbers), dtype=int)
     order[wanted.argsort(kind="stable")] = numbers.argsort(kind="stable")
     return order
+
+
+def checked_positions(atoms: Atoms, origin: str) -> np.ndarray:
+    """The unwrapped positions (N, 3) of what must be one molecule or cluster."""
+    check_finite(atoms, origin)
+    unwrapped = unwrap(atoms)
+    if is_condensed(atoms, unwrapped):
+        raise AFFError(
+            f"{origin} is a crystal or another periodic system: its atoms touch their images across the "
+            "cell. A model is for one isolated molecule or cluster. If this is one, set pbc=False or "
+            "enlarge the cell."
+        )
+    check_apart(unwrapped, origin)
+    return unwrapped
 
 
 def check_finite(atoms: Atoms, subject: str) -> None:

@@ -19,6 +19,7 @@ from ase_aff.models.model import parts_of
 from ase_aff.models.prediction import is_unsure
 from ase_aff.monitor.ase_runs import can_be_stopped, find_calculator, moving_images, shows_every_step
 from ase_aff.monitor.flag_file import FlagFile
+from ase_aff.monitor.plot import plot_uncertainty
 from ase_aff.wording import in_milli
 
 _CLEARLY_MORE = 1.2
@@ -126,16 +127,9 @@ class UncertaintyMonitor:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(8, 3.5), layout="constrained")
-        axes = figure.subplots()
-        axes.plot(self.steps, 1000 * self.uncertainties, linewidth=0.6, label="largest force uncertainty")
-        axes.axhline(1000 * self.threshold, color="black", linestyle="--", linewidth=1, label="threshold")
-        flags = [
-            [scale * one.info[key] for one in self.flagged]
-            for key, scale in (("step", 1), ("uncertainty", 1000))
-        ]
-        axes.plot(*flags, "o", color="tab:red", markersize=4, label=f"flagged ({len(self.flagged)})")
-        axes.set(xlabel="step", ylabel="meV/Å", ylim=(0, None))
-        figure.legend(loc="outside upper center", ncols=3, frameon=False)
+        flags = [(one.info["step"], one.info["uncertainty"]) for one in self.flagged]
+        axes = figure.add_subplot(xlabel="step")
+        plot_uncertainty(axes, self.steps, self.uncertainties, self.threshold, flags)
         save_figure(figure, path)
 
     def _check(self) -> None:

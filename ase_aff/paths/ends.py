@@ -13,8 +13,7 @@ from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import state_of
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import fewest_changes, is_one_step, is_relay, with_same_hands
-from ase_aff.molecule.matching import check_apart, check_finite, order_by_element, same_formula
-from ase_aff.molecule.periodic import is_condensed, unwrap
+from ase_aff.molecule.matching import checked_positions, order_by_element, same_formula
 from ase_aff.molecule.states import State, bond_orders, is_between
 from ase_aff.paths.docking import are_apart, docked
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate
@@ -107,10 +106,7 @@ class _Geometry:
                 f"{_capitalised(origin)} has {theirs}, but the start has {ours}. One energy surface has one "
                 "charge and spin: correct whichever is wrong."
             )
-        check_finite(atoms, origin)
-        check_apart(positions := unwrap(atoms), origin)
-        if is_condensed(atoms, positions):
-            raise AFFError(f"{_capitalised(origin)} is a periodic system. Give one molecule or cluster.")
+        positions = checked_positions(atoms, _capitalised(origin))
         self.atoms, self.origin, self.is_built, self.numbers = atoms, origin, is_built, start.numbers
         self._kinds, own = _isotopes(start), _isotopes(atoms)
         has_same_isotopes = same_formula(own, self._kinds)

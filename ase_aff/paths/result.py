@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.writing import write_frames
-from ase_aff.errors import AFFError
-from ase_aff.files import PathLike, save_figure, write_columns
+from ase_aff.data.writing import write_results
+from ase_aff.files import PathLike, save_figure
 from ase_aff.models.prediction import RARELY
 from ase_aff.paths.umbrella import FreeEnergy
+from ase_aff.wording import with_error
 
 FILE_NAMES = ("path.xyz", "saddle.xyz", "profile.csv", "free_energy.csv", "profile.png", "flagged.xyz")
 
@@ -38,7 +38,7 @@ class Profile:
         energy, energy_uncertainty: (P,) in eV.
         unsure: (P,) booleans: whether the model is unsure of a geometry.
         free_energy: The `FreeEnergy` along the same coordinate, or None if no temperature was given.
-        flagged: Geometries from the unsure stretches, ready for `label`.
+        flagged: Geometries from the unsure parts, ready for `label`.
         measured_from: What the reactant is, in words: the relaxed start, or the complex of its fragments.
         confirmed: Those of "reactant", "saddle" and "product" at which a label of the model's has no force
             over 0.05 eV/Å.
@@ -78,110 +78,59 @@ class Profile:
         These replace the files of an earlier profile in the folder, including any that this one lacks.
         """
         folder = Path(directory)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise AFFError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from error
-        path, saddle, table, free_table, plot, flagged = files = [folder / name for name in FILE_NAMES]
-        for file, frames in (
-            (path, self.path),
-            (saddle, [self.saddle] if self.saddle else []),
-            (flagged, self.flagged),
-        ):
-            if frames:
-                write_frames(file, frames)
-            else:
-                file.unlink(missing_ok=True)
         place = "coordinate_angstrom" if self.coordinate_unit == "Å" else "coordinate_degrees"
-        write_columns(
-            table,
-            {
-                place: self.coordinate,
-                "energy_eV": self.energy,
-                "uncertainty_eV": self.energy_uncertainty,
-                "unsure": self.unsure,
-            },
-        )
+        table = {
+            place: self.coordinate,
+            "energy_eV": self.energy,
+            "uncertainty_eV": self.energy_uncertainty,
+            "unsure": self.unsure,
+        }
+        free_table = None
         if free := self.free_energy:
-            write_columns(
-                free_table,
-                {
-                    place: free.coordinate,
-                    "free_energy_eV": free.energy,
-                    "error_eV": free.error,
-                    "unsure_share": free.unsure,
-                },
-            )
-        else:
-            free_table.unlink(missing_ok=True)
-        self.plot(plot)
-        return [file for file in files if file.exists()]
+            free_table = {
+                place: free.coordinate,
+                "free_energy_eV": free.energy,
+                "error_eV": free.error,
+                "unsure_share": free.unsure,
+            }
+        frames = {"path.xyz": self.path, "saddle.xyz": [self.saddle] if self.saddle else None}
+        tables = {"profile.csv": table, "free_energy.csv": free_table}
+        write_results(folder, {**frames, **tables, "flagged.xyz": self.flagged})
+        self.plot(folder / "profile.png")
+        return [folder / name for name in FILE_NAMES if (folder / name).exists()]
 
     def plot(self, path: PathLike) -> None:
-        """Save a picture of the energy, and of any free energy, with the unsure stretches marked."""
+        """Save a picture of the energy, and of any free energy, with the unsure parts marked."""
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(7.5, 4.5), layout="constrained")
         axes = figure.subplots()
         x, y, band = self.coordinate, 1000 * self.energy, 1960 * self.energy_uncertainty
         gaps = [index for index, frame in enumerate(self.path) if frame.info.get("new_conformer")]
-        for number, part in enumerate(np.split(np.arange(len(x)), gaps)):
-            axes.plot(
-                x[part],
-                y[part],
-                color="C0",
-                label=None if number else "minimum-energy path, with 95% interval",
-            )
-            axes.fill_between(x[part], (y - band)[part], (y + band)[part], color="C0", alpha=0.2, linewidth=0)
-        for number, gap in enumerate(gaps):
-            axes.plot(
-                x[gap - 1 : gap + 1],
-                y[gap - 1 : gap + 1],
-                ":",
-                color="C0",
-                label=None if number else "change of conformer, not followed",
-            )
-        points = (
-            ("reactant", self.reactant, "o"),
-            ("saddle", self.saddle, "^"),
-            ("product", self.product, "s"),
-        )
-        for name, frame, marker in points:
-            if frame is not None:
+        # A NaN breaks a line.
+        along, energy, width = (np.insert(values, gaps, np.nan) for values in (x, y, band))
+        axes.plot(along, energy, color="C0", label="minimum-energy path, with 95% interval")
+        axes.fill_between(along, energy - width, energy + width, color="C0", alpha=0.2, linewidth=0)
+        for gap in gaps:
+            label = "change of conformer, not followed" if gap == gaps[0] else None
+            axes.plot(x[gap - 1 : gap + 1], y[gap - 1 : gap + 1], ":", color="C0", label=label)
+        for name, marker in (("reactant", "o"), ("saddle", "^"), ("product", "s")):
+            if (frame := getattr(self, name)) is not None:
                 point = frame.info["coordinate"], 1000 * frame.info["relative_energy"]
                 axes.plot(*point, marker, color="C0", markeredgecolor="black", zorder=3, label=name)
-        doubted = [x[self.unsure]], [y[self.unsure]]
+        unsure = np.array([x, y])[:, self.unsure]
         if free := self.free_energy:
             label = f"free energy at {free.temperature_K:g} K, with 95% sampling error"
-            axes.errorbar(
-                free.coordinate,
-                1000 * free.energy,
-                1960 * free.error,
-                fmt=".-",
-                color="C1",
-                linewidth=1,
-                label=label,
-            )
-            doubted[0].append(free.coordinate[free.unsure > RARELY])
-            doubted[1].append(1000 * free.energy[free.unsure > RARELY])
-        if len(where := np.concatenate(doubted[0])):
-            axes.plot(
-                where,
-                np.concatenate(doubted[1]),
-                "x",
-                color="tab:red",
-                markersize=5,
-                label="the model is unsure",
-            )
-        title = (
-            f"Barrier {1000 * self.barrier:.1f} ± {max(1000 * self.barrier_uncertainty, 0.1):.1f} meV"
-            if self.is_known
-            else "The barrier is not known"
-        )
+            x, y = free.coordinate, 1000 * free.energy
+            axes.errorbar(x, y, 1960 * free.error, fmt=".-", color="C1", linewidth=1, label=label)
+            unsure = np.hstack([unsure, np.array([x, y])[:, free.unsure > RARELY]])
+        if unsure.size:
+            axes.plot(*unsure, "x", color="tab:red", markersize=5, label="the model is unsure")
+        barrier = with_error(self.barrier, self.barrier_uncertainty)
         axes.set(
             xlabel=f"{self.coordinate_name} ({self.coordinate_unit})",
             ylabel="meV above the reactant",
-            title=title,
+            title=f"Barrier {barrier} meV" if self.is_known else "The barrier is not known",
         )
         axes.margins(x=0.06, y=0.1)
         axes.grid(alpha=0.3)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.writing import write_frames
-from ase_aff.files import PathLike, save_figure, write_columns
+from ase_aff.data.writing import write_results
+from ase_aff.files import PathLike, save_figure
 from ase_aff.models.validation import Z_95
 
 FILE_NAMES = ("lines.csv", "spectrum.csv", "spectrum.png", "flagged.xyz")
@@ -48,23 +48,15 @@ class Spectrum:
 
     def write(self, directory: PathLike) -> list[Path]:
         """Write the tables, the plot and any flagged frames into a folder, and return their paths."""
-        Path(directory).mkdir(parents=True, exist_ok=True)
-        lines, curve, plot, flagged = files = [Path(directory, name) for name in FILE_NAMES]
+        folder, curve = Path(directory), None
         strengths = {} if self.intensities is None else {"intensity_km_per_mol": self.intensities}
-        write_columns(lines, {"wavenumber_per_cm": self.frequencies} | strengths)
-        if self.wavenumbers is None or self.intensity is None or self.error is None:
-            curve.unlink(missing_ok=True)
-        else:
+        lines = {"wavenumber_per_cm": self.frequencies} | strengths
+        if self.wavenumbers is not None:
             name = "intensity_km_per_mol_per_wavenumber" if strengths else "density_of_states_per_wavenumber"
-            write_columns(
-                curve, {"wavenumber_per_cm": self.wavenumbers, name: self.intensity, "error": self.error}
-            )
-        if self.flagged:
-            write_frames(flagged, self.flagged)
-        else:
-            flagged.unlink(missing_ok=True)
-        self.plot(plot)
-        return [file for file in files if file.exists()]
+            curve = {"wavenumber_per_cm": self.wavenumbers, name: self.intensity, "error": self.error}
+        write_results(folder, {"lines.csv": lines, "spectrum.csv": curve, "flagged.xyz": self.flagged})
+        self.plot(folder / "spectrum.png")
+        return [folder / name for name in FILE_NAMES if (folder / name).exists()]
 
     def plot(self, path: PathLike) -> None:
         """Save a picture of the harmonic lines, above the spectrum from dynamics if there is one."""

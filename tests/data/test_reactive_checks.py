@@ -114,7 +114,7 @@ def test_a_mixture_of_isomers_passes():
     assert_subsets_pass(dataset_of(np.sort(arrays["Z"][0]), positions, forces, arrays["E"]))
 
 
-def test_a_few_frames_that_follow_the_sketch_by_chance_pass():
+def test_a_few_frames_that_follow_the_rough_fit_by_chance_pass():
     check_labels(read("reactions/claisen_test.xyz").take([244, 234, 92, 273, 262, 99, 33]))
 
 

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::ase_aff.AFFWarning")
 @pytest.fixture
 def guide_frames(monkeypatch):
     def choose(count):
-        for module in ("training", "learning.guide"):
+        for module in ("training", "learning.guide_run"):
             monkeypatch.setattr(f"ase_aff.{module}.frames_for_guide", lambda *_: count)
 
     return choose

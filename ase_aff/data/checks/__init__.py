@@ -10,7 +10,7 @@ from ase_aff.data.checks.energies import EnergyFit, check_energies, check_lone_e
 from ase_aff.data.checks.finding import GROUP, Finding
 from ase_aff.data.checks.forces import check_force_outliers, check_force_scale, check_sources
 from ase_aff.data.checks.lengths import check_lengths
-from ase_aff.data.checks.sketch import sketch
+from ase_aff.data.checks.rough_fit import rough_fit
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError, AFFWarning
@@ -40,7 +40,7 @@ def _findings(data: Dataset) -> Iterator[Finding]:
     yield from check_balance(data)
     yield from check_sources(data)
     stiffness = Stiffness.of(data)
-    rough = sketch(data, force_scale=abs(stiffness.ratio) if stiffness.clear else 1.0)
+    rough = rough_fit(data, force_scale=abs(stiffness.ratio) if stiffness.clear else 1.0)
     fit = EnergyFit.of(data, rough)
     scale_findings = list(check_force_scale(data, stiffness, fit))
     yield from scale_findings

@@ -1,4 +1,4 @@
-"""Bonds that form and break, which the sketch follows far worse than it does vibrations.
+"""Bonds that form and break, which the rough fit follows far worse than it does vibrations.
 
 The checks ask less of frames the more their bonds differ. Where no bond changes, nothing here has any effect.
 """

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from ase_aff.data.checks.finding import GROUP, MANY_FRAMES, SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.jumps import check_levels
-from ase_aff.data.checks.sketch import Sketch
+from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.checks.unit_advice import unit_advice
 from ase_aff.data.dataset import Dataset
 from ase_aff.molecule.fingerprints import fingerprints
@@ -25,8 +25,8 @@ _TYPICAL = 0.3
 _TYPICAL_OF_NORMAL = 0.545  # that quantile for the difference of two standard normal numbers
 _TINY = 1e-12  # keeps ratios finite
 
-# The energies' slope against the sketch's.
-# Two sketches whose `doubt` is larger have nothing in common, and so say nothing of the labels.
+# The energies' slope against the rough fit's.
+# Two rough fits whose `doubt` is larger have nothing in common, and so say nothing of the labels.
 _USELESS = 1.2
 # The `scatter` that chance does not give: less for few frames, and none is small enough for the fewest.
 _CLEAR_SCATTER, _SCATTER_PER_FRAME, _FEWEST_FOR_SLOPE = 0.6, 0.025, 6
@@ -36,7 +36,7 @@ _CLOSE_SCATTER = 0.35  # fixes the slope well enough to be certain of the smalle
 
 # Energies that are unrelated to the forces. Shuffling gives a `scatter` near 1 and a `correlation` near 0.
 _UNRELATED_SCATTER, _UNRELATED_CORRELATION = 0.65, 0.55
-_STEP = 1.0  # in Å: the forces that the sketch misses do work between similar frames, over this length
+_STEP = 1.0  # in Å: the forces that the rough fit misses do work between similar frames, over this length
 
 # The slope is taken on each side of a jump: a gap in the residuals of this many eV, and times their spread.
 _JUMP, _WELL_CLEAR = 0.4, 3
@@ -46,22 +46,22 @@ _WIDEST_SPAN, _SPAN_PER_ATOM = 12.0, 0.5
 
 # Where bonds form and break.
 _REACTIVE_FACTOR = 3.2  # between the 2.4 that a clean mixture of isomers has given, and the closest units
-_WELL_FITTED = 0.25  # the misfit, as a share of the forces, of a sketch that does not understate energies
+_WELL_FITTED = 0.25  # the misfit, as a share of the forces, of a rough fit that does not understate energies
 
 
 @dataclass(frozen=True)
 class EnergyFit:
-    """How differences of energy between frames of similar shape compare with the sketch's."""
+    """How differences of energy between frames of similar shape compare with the rough fit's."""
 
     frames: np.ndarray  # the distinct frames that were compared
-    slope: float  # the labels' differences over the sketch's
+    slope: float  # the labels' differences over the rough fit's
     scatter: float  # about that slope, as a share of the labels' differences: near 1 if they are unrelated
-    doubt: float  # the same between two sketches that share no frame
-    noise: float  # in eV: the standard deviation of the labels about the sketch, leaving out any jump
+    doubt: float  # the same between two rough fits that share no frame
+    noise: float  # in eV: the standard deviation of the labels about the rough fit, leaving out any jump
     correlation: float  # Spearman's, of the energies themselves
 
     @classmethod
-    def of(cls, data: Dataset, rough: Sketch) -> Self | None:
+    def of(cls, data: Dataset, rough: RoughFit) -> Self | None:
         """None if too few frames have energies."""
         frames = np.flatnonzero(np.isfinite(data.energies))
         # At random, since a stride could fall in step with a fault.
@@ -95,13 +95,13 @@ class EnergyFit:
 
     @property
     def clear(self) -> bool:
-        """Whether the energies follow the sketch too closely for chance, so that the slope counts."""
+        """Whether the energies follow the rough fit too closely for chance, so that the slope counts."""
         count = len(self.frames)
         close = self.scatter < min(_CLEAR_SCATTER, _SCATTER_PER_FRAME * count)
         return count >= _FEWEST_FOR_SLOPE and self.doubt < _USELESS and close
 
 
-def check_energies(data: Dataset, rough: Sketch, fit: EnergyFit) -> Iterator[Finding]:
+def check_energies(data: Dataset, rough: RoughFit, fit: EnergyFit) -> Iterator[Finding]:
     factor = max(fit.slope, 1 / fit.slope) if fit.clear else 1.0
     if fit.clear and fit.slope < 0:
         yield Finding(
@@ -139,9 +139,9 @@ def check_lone_energies(data: Dataset) -> Iterator[Finding]:
         )
 
 
-def _innocent_factor(rough: Sketch, fit: EnergyFit) -> float:
+def _innocent_factor(rough: RoughFit, fit: EnergyFit) -> float:
     """How far from 1 the slope of clean labels can be."""
-    # Along a reaction path even a close sketch may overstate the differences, which lowers the slope.
+    # Along a reaction path even a close rough fit may overstate the differences, which lowers the slope.
     if rough.bonding.reactive and (fit.slope < 1 or rough.unexplained > _WELL_FITTED):
         return _REACTIVE_FACTOR
     return _DOUBTFUL_FACTOR if len(fit.frames) >= MANY_FRAMES else _CERTAIN_FACTOR
@@ -162,7 +162,7 @@ def _level_of_jump(residuals: np.ndarray) -> float:
     return below[-1] + gap / 2 if gap > max(_JUMP, _WELL_CLEAR * spread) else np.inf
 
 
-def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
+def _mismatch(data: Dataset, rough: RoughFit, fit: EnergyFit) -> Finding | None:
     if len(fit.frames) < SOME_FRAMES or fit.doubt >= _USELESS:
         return None
     given = data.energies[fit.frames]
@@ -175,7 +175,7 @@ def _mismatch(data: Dataset, rough: Sketch, fit: EnergyFit) -> Finding | None:
     # Few frames of a reaction have no neighbours with the same bonds.
     if rough.bonding.reactive and len(fit.frames) < MANY_FRAMES:
         return None
-    # Energies that vary by no more than the sketch's error need not follow it.
+    # Energies that vary by no more than the rough fit's error need not follow it.
     if fit.noise < _STEP * np.median(rough.misfits):
         return None
     return Finding(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_aff.data.checks.energies import EnergyFit
 from ase_aff.data.checks.finding import SOME_FRAMES, Finding, name_frames
-from ase_aff.data.checks.sketch import Sketch
+from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.checks.unit_advice import unit_advice
 from ase_aff.data.dataset import Dataset
@@ -19,20 +19,20 @@ _DOUBTFUL, _CERTAIN = 3.0, 8.0
 _IMPLAUSIBLE_FORCE = 15.0
 # How many times softer than usual the clean frames of a relaxation or a metal can look.
 _SOFT = 3
-# The sketch's typical misfit as a share of the forces. Shuffled forces give nearly 1, and the
+# The rough fit's typical misfit as a share of the forces. Shuffled forces give nearly 1, and the
 # clean forces of a mixture of isomers up to 0.7.
 _UNEXPLAINED, _UNEXPLAINED_IF_REACTIVE = 0.7, 0.85
 # An outlier's misfit, over the typical one: clean frames differ by less.
 _OUTLIER = 3.5
-# The sketch misses large forces by more, but not by this share of their size.
+# The rough fit misses large forces by more, but not by this share of their size.
 _WORST_MISS = 0.8
 # In eV/Å. Along a path most frames are fitted almost exactly, and the rest may be missed by this much.
 _HARMLESS = 0.25
-# Where bonds change, misfits vary this many times more, and the sketch may find as little as a third of a
-# frame's forces. They are wrong only if they oppose the sketch's, or dwarf them.
+# Where bonds change, misfits vary this many times more, and the rough fit may find as little as a third of a
+# frame's forces. They are wrong only if they oppose the rough fit's, or dwarf them.
 _REACTIVE_MISS = 2.2
 _OPPOSED = -0.5  # the cosine of the angle between the two. A clean, strained frame can be at a right angle.
-_OVERSIZED = 5  # the misfit over the sketch's forces
+_OVERSIZED = 5  # the misfit over the rough fit's forces
 _READ_AS_GRADIENTS = "Read them with --gradients (gradients=True of read_frames), or negate them."
 _DIFFERENCES = (
     " If they are differences between two levels of theory, give the higher level's own labels, and the "
@@ -76,7 +76,7 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
             )
 
 
-def check_force_outliers(data: Dataset, rough: Sketch) -> Iterator[Finding]:
+def check_force_outliers(data: Dataset, rough: RoughFit) -> Iterator[Finding]:
     if len(data) < SOME_FRAMES:
         return
     if rough.unexplained > (_UNEXPLAINED_IF_REACTIVE if rough.bonding.reactive else _UNEXPLAINED):

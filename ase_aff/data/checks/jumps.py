@@ -1,8 +1,8 @@
 """Energies that leave the level of the rest: jumps between groups of frames, and outliers.
 
-Forces fix the difference in energy between two frames only as far as other frames fill the way between
-them. So each frame is held against those from which the sketch is surest of that difference, its neighbours,
-and is blamed only for many times the sketch's own error. A new conformer or isomer needs no rule of its own.
+Forces fix the difference in energy between two frames only as far as other frames fill the way between them.
+So each frame is held against those from which the rough fit is surest of that difference, its neighbours, and
+is blamed only for many times the rough fit's own error. A new conformer or isomer needs no rule of its own.
 """
 
 from collections.abc import Iterator
@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ase_aff.data.checks.finding import GROUP, SOME_FRAMES, Finding, name_frames
-from ase_aff.data.checks.sketch import Sketch
+from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.dataset import Dataset
 from ase_aff.wording import counted
 
 _NEIGHBOURS = 3  # the fewest that outvote a wrong one
-# In the sketch's standard errors. Their tails are long: clean frames of reactions reach 8.
+# In the rough fit's standard errors. Their tails are long: clean frames of reactions reach 8.
 _DOUBTFUL, _CERTAIN = 10, 15
 # In eV. A smaller gap is never named, and a single frame stops training only by the larger.
 _LEAST_GAP, _CERTAIN_GAP = 0.4, 3.0
@@ -27,7 +27,7 @@ _ONE_LEVEL, _TOO_MANY = 0.8, 0.2
 _FRAMES_AT_ONCE = 2000  # to bound the memory
 
 
-def check_levels(data: Dataset, rough: Sketch, sample: np.ndarray) -> Iterator[Finding]:
+def check_levels(data: Dataset, rough: RoughFit, sample: np.ndarray) -> Iterator[Finding]:
     """`sample` holds the indices of distinct frames with energies, among which neighbours are sought."""
     astray, gaps, errors = _strays(data.energies - rough.energies, rough, sample)
     if not len(astray):
@@ -36,7 +36,7 @@ def check_levels(data: Dataset, rough: Sketch, sample: np.ndarray) -> Iterator[F
     is_gross = bool((sizes > np.maximum(_CERTAIN * errors, _CERTAIN_GAP)).any())
     at_one_level = (np.abs(gaps - np.median(gaps)) < _DOUBTFUL * errors).mean() >= _ONE_LEVEL
     if len(astray) >= GROUP and (at_one_level or len(astray) > _TOO_MANY * n_known):
-        # Where bonds change, many frames can share one error of the sketch.
+        # Where bonds change, many frames can share one error of the rough fit.
         are_many = len(astray) >= SOME_FRAMES and not rough.bonding.reactive
         yield Finding(
             is_gross or are_many or bool(np.median(sizes / errors) > _CERTAIN),
@@ -55,7 +55,7 @@ def check_levels(data: Dataset, rough: Sketch, sample: np.ndarray) -> Iterator[F
         )
 
 
-def _strays(residuals: np.ndarray, rough: Sketch, sample: np.ndarray) -> tuple[np.ndarray, ...]:
+def _strays(residuals: np.ndarray, rough: RoughFit, sample: np.ndarray) -> tuple[np.ndarray, ...]:
     """The frames that most of their trusted neighbours contradict, with their gaps and errors in eV."""
     least = _LEAST_GAP if len(sample) >= SOME_FRAMES else _CERTAIN_GAP
     scale = _understatement(residuals, rough, sample)
@@ -78,8 +78,8 @@ def _strays(residuals: np.ndarray, rough: Sketch, sample: np.ndarray) -> tuple[n
     return known[is_astray], gaps[is_astray], errors[is_astray]
 
 
-def _understatement(residuals: np.ndarray, rough: Sketch, sample: np.ndarray) -> float:
-    """How many times the sketch understates its errors, as it does for a large molecule; or 1."""
+def _understatement(residuals: np.ndarray, rough: RoughFit, sample: np.ndarray) -> float:
+    """How many times the rough fit understates its errors, as it does for a large molecule; or 1."""
     gaps, errors = np.abs(_to_neighbours(residuals, rough, sample, sample))
     sound = gaps < _LEAST_GAP  # so that a jump cannot excuse itself
     return max(1.0, float(np.median((gaps / errors)[sound])) / _MEDIAN_OF_NORMAL) if sound.any() else 1.0
@@ -94,7 +94,7 @@ def _main_level(residuals: np.ndarray, frames: np.ndarray) -> np.ndarray:
 
 
 def _to_neighbours(
-    residuals: np.ndarray, rough: Sketch, frames: np.ndarray, others: np.ndarray
+    residuals: np.ndarray, rough: RoughFit, frames: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far each frame's residual lies above those of its neighbours among the others, and the error.
 

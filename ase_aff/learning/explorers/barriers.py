@@ -15,6 +15,7 @@ from ase_aff.paths.profile import coordinate_of
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import Path, reaction_path
 from ase_aff.progress import Progress
+from ase_aff.wording import with_error
 
 _MOST_LEADS = 2  # of a round's labels, for each reaction
 _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
@@ -60,10 +61,8 @@ def barrier_report(profile: Profile, n_labels: int) -> str:
         if math.isnan(profile.reaction_energy) and not profile.unsure[[0, -1]].any():
             more = f"Check that both ends are minima at this level of theory. If so: {more}"
         return f"{along} is not known. {profile.doubts[0]} {more}"
-    found = (
-        f"{along} is {1000 * profile.barrier:.1f} ± {max(1000 * profile.barrier_uncertainty, 0.1):.1f} meV, "
-        f"measured from {profile.measured_from}."
-    )
+    barrier = with_error(profile.barrier, profile.barrier_uncertainty)
+    found = f"{along} is {barrier} meV, measured from {profile.measured_from}."
     if missing := [name for name in ("reactant", "saddle", "product") if name not in profile.confirmed]:
         return f"{found} The reference has yet to confirm the {' and the '.join(missing)}. {more}"
     return f"{found} The reference confirms the saddle and both ends."

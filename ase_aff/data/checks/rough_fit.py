@@ -44,15 +44,15 @@ _MOST_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True)
-class Sketch:
+class RoughFit:
     energies: np.ndarray  # (frames,), up to a constant
     other_energies: np.ndarray  # (frames, 2), from two fits that share no frame
     deviations: np.ndarray  # (frames, draws), of the energies of other fits that the forces allow as well
     spacing: float  # in eV: their standard deviation between a typical frame and its neighbours
     force_sizes: np.ndarray  # (frames,), root mean squares of the labels,
-    own_sizes: np.ndarray  # of the sketch's forces,
+    own_sizes: np.ndarray  # of the rough fit's forces,
     misfits: np.ndarray  # and of their differences
-    bonding: Bonding  # which says where the sketch is not to be trusted
+    bonding: Bonding  # which says where the rough fit is not to be trusted
 
     @property
     def unexplained(self) -> float:
@@ -68,7 +68,7 @@ class Sketch:
         return np.sqrt(undetermined**2 + missed**2 + reacted**2)
 
 
-def sketch(data: Dataset, force_scale: float) -> Sketch:
+def rough_fit(data: Dataset, force_scale: float) -> RoughFit:
     """`force_scale` is how many times larger the forces seem than they would be in eV/Å."""
     budget = max(MANY_FRAMES, _FITTED_COMPONENTS // data.forces[0].size)
     chosen = np.unique(np.linspace(0, len(data) - 1, budget).astype(int))
@@ -97,7 +97,7 @@ def sketch(data: Dataset, force_scale: float) -> Sketch:
         chosen = np.union1d(chosen, np.argsort(-misfits)[: int(_REFITTED * budget)])
     deviations = energies[:, 3:]
     nearest = np.sort(_spreads(deviations[chosen], deviations[chosen]))[:, min(GROUP, len(chosen) - 1)]
-    return Sketch(
+    return RoughFit(
         energies[:, 0],
         energies[:, 1:3],
         deviations,
