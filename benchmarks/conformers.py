@@ -16,7 +16,7 @@ from ase.build import molecule
 from ase.optimize import BFGS
 
 import ase_aff
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.sampling.coordinates import Coordinate
 from benchmarks.common import frames_of, have, result_file, run_cases
 from benchmarks.peptide import capped_polyalanine
@@ -74,14 +74,14 @@ def dipeptide_minima() -> list[Atoms]:
     path = result_file("dipeptide_minima.xyz")
     if not path.exists():
         start, rough = capped_polyalanine(1), []
-        bonds = State.of(start.numbers, start.positions).adjacency
+        bonds = BondGraph.of(start.numbers, start.positions).adjacency
         for angles in itertools.product((0, 180), *[range(0, 360, 72)] * 2, (0, 180)):
             atoms = start.copy()
             for (dihedral, turning), angle in zip(BACKBONE.items(), angles, strict=True):
                 atoms.set_dihedral(*dihedral, angle, indices=list(turning))
-            if (State.of(atoms.numbers, atoms.positions).adjacency == bonds).all():
+            if (BondGraph.of(atoms.numbers, atoms.positions).adjacency == bonds).all():
                 rough.append(relaxed(atoms, 0.05))
-        rough = [one for one in rough if (State.of(one.numbers, one.positions).adjacency == bonds).all()]
+        rough = [one for one in rough if (BondGraph.of(one.numbers, one.positions).adjacency == bonds).all()]
         ase.io.write(
             path, distinct([relaxed(one, 0.002) for one in distinct(rough, 2 * WINDOW, 15)], WINDOW, 10)
         )

@@ -200,6 +200,8 @@ def test_a_qchem_output_states_it_in_its_header():
     for name in (*singlets, "pcm_6.0", "smd_6.0"):
         for frame in ase.io.read(data_file(f"qchem/force_{name}.out"), ":", format="qchem-aff"):
             state = ElectronicState(frame.info["charge"], frame.info["multiplicity"] - 1)
-            assert state == ElectronicState.in_theory(frame.info["theory"]).over(ElectronicState(0, 0))
+            assert state == ElectronicState.in_theory(frame.info["theory"]).with_defaults(
+                ElectronicState(0, 0)
+            )
             states.add(state)
     assert len(states) > 1

@@ -15,7 +15,7 @@ from ase_aff.domains.assembly import build_dataset
 from ase_aff.molecule import closure
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import Molecule
 from ase_aff.paths.ends import read_ends
 from ase_aff.paths.reactions import reaction_coordinate
@@ -163,11 +163,11 @@ def test_too_many_equivalent_states_are_not_all_learnt_and_train_says_so(monkeyp
 )
 def test_a_product_in_any_order_is_mapped_with_the_fewest_changes(names, changes):
     start, product = map(build, names)
-    known, rng = State.of(start.numbers, start.positions), np.random.default_rng(0)
+    known, rng = BondGraph.of(start.numbers, start.positions), np.random.default_rng(0)
     for _ in range(3):
         mixed = product[rng.permutation(len(product))]
         mixed = mixed[mixed.numbers.argsort()[start.numbers.argsort().argsort()]]
-        other = State.of(start.numbers, mixed.positions)
+        other = BondGraph.of(start.numbers, mixed.positions)
         assert len(changed_bonds(known, other, fewest_changes(start.numbers, known, other))) == changes
 
 

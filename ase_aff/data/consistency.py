@@ -78,7 +78,7 @@ def one_state(frames: Sequence[Atoms], origins: Sequence[str]) -> ElectronicStat
             states[statement] = _labelled_state(atoms, origin)
     shared = ElectronicState()
     for state in states.values():
-        merged = shared.over(state)
+        merged = shared.with_defaults(state)
         if state.contradicts(shared) or not merged.is_possible(frames[0].numbers):
             raise WrongMoleculeError(
                 "The frames differ in charge or spin, and so lie on different energy surfaces:\n"

@@ -77,14 +77,14 @@ class Units:
         forces = next(filter(None, (_lookup_force(word) for word in words if "/" in word)), None)
         return cls(energy, length, forces, "debye" if "debye" in text.lower() else None)
 
-    def over(self, other: "Units") -> "Units":
+    def with_defaults(self, other: "Units") -> "Units":
         """These units, with the gaps filled from `other`."""
         return Units(
             *(own or theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
     def contradicts(self, other: "Units") -> bool:
-        return self.over(other) != other.over(self)
+        return self.with_defaults(other) != other.with_defaults(self)
 
     def factors(self) -> dict[str, float]:
         """What takes lengths and each label to eV, Å and e. Any unit not stated follows from the others."""
@@ -119,7 +119,7 @@ def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
                 units = Units.parse(**{found.lastgroup: text}) if found.lastgroup else Units.parse_any(text)
             except AFFError as error:
                 raise AFFError(f"Cannot use the key {key} of {origin}: {error}") from None
-            stated = units.over(stated) if found.lastgroup else stated.over(units)
+            stated = units.with_defaults(stated) if found.lastgroup else stated.with_defaults(units)
     return stated
 
 

@@ -15,11 +15,11 @@ from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.periodic import image_distances, is_periodic, unwrap
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import Molecule, formula_of
 from ase_aff.wording import counted, named
 
-KnownStates = Sequence[State]
+KnownStates = Sequence[BondGraph]
 
 
 class OneMolecule(Domain):

@@ -62,9 +62,10 @@ class MDRun:
     @classmethod
     def resumed(cls, model: Model, trajectory: Path, given: dict[str, Any]) -> Self | None:
         """The run in `trajectory`, with its own settings but for those given. None if it has no frame yet."""
-        history = History()
-        last = None
-        for last in recover(trajectory) if trajectory.exists() and trajectory.stat().st_size else ():
+        if not (trajectory.exists() and trajectory.stat().st_size):
+            return None
+        history, last = History(), None
+        for last in recover(trajectory):
             if "rng_state" not in last.info:
                 raise AFFError(
                     f"Cannot continue {trajectory}: `ase-aff md` did not write it. To go on from its last "

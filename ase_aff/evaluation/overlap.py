@@ -30,7 +30,7 @@ class Overlap:
             f"{len(indices)} of {n_frames} test frames are {kind} "
             f"({listed([f'frame {index}' for index in indices], 3)}), "
             "so the errors are smaller than they would be on new frames. Test on a separate run, or on a "
-            "later stretch of the same one."
+            "later part of the same one."
             for kind, indices in kinds.items()
             if indices
         ]

@@ -41,7 +41,7 @@ class ElectronicState:
         parts += [] if self.spin is None else [f"multiplicity {self.spin + 1}"]
         return ", ".join(parts) or "not stated"
 
-    def over(self, other: "ElectronicState") -> "ElectronicState":
+    def with_defaults(self, other: "ElectronicState") -> "ElectronicState":
         """This state, with its gaps filled from `other`."""
         return ElectronicState(
             other.charge if self.charge is None else self.charge,
@@ -49,7 +49,7 @@ class ElectronicState:
         )
 
     def contradicts(self, other: "ElectronicState") -> bool:
-        return self.over(other) != other.over(self)
+        return self.with_defaults(other) != other.with_defaults(self)
 
     def is_possible(self, numbers: np.ndarray) -> bool:
         """Whether these nuclei can have this charge and this spin together."""
@@ -91,7 +91,7 @@ def state_of(
             f"{electrons} electrons, which rules out {' and '.join(spins)}. Correct that or the charge; the "
             "info keys charge and multiplicity are the plainest way to state both."
         )
-    return state if state.contradicts(labelled) else state.over(labelled)
+    return state if state.contradicts(labelled) else state.with_defaults(labelled)
 
 
 def set_state(atoms: Atoms, state: ElectronicState) -> Atoms:
@@ -132,7 +132,7 @@ def guess_of(atoms: Atoms, known: ElectronicState) -> ElectronicState:
     guessed = _guessed(atoms)
     multiplicity = guessed.get("multiplicity")
     guess = ElectronicState(guessed.get("charge"), None if multiplicity is None else multiplicity - 1)
-    fits = not known.contradicts(guess) and known.over(guess).is_possible(atoms.numbers)
+    fits = not known.contradicts(guess) and known.with_defaults(guess).is_possible(atoms.numbers)
     return guess if fits else ElectronicState()
 
 

@@ -29,13 +29,13 @@ def copy_geometry(
     copy = Atoms(atoms.numbers, atoms.positions if positions is None else positions)
     if cell:
         copy.cell, copy.pbc = atoms.cell, atoms.pbc
-    for name in ("masses", "tags", *STATE_ARRAYS, *["momenta"] * motion):
-        if atoms.has(name):
+    for name in ("masses", "tags", *STATE_ARRAYS, "momenta"):
+        if atoms.has(name) and (motion or name != "momenta"):
             copy.arrays[name] = atoms.arrays[name].copy()
     if motion:
         copy.constraints = deepcopy(atoms.constraints)
     known = state or ElectronicState()
-    known = state_of(atoms, likely_charge=known.charge, guesses=False).over(known)
+    known = state_of(atoms, likely_charge=known.charge, guesses=False).with_defaults(known)
     return set_guess(set_state(copy, known), guess_of(atoms, known))
 
 

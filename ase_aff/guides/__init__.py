@@ -1,1 +1,1 @@
-"""Training with a guide: paid labels teach only their difference from a cheap method or a model."""
+"""Training with a guide: the labels teach only their difference from a cheap method or a model."""

@@ -115,31 +115,31 @@ class ReferenceGuide:
             )
         return self._dataset(keys, data)
 
-    def everything(self, paid: Dataset) -> Dataset:
-        """All its labels, beginning with those at the paid frames."""
-        first = self.label(paid.positions)
-        at_paid = set(first)
-        return self._dataset([*first, *(key for key in self._frames if key not in at_paid)], paid)
+    def everything(self, training: Dataset) -> Dataset:
+        """All its labels, beginning with those at the training frames."""
+        first = self.label(training.positions)
+        at_training = set(first)
+        return self._dataset([*first, *(key for key in self._frames if key not in at_training)], training)
 
     def report_failures(self) -> None:
         if len(self._failures) > self._n_reported:
             self._n_reported = len(self._failures)
             warnings.warn(
                 f"{counted(len(self._failures), 'call')} of the guide failed, of "
-                f"{len(self._frames) + len(self._failures)}. Those frames are skipped, even if paid for. "
+                f"{len(self._frames) + len(self._failures)}. Those frames are skipped, your own too. "
                 "The last failure: " + [*self._failures.values()][-1],
                 AFFWarning,
                 stacklevel=5,
             )
 
-    def _dataset(self, keys: list[bytes], paid: Dataset) -> Dataset:
-        positions = np.resize(paid.positions, (len(keys), *paid.positions.shape[1:]))
+    def _dataset(self, keys: list[bytes], training: Dataset) -> Dataset:
+        positions = np.resize(training.positions, (len(keys), *training.positions.shape[1:]))
         labels = [Labels()] * len(keys)
         for index, key in enumerate(keys):
             if frame := self._frames.get(key):
                 positions[index], labels[index] = frame.positions, labels_of(frame)
         origins = [f"frame {index} of the guide" for index in range(len(keys))]
-        data = Dataset.of(paid.numbers, positions, labels, origins, paid.state)
+        data = Dataset.of(training.numbers, positions, labels, origins, training.state)
         # Model files have this array even for a guide that gives no dipoles.
         dipoles = np.full((len(keys), 3), np.nan) if data.dipoles is None else data.dipoles
         return replace(data, theory=self.name, dipoles=dipoles)

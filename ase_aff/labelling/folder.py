@@ -31,7 +31,7 @@ _locked: set[Path] = set()  # a POSIX lock does not keep out its own process
 
 
 @dataclass
-class State:
+class RunState:
     """The contents of run.json."""
 
     command: str
@@ -72,7 +72,7 @@ class RunFolder:
         self._n_removed = self._account_for_calls()
 
     @property
-    def n_paid(self) -> int:
+    def n_computed(self) -> int:
         """The number of labels that this folder's own reference calls gave, even if removed since."""
         return self._n_removed + sum("call" in frame.info for frame in self.labels)
 
@@ -92,7 +92,7 @@ class RunFolder:
         if lost or (self.state.fitted and not self.labels):
             rest = self.model_path if self.model_path.exists() else "the labels written out so far"
             raise UnreadableInputError(
-                f"{self.path / 'labels.db'} has lost labels that were paid for"
+                f"{self.path / 'labels.db'} has lost labels that the run computed"
                 + (f", from call {lost[0]} on" if lost else "")
                 + f". Put the whole file back, or start in another folder from {rest}. If you removed the "
                 f"last labels on purpose, remove their files in {self.path / 'calls'} too."
@@ -218,10 +218,10 @@ def _lock(path: Path) -> Iterator[None]:
             _locked.remove(lock)
 
 
-def _read_state(path: Path, command: str) -> State:
+def _read_state(path: Path, command: str) -> RunState:
     file = path / "run.json"
     if not file.exists():
-        return State(command)
+        return RunState(command)
     try:
         stored = decode(file.read_text(encoding="utf-8"), always_array=False)
         if stored["format"] > FORMAT_VERSION:
@@ -229,7 +229,7 @@ def _read_state(path: Path, command: str) -> State:
                 f"{path} has format version {stored['format']}, and this ase-aff reads up to "
                 f"{FORMAT_VERSION}. Upgrade ase-aff."
             )
-        state = State(**stored | {"format": FORMAT_VERSION})
+        state = RunState(**stored | {"format": FORMAT_VERSION})
     except OSError as error:
         raise UnreadableInputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
     except (ValueError, KeyError, TypeError) as error:

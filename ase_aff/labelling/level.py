@@ -29,7 +29,7 @@ def adopt_level(
     """
     checked = ask(check)
     recorded, description = folder.state.reference, checked["description"]
-    if folder.n_paid or description != recorded and has_answers():
+    if folder.n_computed or description != recorded and has_answers():
         _require_same_level(folder, checked, ask)
     folder.state.reference = description
     if state := state_of_run(folder):

@@ -62,7 +62,7 @@ def state_that_was_used(frame: Atoms, former: Outcome) -> ElectronicState:
     if former.get("ignores_info"):
         seen.info = {}
     calculated = ElectronicState.in_theory(theory_of(frame))
-    return calculated.over(own).over(state_of(seen, likely_charge=own.charge))
+    return calculated.with_defaults(own).with_defaults(state_of(seen, likely_charge=own.charge))
 
 
 def level_read_again(folder: RunFolder) -> str:

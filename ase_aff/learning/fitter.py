@@ -116,7 +116,7 @@ class Fitter:
             len(labels),
             run.settings.max_frames,
             run.settings.memory_limit_gb,
-            at_least=run.folder.n_paid,
+            at_least=run.folder.n_computed,
         )
         if count == len(labels):
             return labels

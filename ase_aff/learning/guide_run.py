@@ -30,7 +30,7 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
     """The guide, checked and ready to lead the walkers."""
     folder, start = run.folder, run.targets.start
     if guide is None:
-        if folder.n_paid and (earlier := folder.state.settings.get("guide")):
+        if folder.n_computed and (earlier := folder.state.settings.get("guide")):
             raise AFFError(
                 f"{folder.path} has a guide, {earlier}. Give it again with --guide (guide= in Python). To go "
                 f"on without it, start a run in another folder from {folder.path / 'labels.db'}."
@@ -63,11 +63,11 @@ def _explore(own: RunFolder, labeller: Labeller, main: Run, progress: Progress) 
     starts = [atoms.copy() for atoms in main.targets.starts]
     budget = round(_EXPLORED_FRACTION * frames_for_guide(len(starts[0]), main.settings.labels))
     if Targets(starts, **own.state.drive).describe() != main.targets.describe():
-        budget += own.n_paid
+        budget += own.n_computed
     budget = max(budget, own.state.settings.get("labels", 0))
     own.state.settings["labels"] = budget
     targets = Start(starts, [], "the start").join(own, "", main.targets)
-    if own.n_paid < budget:
+    if own.n_computed < budget:
         Loop(Run(own, targets, main.settings.for_guide(budget), progress), labeller, drafts_only=True).run()
 
 

@@ -83,7 +83,7 @@ class Loop:
             model = self._fitter.finish(model)
             uncrossed, profiles, report = self._explorer.conclude(model)
             message += report
-        counts = folder.n_paid, len(folder.state.failures)
+        counts = folder.n_computed, len(folder.state.failures)
         return LearningResult(
             model, reason, message, *counts, rounds_in(folder), self._pending, uncrossed, profiles
         )

@@ -28,7 +28,7 @@ class Run:
     @property
     def remaining(self) -> int:
         """The labels left in the budget."""
-        return max(0, self.settings.labels - self.folder.n_paid)
+        return max(0, self.settings.labels - self.folder.n_computed)
 
     def rng(self) -> np.random.Generator:
         """A new generator that depends only on where the run stands."""

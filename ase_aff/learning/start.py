@@ -48,7 +48,7 @@ class Start:
         Returns the run's targets: those `wanted`, or the folder's earlier ones if nothing is to be driven.
         """
         for atoms in (*self.geometries, *self.labels):  # the reference's check has settled any guess
-            set_state(drop_guess(atoms), state_of(atoms).over(state_of_run(folder)))
+            set_state(drop_guess(atoms), state_of(atoms).with_defaults(state_of_run(folder)))
         if not (folder.labels or folder.state.requested):
             folder.state.start = self.geometries
             folder.save()
@@ -111,7 +111,7 @@ class Start:
                 f"{self.origin} has constraints or is to be driven, but its atoms are in another order than "
                 f"those of {folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
             )
-        state = state_of(first).over(state_of_run(folder))
+        state = state_of(first).with_defaults(state_of_run(folder))
         for atoms in (*start, *folder.state.pending):
             set_state(atoms, state)
         if first.constraints:

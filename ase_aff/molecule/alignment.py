@@ -11,7 +11,7 @@ from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import changed_bonds, fewest_changes
 from ase_aff.molecule.matching import STEP, checked_positions, order_by_element
 from ase_aff.molecule.recognition import Recogniser
-from ase_aff.molecule.states import State, linked_groups
+from ase_aff.molecule.states import BondGraph, linked_groups
 from ase_aff.molecule.structure import Molecule, formula_of
 from ase_aff.molecule.thresholds import BONDED
 
@@ -120,7 +120,7 @@ class _Aligner:
 
     def _nearest_order(self, index: int, molecule: Molecule) -> np.ndarray:
         """The numbering of a new isomer that changes the fewest bonds of a known state, its own in a tie."""
-        new = State.of(self._numbers, self._positions[index])
+        new = BondGraph.of(self._numbers, self._positions[index])
         options = [(state, self._as_given) for state in molecule.states]
         options += [(state, fewest_changes(self._numbers, state, new)) for state in molecule.states]
         return min(options, key=lambda option: len(changed_bonds(option[0], new, option[1])))[1]

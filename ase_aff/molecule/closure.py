@@ -13,7 +13,7 @@ import numpy as np
 from ase_aff.molecule.graph import Graph, Pattern
 from ase_aff.molecule.handedness import mirrored, neighbour_quartets, right_handed
 from ase_aff.molecule.mapping import is_relay
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.symmetry import Permutations, find_generators, pair_orbit_labels
 
 # The values of a bond in a graph's adjacency. They are far apart, so that no sum of one equals the other.
@@ -91,7 +91,7 @@ def one_way(states: Sequence[np.ndarray], generators: np.ndarray) -> list[np.nda
 
 
 def close(
-    numbers: np.ndarray, given: Sequence[State], quartets_of: Callable[[np.ndarray], np.ndarray]
+    numbers: np.ndarray, given: Sequence[BondGraph], quartets_of: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[list[np.ndarray], bool]:
     """The adjacencies of the states and their copies; and whether those are all, or too many to take.
 
@@ -126,7 +126,7 @@ def _urgency(permutation: np.ndarray, first: np.ndarray) -> tuple[bool, int]:
     return is_foreign, int(np.count_nonzero(permutation != np.arange(len(permutation))))
 
 
-def _own_quartets(state: State) -> np.ndarray:
+def _own_quartets(state: BondGraph) -> np.ndarray:
     centres = np.flatnonzero(state.adjacency.sum(axis=1) == 4)
     return right_handed(neighbour_quartets(state.adjacency, centres), state.positions)
 

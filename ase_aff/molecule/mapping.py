@@ -6,14 +6,14 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial.distance import cdist
 
 from ase_aff.molecule.handedness import neighbour_quartets, signed_volumes
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 
 _BEAM = 4000  # partial numberings of the heavy atoms that the search carries along
 _FINALISTS = 200  # equally good ones, among which the geometry decides
 
 
 def fewest_changes(
-    numbers: np.ndarray, known: State, other: State, kinds: np.ndarray | None = None
+    numbers: np.ndarray, known: BondGraph, other: BondGraph, kinds: np.ndarray | None = None
 ) -> np.ndarray:
     """The order (N,) of `other`'s atoms that suits `known` best. Both list the elements as `numbers` does.
 
@@ -46,12 +46,12 @@ def fewest_changes(
     return min(map(completed, _best_skeletons(numbers, kinds, known.adjacency, other.adjacency)), key=rank)
 
 
-def changed_bonds(known: State, other: State, order: np.ndarray) -> np.ndarray:
+def changed_bonds(known: BondGraph, other: BondGraph, order: np.ndarray) -> np.ndarray:
     """The pairs (C, 2) that are bonded in just one of the two, with `other` in the given order."""
     return np.argwhere(np.triu(known.adjacency != other.adjacency[np.ix_(order, order)]))
 
 
-def with_same_hands(kinds: np.ndarray, known: State, other: State, order: np.ndarray) -> np.ndarray:
+def with_same_hands(kinds: np.ndarray, known: BondGraph, other: BondGraph, order: np.ndarray) -> np.ndarray:
     """The order, with like terminal atoms exchanged where an untouched centre would else be inverted."""
     order, is_end = order.copy(), known.adjacency.sum(axis=1) == 1
     twins = {}
@@ -87,12 +87,12 @@ def _four_rings(adjacency: np.ndarray, bonds: np.ndarray) -> int:
     return int((walks > degrees[first] + degrees[second] - 1).sum())  # that many only go back and forth
 
 
-def _untouched_centres(known: State, other: State, order: np.ndarray) -> np.ndarray:
+def _untouched_centres(known: BondGraph, other: BondGraph, order: np.ndarray) -> np.ndarray:
     keeps_bonds = (known.adjacency == other.adjacency[np.ix_(order, order)]).all(axis=1)
     return np.flatnonzero(keeps_bonds & (known.adjacency.sum(axis=1) == 4))
 
 
-def _inverted(known: State, other: State, order: np.ndarray, mirror: bool = True) -> np.ndarray:
+def _inverted(known: BondGraph, other: BondGraph, order: np.ndarray, mirror: bool = True) -> np.ndarray:
     """The untouched centres of the other hand: in `other` or, if that has fewer, in its mirror image."""
     centres = _untouched_centres(known, other, order)
     quartets = neighbour_quartets(known.adjacency, centres)

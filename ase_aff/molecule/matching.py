@@ -63,7 +63,9 @@ class Matcher:
         if not self._state or (statement := statement_of(atoms)) == self._accepted_statement:
             return
         stated = state_of(atoms, likely_charge=self._state.charge, guesses=False)
-        if stated.contradicts(self._state) or not stated.over(self._state).is_possible(atoms.numbers):
+        if stated.contradicts(self._state) or not stated.with_defaults(self._state).is_possible(
+            atoms.numbers
+        ):
             raise WrongMoleculeError(
                 f"The model is for {self._molecule.formula} with {self._state}, but these atoms state "
                 f"{stated}. Use a model of that state, or correct their info, initial charges or moments."

@@ -29,7 +29,7 @@ from ase_aff.molecule.handedness import (
     right_handed,
     signed_volumes,
 )
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.thresholds import BONDED, BROKEN, FLUNG_OFF, FORMED, OPENED, UNSTABLE
 
@@ -214,7 +214,7 @@ class Recogniser:
 class _Template:
     """One of the molecule's states, prepared for being looked for in frames."""
 
-    def __init__(self, molecule: Molecule, state: State) -> None:
+    def __init__(self, molecule: Molecule, state: BondGraph) -> None:
         self._molecule, self._adjacency = molecule, state.adjacency
         self.bonds = np.argwhere(np.triu(state.adjacency))
         self._distances = cdist(state.positions, state.positions)

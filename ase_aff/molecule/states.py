@@ -20,18 +20,18 @@ _EVENLY_SHARED = 1.15  # the most times further a shared hydrogen's second partn
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class BondGraph:
     """An adjacency matrix (N, N), and positions (N, 3) that show it."""
 
     adjacency: np.ndarray
     positions: np.ndarray
 
     @classmethod
-    def of(cls, numbers: np.ndarray, positions: np.ndarray) -> "State":
+    def of(cls, numbers: np.ndarray, positions: np.ndarray) -> "BondGraph":
         return cls(without_solvation(numbers, bond_ratios(numbers, positions) < BONDED), positions)
 
 
-def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) -> list[State]:
+def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) -> list[BondGraph]:
     """The states that frames (M, N, 3) show, the commonest first, given how often each pair is bonded."""
     pairs, shared = _changing_pairs(numbers, positions)
     lasting = without_solvation(numbers, fraction > OFTEN)
@@ -60,7 +60,7 @@ def states_in(numbers: np.ndarray, positions: np.ndarray, fraction: np.ndarray) 
     for pattern, frames in found:
         adjacency = lasting.copy()
         adjacency[pairs[:, 0], pairs[:, 1]] = adjacency[pairs[:, 1], pairs[:, 0]] = pattern
-        states.append(State(adjacency, _typical(positions[frames], np.argwhere(np.triu(adjacency)))))
+        states.append(BondGraph(adjacency, _typical(positions[frames], np.argwhere(np.triu(adjacency)))))
     return states
 
 
@@ -84,7 +84,7 @@ def linked_groups(
         for other in np.unique(own[reaches & is_on_the_way]):
             groups.merge(index, other)
         if renumber:
-            graph = Graph(numbers, State.of(numbers, positions[firsts[index]]).adjacency)
+            graph = Graph(numbers, BondGraph.of(numbers, positions[firsts[index]]).adjacency)
             shape = np.sort(graph.refine(graph.colours, len(numbers))).tobytes()
             groups.merge(index, by_shape.setdefault(shape, index))
     for frame in np.flatnonzero(is_step):
@@ -107,7 +107,7 @@ def among_reacting(changes: np.ndarray) -> np.ndarray:
     return np.outer(changes.any(axis=0), changes.any(axis=0))
 
 
-def is_between(numbers: np.ndarray, positions: np.ndarray, first: State, second: State) -> bool:
+def is_between(numbers: np.ndarray, positions: np.ndarray, first: BondGraph, second: BondGraph) -> bool:
     """Whether a geometry is like a saddle between two states: no other bond changes, and one is half way."""
     ratios = bond_ratios(numbers, positions)
     lasting, lacking = first.adjacency & second.adjacency, ~(first.adjacency | second.adjacency)

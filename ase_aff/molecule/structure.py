@@ -14,7 +14,7 @@ from ase_aff.molecule.bonds import adjacency_of, bonded_fraction, covalent_pairs
 from ase_aff.molecule.closure import LASTING, bond_kinds, close, copies_of, one_way
 from ase_aff.molecule.graph import Graph
 from ase_aff.molecule.handedness import FLAT, neighbour_quartets, normalised_volume, right_handed
-from ase_aff.molecule.states import State, states_in
+from ase_aff.molecule.states import BondGraph, states_in
 from ase_aff.molecule.symmetry import find_generators, orbit, orbit_labels, pair_orbit_labels, subgroup
 from ase_aff.molecule.thresholds import FIRM
 
@@ -54,7 +54,9 @@ class Molecule:
     is_closed: bool = True
 
     @classmethod
-    def from_frames(cls, numbers: np.ndarray, positions: np.ndarray, states: Sequence[State] = ()) -> Self:
+    def from_frames(
+        cls, numbers: np.ndarray, positions: np.ndarray, states: Sequence[BondGraph] = ()
+    ) -> Self:
         """Find the molecule in unwrapped frames (M, N, 3) in one atom order, and its states if not given."""
         numbers = np.array(numbers, dtype=int)
         positions = np.asarray(positions, dtype=float)
@@ -101,12 +103,12 @@ class Molecule:
         return len(self.state_bonds) > 0
 
     @cached_property
-    def states(self) -> list[State]:
+    def states(self) -> list[BondGraph]:
         """One of each kind of state."""
         if not self.is_reactive:
-            return [State(self.adjacency, self.reference)]
+            return [BondGraph(self.adjacency, self.reference)]
         rows = zip(self.state_bonds, self.state_frames, strict=True)
-        return [State(adjacency_of(self.bonds[row], len(self.numbers)), frame) for row, frame in rows]
+        return [BondGraph(adjacency_of(self.bonds[row], len(self.numbers)), frame) for row, frame in rows]
 
     @cached_property
     def state_copies(self) -> np.ndarray:

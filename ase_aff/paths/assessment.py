@@ -1,4 +1,4 @@
-"""The figures of a path, and the ground that they stand on."""
+"""The figures of a path, and how well they are known."""
 
 import numpy as np
 from ase import units
@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 from ase_aff.data.selection import diverse_subset
 from ase_aff.models.system import System
 from ase_aff.molecule.fingerprints import fingerprints
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import formula_of
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import STATIONARY, SURE_OF_A_WELL, Path, is_stationary
@@ -168,7 +168,7 @@ def _fault_of_end(system: System, positions: np.ndarray, name: str, is_unsure: b
 
 def _baseline(numbers: np.ndarray, positions: np.ndarray, is_relaxed: bool) -> str:
     """What the energies are measured from, given the reactant (N, 3)."""
-    count, labels = connected_components(State.of(numbers, positions).adjacency, directed=False)
+    count, labels = connected_components(BondGraph.of(numbers, positions).adjacency, directed=False)
     if not is_relaxed:
         return "the start, which is no minimum"
     if count == 1:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from ase_aff.molecule.bonds import count_fragments
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 
 _OUT_OF_TOUCH = 1.0  # Å between van der Waals spheres
 _SOFTNESS = 0.3  # Å, over which their repulsion falls by e
@@ -19,12 +19,12 @@ _CLOSENESS = 0.1  # the pull on all of two fragments' other pairs together, agai
 _ORIENTATIONS = 8
 
 
-def are_apart(numbers: np.ndarray, end: State) -> bool:
+def are_apart(numbers: np.ndarray, end: BondGraph) -> bool:
     """Whether some fragment touches none of the rest."""
     return count_fragments(cdist(end.positions, end.positions) < _contacts(numbers) + _OUT_OF_TOUCH) > 1
 
 
-def docked(numbers: np.ndarray, end: State, other: State) -> np.ndarray:
+def docked(numbers: np.ndarray, end: BondGraph, other: BondGraph) -> np.ndarray:
     """Positions (N, 3) with the fragments moved rigidly, until they are ready for the other end's bonds."""
     count, labels = connected_components(end.adjacency, directed=False)
     if count == 1:

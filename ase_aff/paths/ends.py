@@ -14,7 +14,7 @@ from ase_aff.geometry.electrons import state_of
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import fewest_changes, is_one_step, is_relay, with_same_hands
 from ase_aff.molecule.matching import checked_positions, order_by_element, same_formula
-from ase_aff.molecule.states import State, bond_orders, is_between
+from ase_aff.molecule.states import BondGraph, bond_orders, is_between
 from ase_aff.paths.docking import are_apart, docked
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate
 from ase_aff.readers.starts.shape import check_shapes
@@ -53,8 +53,8 @@ def read_ends(
             "--saddle and --keep-order are about a reaction. Give its product too, with --product."
         )
 
-    numbers, first = start.numbers, State.of(start.numbers, start.positions)
-    numbered: dict[_Geometry, State] = {}
+    numbers, first = start.numbers, BondGraph.of(start.numbers, start.positions)
+    numbered: dict[_Geometry, BondGraph] = {}
     for guess, end in [*((one, end) for one in saddles for end in products), *permutations(products, 2)]:
         if end in products:
             top, last = _through(first, guess, end, keep_order)
@@ -114,9 +114,9 @@ class _Geometry:
         if not has_same_isotopes:
             self._kinds, own = start.numbers, atoms.numbers
         self._is_in_order = np.array_equal(own, self._kinds) and not is_built
-        self._state = State.of(start.numbers, positions[order_by_element(own, self._kinds)])
+        self._state = BondGraph.of(start.numbers, positions[order_by_element(own, self._kinds)])
 
-    def as_listed(self, start: State) -> State:
+    def as_listed(self, start: BondGraph) -> BondGraph:
         if not self._is_in_order:
             raise AFFError(
                 f"--keep-order needs the atoms in the start's order, but {self.origin} "
@@ -127,14 +127,14 @@ class _Geometry:
             self._state, with_same_hands(self._kinds, start, self._state, np.arange(len(self._kinds)))
         )
 
-    def nearest(self, other: State) -> State:
+    def nearest(self, other: BondGraph) -> BondGraph:
         """In the numbering that changes the fewest of another geometry's bonds."""
         return _in_order(self._state, fewest_changes(self.numbers, other, self._state, self._kinds))
 
-    def numberings(self, start: State) -> list[State]:
+    def numberings(self, start: BondGraph) -> list[BondGraph]:
         return [self.as_listed(start), self.nearest(start)] if self._is_in_order else [self.nearest(start)]
 
-    def as_meant(self, start: State) -> State:
+    def as_meant(self, start: BondGraph) -> BondGraph:
         """As listed, if that was plainly prepared to go with the start; or else with the fewest changes."""
         listed, fewest = self.numberings(start)[0], self.nearest(start)
         n_listed, n_fewest = (int((one.adjacency != start.adjacency).sum()) // 2 for one in (listed, fewest))
@@ -149,23 +149,23 @@ class _Geometry:
         is_meant = is_relay(*bonds) or (is_one_step(*bonds) and lies_on_start)
         return listed if is_meant else fewest
 
-    def as_saddle(self, wells: list[State]) -> list[State]:
+    def as_saddle(self, wells: list[BondGraph]) -> list[BondGraph]:
         """Its numberings as a guess beside each of some wells, with its half-made bonds counted as bonds."""
-        top = State(
+        top = BondGraph(
             bond_orders(bond_ratios(self.numbers, self._state.positions)) > 0.5, self._state.positions
         )
         orders = [fewest_changes(self.numbers, well, top, self._kinds) for well in wells]
         own = [with_same_hands(self._kinds, wells[0], top, np.arange(len(self.numbers)))]
         return [_in_order(top, order) for order in (own if self._is_in_order else []) + orders]
 
-    def between(self, wells: list[State]) -> State:
+    def between(self, wells: list[BondGraph]) -> BondGraph:
         """In the numbering that is most like a saddle between two of the wells."""
         return min(
             self.as_saddle(wells),
             key=lambda one: min(_misfit(self.numbers, one, *ends) for ends in combinations(wells, 2)),
         )
 
-    def notices(self, start: State, taken: State) -> list[str]:
+    def notices(self, start: BondGraph, taken: BondGraph) -> list[str]:
         """What to tell the user, if the bonds of the numbering taken are not those of the listing."""
         if self.is_built or np.array_equal(taken.adjacency, self._state.adjacency):
             return []
@@ -186,8 +186,8 @@ class _Geometry:
         return [notice]
 
 
-def _in_order(state: State, order: np.ndarray) -> State:
-    return State(state.adjacency[np.ix_(order, order)], state.positions[order])
+def _in_order(state: BondGraph, order: np.ndarray) -> BondGraph:
+    return BondGraph(state.adjacency[np.ix_(order, order)], state.positions[order])
 
 
 def _read(start: Atoms, source: Frames | Atoms | None, role: str) -> list[_Geometry]:
@@ -202,7 +202,9 @@ def _read(start: Atoms, source: Frames | Atoms | None, role: str) -> list[_Geome
     ]
 
 
-def _through(start: State, guess: _Geometry, product: _Geometry, keep_order: bool) -> tuple[State, State]:
+def _through(
+    start: BondGraph, guess: _Geometry, product: _Geometry, keep_order: bool
+) -> tuple[BondGraph, BondGraph]:
     """A guess and a product in the numberings that put the guess most nearly half way, their own in a tie."""
     tops = guess.as_saddle([start])
     if keep_order:
@@ -213,7 +215,7 @@ def _through(start: State, guess: _Geometry, product: _Geometry, keep_order: boo
     return min(options, key=lambda option: _misfit(product.numbers, option[0], start, option[1]))
 
 
-def _misfit(numbers: np.ndarray, guess: State, first: State, last: State) -> float:
+def _misfit(numbers: np.ndarray, guess: BondGraph, first: BondGraph, last: BondGraph) -> float:
     """How far a guess is from having whole the bonds that last, and by half those that change.
 
     Each change costs as much as one that the guess shows no sign of, so that none is supposed without need.

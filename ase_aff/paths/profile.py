@@ -17,7 +17,7 @@ from ase_aff.models.prediction import RARELY
 from ase_aff.models.system import LOST, System
 from ase_aff.molecule.bonds import radius_sums
 from ase_aff.molecule.fingerprints import fingerprints
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.thresholds import BONDED
 from ase_aff.paths.assessment import MOST_FLAGGED, assess
 from ase_aff.paths.ends import Ends, read_ends
@@ -136,9 +136,10 @@ def _as_learnt(system: System, ends: Ends, may_renumber: bool) -> Ends:
         with suppress(AFFError):  # the model may know a way to this product that changes more bonds
             end = system.model.domain.match(system.frame(ends.products[-1]))[0][0][system.order.argsort()]
             if not _unseen(system, reaction_coordinate(numbers, ends.start, end).terms):
-                start = State.of(numbers, ends.start)
+                start = BondGraph.of(numbers, ends.start)
                 meant, learnt = (
-                    bond_changes(numbers, start, State.of(numbers, one)) for one in (ends.products[-1], end)
+                    bond_changes(numbers, start, BondGraph.of(numbers, one))
+                    for one in (ends.products[-1], end)
                 )
                 notice = (
                     f"The product's atoms were renumbered: the model never saw the reaction that {meant}, "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ase_aff.errors import AFFError
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.wording import named
 
@@ -17,7 +17,7 @@ def reaction_coordinate(
     numbers: np.ndarray, start: np.ndarray, end: np.ndarray, origin: str = "the product"
 ) -> Coordinate:
     """The lengths of the bonds that break less those of the bonds that form, spanning the two (N, 3)."""
-    broken, made = _broken_and_made(State.of(numbers, start), State.of(numbers, end))
+    broken, made = _broken_and_made(BondGraph.of(numbers, start), BondGraph.of(numbers, end))
     if not broken + made:
         raise AFFError(
             f"No bond is made or broken between the start and {origin}: it is the same molecule. For another "
@@ -37,7 +37,7 @@ def with_margins(reaction: Coordinate) -> Coordinate:
     return replace(reaction, span=(reaction.span[0] - low, reaction.span[1] + high))
 
 
-def bond_changes(numbers: np.ndarray, start: State, end: State) -> str:
+def bond_changes(numbers: np.ndarray, start: BondGraph, end: BondGraph) -> str:
     """As in "breaks C2–O3 and makes C0–C5"."""
     parts = [
         f"{verb} {', '.join(named(numbers, pair) for pair in pairs)}"
@@ -47,6 +47,6 @@ def bond_changes(numbers: np.ndarray, start: State, end: State) -> str:
     return " and ".join(parts) or "changes no bond"
 
 
-def _broken_and_made(start: State, end: State) -> list[list[tuple[int, ...]]]:
+def _broken_and_made(start: BondGraph, end: BondGraph) -> list[list[tuple[int, ...]]]:
     changes = start.adjacency & ~end.adjacency, end.adjacency & ~start.adjacency
     return [list(map(tuple, np.argwhere(np.triu(one)).tolist())) for one in changes]

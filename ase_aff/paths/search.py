@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 from ase_aff.models.system import LOST, System
 from ase_aff.molecule.bonds import count_fragments, covalent_pairs
 from ase_aff.molecule.handedness import signed_volumes
-from ase_aff.molecule.states import State, among_reacting
+from ase_aff.molecule.states import BondGraph, among_reacting
 from ase_aff.paths.reactions import reaction_coordinate
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate, Restraint
@@ -134,8 +134,8 @@ def scan(
     (onward,) = _drag(system, coordinate, start[None], targets[None])
     back = _drag(system, coordinate, (onward[-1] if end is None else end)[None], targets[None, ::-1])[0, ::-1]
     restraint = Restraint.at(coordinate, targets, _FIRMNESS)
-    heights = [system.predict(way).energy + restraint.evaluate(way)[0] for way in (onward, back)]
-    return np.where((heights[1] < heights[0] - SAME_ENERGY)[:, None, None], back, onward)
+    energies = [system.predict(way).energy + restraint.evaluate(way)[0] for way in (onward, back)]
+    return np.where((energies[1] < energies[0] - SAME_ENERGY)[:, None, None], back, onward)
 
 
 def _drag(system: System, coordinate: Coordinate, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -162,7 +162,7 @@ class _Search:
     ) -> None:
         self._system, self._guesses, self._progress = system, guesses, progress
         self._numbers = system.atoms.numbers
-        before, after = (State.of(self._numbers, one).adjacency for one in (start, end))
+        before, after = (BondGraph.of(self._numbers, one).adjacency for one in (start, end))
         # A metal's other contacts come and go with the conformer.
         self._counted = covalent_pairs(self._numbers) | (before != after)
         self._leads: list[list[np.ndarray]] = []  # each near a saddle, and then any ends of its descents
@@ -206,7 +206,7 @@ class _Search:
         complex at rest below the end, below where the path `reached`, or below the lowest label like it.
         """
         system, starts = self._system, [given]
-        if count_fragments(State.of(self._numbers, given).adjacency) > 1:
+        if count_fragments(BondGraph.of(self._numbers, given).adjacency) > 1:
             labels = system.model.data.positions[np.argsort(system.model.data.energies)]
             alike = (one for one in self._numbered_like(labels, given) if self._are_alike(one, given))
             starts += [one for one in (reached, next(alike, None)) if one is not None]
@@ -315,7 +315,7 @@ class _Search:
         return bool((self._bonds(positions) == first)[~among_reacting(first != last)].all())
 
     def _bonds(self, positions: np.ndarray) -> np.ndarray:
-        return State.of(self._numbers, positions).adjacency & self._counted
+        return BondGraph.of(self._numbers, positions).adjacency & self._counted
 
 
 def _is_on_a_ridge(system: System, positions: np.ndarray, coordinate: Coordinate) -> bool:

@@ -239,8 +239,8 @@ class _Reader:
         return replace(labels, stress=None)
 
     def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:
-        stated = in_frame.over(contents.stated)
-        units = stated.over(self.units).over(contents.usual)
+        stated = in_frame.with_defaults(contents.stated)
+        units = stated.with_defaults(self.units).with_defaults(contents.usual)
         if stated.contradicts(self.units):
             self.notes[f"{name} states its own units, which were used in place of those given"] = None
         if contents.unit_is_a_guess and not (stated.energy or self.units.energy):

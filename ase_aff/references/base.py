@@ -97,8 +97,8 @@ def agreed_state(
             "one that is wrong. A geometry states its own in the info keys charge and multiplicity, or in "
             "its initial charges and magnetic moments."
         )
-    known = asked.over(stated)
-    state = known.over(guess_of(atoms, known)).over(default)
+    known = asked.with_defaults(stated)
+    state = known.with_defaults(guess_of(atoms, known)).with_defaults(default)
     if (state.spin or 0) < 0 or not state.is_possible(atoms.numbers):
         charge = state.charge or 0
         raise WrongMoleculeError(
@@ -112,7 +112,7 @@ def agreed_state(
 def completed(state: ElectronicState, atoms: Atoms) -> ElectronicState:
     """`state` with its gaps filled as programs fill them: no charge and the lowest spin."""
     charge = state.charge or 0
-    whole = state.over(ElectronicState(charge, int(atoms.numbers.sum() - charge) % 2))
+    whole = state.with_defaults(ElectronicState(charge, int(atoms.numbers.sum() - charge) % 2))
     return whole if whole.is_possible(atoms.numbers) else state
 
 

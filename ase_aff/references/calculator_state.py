@@ -30,7 +30,7 @@ def state_with(outermost: Any, atoms: Atoms) -> ElectronicState:
     for asker, asked in _asked_by(outermost, atoms):
         agreed_state(asked, atoms, "the geometry", default=ElectronicState(), asker=asker)
     own = own_state(outermost, atoms)
-    return own.over(state_of(atoms, likely_charge=own.charge, guesses=False))
+    return own.with_defaults(state_of(atoms, likely_charge=own.charge, guesses=False))
 
 
 def own_state(outermost: Any, atoms: Atoms, *, defaults: bool = True) -> ElectronicState:
@@ -38,7 +38,7 @@ def own_state(outermost: Any, atoms: Atoms, *, defaults: bool = True) -> Electro
     states = [asked for _, asked in _asked_by(outermost, atoms, defaults)]
     if len({state.charge or 0 for state in states}) > 1 or len({state.spin or 0 for state in states}) > 1:
         return ElectronicState()
-    return reduce(ElectronicState.over, states, ElectronicState())
+    return reduce(ElectronicState.with_defaults, states, ElectronicState())
 
 
 def stating(atoms: Atoms, state: ElectronicState) -> Atoms:

@@ -92,6 +92,6 @@ def collect(atoms: Atoms, stem: Path) -> Labels | Waiting:
             continue
         try:
             return label_in_our_axes(atoms, frames)
-        except AFFError as error:  # perhaps saved under another input's name, and paid for all the same
+        except AFFError as error:  # perhaps saved under another input's name, and costly all the same
             trouble = f"{output}: {error}"
     return Waiting(trouble)

@@ -50,9 +50,9 @@ def checked_against_log(label: Labels, calculator: Any, atoms: Atoms, folder: Pa
         _refuse_failed(logs[0])
         return replace(label, dipole=None)
     calculators = [one for one in calculators_in(calculator) if not isinstance(one, SinglePointCalculator)]
-    if len(calculators) == 1 and _is_ase_s_program(calculator):
+    if len(calculators) == 1 and _is_ase_program(calculator):
         return replace(printed, stress=label.stress, theory=label.theory)
-    programs = list(filter(_is_ase_s_program, calculators))
+    programs = list(filter(_is_ase_program, calculators))
     if len(programs) == len(logs) == 1:
         energy = programs[0].results.get("energy", printed.energy)
         if not _agree(energy, printed):
@@ -75,7 +75,7 @@ def _refuse_failed(log: Source) -> None:
             raise ReferenceFailedError(str(error)) from error
 
 
-def _is_ase_s_program(calculator: Any) -> bool:
+def _is_ase_program(calculator: Any) -> bool:
     """A user's subclass may mean to differ from the log."""
     return type(calculator).__module__.startswith("ase.") and hasattr(calculator, "profile")
 

@@ -177,7 +177,9 @@ def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Labels:
             continue
         forces, dipole = None if labels.forces is None else labels.forces @ turn, labels.dipole
         if dipole is not None:
-            dipole = carried_dipole(dipole, stated.over(wanted).charge or 0, frame.positions, sent.positions)
+            dipole = carried_dipole(
+                dipole, stated.with_defaults(wanted).charge or 0, frame.positions, sent.positions
+            )
         return Labels(labels.energy, forces, dipole, theory=labels.theory)
     raise fault
 

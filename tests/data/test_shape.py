@@ -1,4 +1,4 @@
-"""A start's shape is checked before a label is paid for, and no real geometry is taken for a slip."""
+"""A start's shape is checked before a label is computed, and no real geometry is taken for a slip."""
 
 import ase.io
 import numpy as np

@@ -9,7 +9,7 @@ from ase.data import s22
 
 from ase_aff import AFFError, AFFWarning, QueueReference, learn, read_frames
 from ase_aff.cli import main
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.paths.ends import read_ends
 from ase_aff.paths.reactions import bond_changes
 from ase_aff.readers.starts.smiles import atoms_from_smiles
@@ -22,7 +22,7 @@ SURVEY = ["00_c2no2", "05_cycbut", "08_ene", "10_h2co", "11_hf_eth", "12_hydro",
 
 def mechanism(start, ends):
     return bond_changes(
-        start.numbers, *(State.of(start.numbers, one) for one in (ends.start, *ends.products))
+        start.numbers, *(BondGraph.of(start.numbers, one) for one in (ends.start, *ends.products))
     )
 
 

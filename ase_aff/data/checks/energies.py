@@ -82,8 +82,8 @@ class EnergyFit:
         )
         larger = frames[above[frames] == (above[frames].mean() > 0.5)]
         ranks = rankdata([data.energies[larger], rough.energies[larger]], axis=1) - (len(larger) + 1) / 2
-        telling = np.abs(implied) >= np.median(np.abs(implied))
-        slope = float(np.median(given[telling] / implied[telling]))
+        is_large = np.abs(implied) >= np.median(np.abs(implied))
+        slope = float(np.median(given[is_large] / implied[is_large]))
         return cls(
             frames,
             slope,

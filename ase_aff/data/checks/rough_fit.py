@@ -192,8 +192,9 @@ def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive
             for i, k in combinations(around, 2):
                 add(ANGLE, (i, j, k), fine)
             for i, k in permutations(around, 2):
-                for m in neighbours[k] if j < k and len(neighbours[k]) <= _MOST_NEIGHBOURS else []:
-                    if m not in (i, j):
+                has_torsions = j < k and len(neighbours[k]) <= _MOST_NEIGHBOURS
+                for m in neighbours[k]:
+                    if has_torsions and m not in (i, j):
                         add(TORSION, (i, j, k, m), coarse)
     kinds: dict[tuple, int] = {}
     return list(keys), np.array([kinds.setdefault(key, len(kinds)) for key in keys.values()])

@@ -109,7 +109,7 @@ class DrivenExplorer(Explorer):
             run.warn(advice, stacklevel=4)
             report = f" {advice}"
         for profile in profiles:
-            barrier = barrier_report(profile, run.folder.n_paid)
+            barrier = barrier_report(profile, run.folder.n_computed)
             run.folder.log(barrier, logging.DEBUG)
             report += f"\n{barrier}"
         return uncrossed, profiles, report

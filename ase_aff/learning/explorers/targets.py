@@ -14,7 +14,7 @@ from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.errors import AFFError
 from ase_aff.learning.explorers.torsions import conformer_torsions
 from ase_aff.molecule.bonds import bond_ratios, radius_sums
-from ase_aff.molecule.states import State, is_between, linked_groups
+from ase_aff.molecule.states import BondGraph, is_between, linked_groups
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.thresholds import BONDED, HYDROGEN_BOND
 from ase_aff.paths.ends import Ends
@@ -95,7 +95,7 @@ class Targets:
         return self.domain.integrity(self.positions, reach=max(map(max, spans), default=0.0))
 
     @cached_property
-    def states(self) -> list[State]:
+    def states(self) -> list[BondGraph]:
         """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
         driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
         if not driven_to:
@@ -104,10 +104,10 @@ class Targets:
         return [*starting.states, *driven_to]
 
     @cached_property
-    def wells(self) -> list[State]:
+    def wells(self) -> list[BondGraph]:
         """The start and the products, less those that are guesses at a saddle between two others."""
         numbers = self.start.numbers
-        states = [State.of(numbers, positions) for positions in (self.start.positions, *self.products)]
+        states = [BondGraph.of(numbers, positions) for positions in (self.start.positions, *self.products)]
         return [states[0]] + [
             state
             for state in states[1:]
@@ -123,7 +123,7 @@ class Targets:
         return [one for one in self.products if not any(one is well.positions for well in self.wells)]
 
     @cached_property
-    def reactions(self) -> list[tuple[Coordinate, State, State]]:
+    def reactions(self) -> list[tuple[Coordinate, BondGraph, BondGraph]]:
         """Each product with the earlier well from which the fewest bonds change, the nearest first."""
         reached, waiting, reactions = self.wells[:1], self.wells[1:], []
         while waiting:
@@ -186,7 +186,7 @@ class Targets:
     def own_coordinates(self) -> list[Coordinate]:
         return [Coordinate.parse(text, len(self.start)) for text in self.coordinates]
 
-    def _states_driven_to(self) -> list[State]:
+    def _states_driven_to(self) -> list[BondGraph]:
         """The start with a bond made or broken, for each distance whose range would do that."""
         numbers, start, states = self.start.numbers, self.wells[0], []
         ratios = bond_ratios(numbers, start.positions)
@@ -205,5 +205,5 @@ class Targets:
                 if start.adjacency[pair] and acceptors.min() < HYDROGEN_BOND:
                     adjacency[hydrogen, acceptors.argmin()] = adjacency[acceptors.argmin(), hydrogen] = True
             adjacency[pair] = adjacency[pair[::-1]] = not start.adjacency[pair]
-            states.append(State(adjacency, start.positions))
+            states.append(BondGraph(adjacency, start.positions))
         return states

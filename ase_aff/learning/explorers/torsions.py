@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from ase_aff.molecule.bonds import bond_ratios, covalent_pairs
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.thresholds import DOUBLE_BOND
 from ase_aff.sampling.coordinates import Coordinate
 
@@ -19,7 +19,7 @@ _ROTOR_WEIGHT = 0.3  # a methyl group turns by itself, and its three wells are o
 
 def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coordinate, float]:
     """A dihedral for each single bond that can turn or pucker, with a weight for how many labels it gets."""
-    adjacency = State.of(numbers, positions).adjacency & covalent_pairs(numbers)
+    adjacency = BondGraph.of(numbers, positions).adjacency & covalent_pairs(numbers)
     ratios, degrees = bond_ratios(numbers, positions), adjacency.sum(axis=1)
     torsions = {}
     for j, k in np.argwhere(np.triu(adjacency & np.outer(degrees > 1, degrees > 1))).tolist():

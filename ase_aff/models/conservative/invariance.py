@@ -7,7 +7,7 @@ from ase_aff.domains.base import Domain
 from ase_aff.errors import WrongMoleculeError
 from ase_aff.models.conservative.clusters import MOST_MOLECULES, is_large_cluster
 from ase_aff.models.parts import ModelParts
-from ase_aff.molecule.states import State
+from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.symmetry import find_generators
 from ase_aff.wording import in_milli
 
@@ -58,7 +58,9 @@ def renumbering_effect(model: ModelParts) -> float:
 def _effect_through_matching(model: ModelParts, positions: np.ndarray, rng: np.random.Generator) -> float:
     """For one frame (N, 3), under its own bonds' symmetries and under any order."""
     atoms = Atoms(model.domain.molecule.numbers, positions)
-    own = find_generators(atoms.numbers, State.of(atoms.numbers, positions).adjacency, np.zeros((0, 4), int))
+    own = find_generators(
+        atoms.numbers, BondGraph.of(atoms.numbers, positions).adjacency, np.zeros((0, 4), int)
+    )
     copies = [atoms, atoms[_random_element(own, rng)], atoms[rng.permutation(len(atoms))]]
     try:
         return float(

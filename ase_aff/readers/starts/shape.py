@@ -1,4 +1,4 @@
-"""The check of a start's shape, whatever its source, before anything is paid for.
+"""The check of a start's shape, whatever its source, before any call of the reference.
 
 A start may be a saddle, a complex or a strained ring. So only what no chemistry gives is refused, and
 what is likely to be a slip is warned of.
