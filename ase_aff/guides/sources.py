@@ -24,7 +24,7 @@ from ase_aff.models.model import Model, as_model, load, parts_of
 from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.references.base import RunnableReference, check, state_for
-from ase_aff.references.executors import Workers, open_workers
+from ase_aff.references.executors import Execution, Workers
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.resources import thread_count
 from ase_aff.wording import counted
@@ -202,10 +202,7 @@ def open_guide(
     if not isinstance(guide, RunnableReference):
         yield None if guide is None else ModelGuide(guide, atoms)
         return
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        open_workers(guide, workers=thread_count()) as workers,
-    ):
+    with tempfile.TemporaryDirectory() as folder, Workers(guide, Execution(thread_count())) as workers:
         with refusing_guide():
             state_for(guide, atoms, "the frames")
             if "error" in (checked := workers.ask(check, atoms)):

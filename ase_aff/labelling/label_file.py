@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.arguments import require_positive
 from ase_aff.data.consistency import require_one_formula
 from ase_aff.data.labels import defect_of, labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
@@ -24,7 +23,7 @@ from ase_aff.labelling.labeller import Labeller
 from ase_aff.labelling.level import state_of_run
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import ENERGY_ONLY, Reference, wants_forces
-from ase_aff.references.executors import DEFAULT_TIMEOUT_S
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Execution
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.wording import counted
 
@@ -84,8 +83,7 @@ def label(
     """
     path = Path(output)
     format_for(path)
-    require_positive(workers=workers, whole=True)
-    require_positive(timeout_s=timeout_s)
+    execution = Execution(workers, scheduler, executor, timeout_s)
     directory = path.with_name(f"{path.name}.run")
     check_writable(path, overwrite=overwrite or (directory / "run.json").exists())
     chosen = as_reference(reference)
@@ -95,15 +93,7 @@ def label(
             geometry.info[ENERGY_ONLY] = True
     with (
         open_folder(directory, "label") as folder,
-        Labeller(
-            folder,
-            chosen,
-            workers=workers,
-            scheduler=scheduler,
-            executor=executor,
-            timeout_s=timeout_s,
-            progress=progress or silent,
-        ) as labeller,
+        Labeller(folder, chosen, execution, progress or silent) as labeller,
     ):
         formula = geometries[0].get_chemical_formula()
         if folder.labels and (theirs := folder.labels[0].get_chemical_formula()) != formula:

@@ -1,10 +1,8 @@
 """Answering a run folder's requests, and committing each label the moment it returns."""
 
 import logging
-from concurrent.futures import Executor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 from ase import Atoms
@@ -16,7 +14,7 @@ from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
 from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference
-from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Workers, open_workers
+from ase_aff.references.executors import Execution, Workers
 from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
 from ase_aff.references.worker import saved_outcome
 from ase_aff.wording import counted
@@ -28,15 +26,7 @@ class Labeller(ExitStack):
     """A context in which a checked reference answers requests."""
 
     def __init__(
-        self,
-        folder: RunFolder,
-        reference: Reference,
-        *,
-        workers: int | None,
-        scheduler: str | None = None,
-        executor: Executor | None = None,
-        timeout_s: float = DEFAULT_TIMEOUT_S,
-        progress: Progress,
+        self, folder: RunFolder, reference: Reference, execution: Execution, progress: Progress
     ) -> None:
         super().__init__()
         self._folder = folder
@@ -45,20 +35,9 @@ class Labeller(ExitStack):
         self._recent_failures: list[str] = []
         self._fatal = ""
         self._level = LevelOfLabels(folder)
-        self._opening = open_workers(
-            reference,
-            workers=workers,
-            scheduler=scheduler,
-            executor=executor,
-            timeout_s=timeout_s,
-            log=folder.log,
-        )
-        self._workers: Workers | None = None
-
-    def __enter__(self) -> Self:
-        if not isinstance(self._reference, QueueReference):
-            self._workers = self.enter_context(self._opening)
-        return self
+        self._workers = None
+        if not isinstance(reference, QueueReference):
+            self._workers = self.enter_context(Workers(reference, execution, folder.log))
 
     def check(self, atoms: Atoms) -> None:
         """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""

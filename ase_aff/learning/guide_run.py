@@ -19,6 +19,7 @@ from ase_aff.learning.start import Start
 from ase_aff.models.model import Model
 from ase_aff.progress import Progress, for_part
 from ase_aff.references.base import RunnableReference, state_for
+from ase_aff.references.executors import Execution
 from ase_aff.resources import thread_count
 
 # Of the guide's frames. The rest come from dynamics near the reference's own, once those are known.
@@ -48,7 +49,7 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
             raise UnreadableInputError(
                 f"{error} As it is the guide's, you may just remove {folder.path / 'guide'}."
             ) from error
-        labeller = stack.enter_context(Labeller(own, guide, workers=thread_count(), progress=progress))
+        labeller = stack.enter_context(Labeller(own, guide, Execution(thread_count()), progress))
         with refusing_guide():
             state_for(guide, start, "the start")
             labeller.check(copy_geometry(start))

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from ase import Atoms
 
-from ase_aff.arguments import require_positive
 from ase_aff.domains.assembly import MIN_FRAMES, Frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
@@ -30,7 +29,7 @@ from ase_aff.models.job import notice_before
 from ase_aff.paths.ends import read_ends
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import RunnableReference, theory_for
-from ase_aff.references.executors import DEFAULT_TIMEOUT_S
+from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Execution
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.sampling.sphere import Sphere
 from ase_aff.training import frames_to_fit
@@ -106,8 +105,7 @@ def learn(
         timeout_s: The time limit of one call.
         progress: Called as `progress(stage, done, total)`.
     """
-    require_positive(workers=workers, whole=True)
-    require_positive(timeout_s=timeout_s)
+    execution = Execution(workers, scheduler, executor, timeout_s)
     settings = Settings(
         labels=DEFAULT_LABELS if labels is None else labels,
         temperature_K=DEFAULT_TEMPERATURE_K if temperature_K is None else temperature_K,
@@ -129,18 +127,7 @@ def learn(
     ends = read_ends(first, product, smiles=product_smiles, saddle=saddle, keep_order=keep_order)
     first.positions = ends.start
     wanted = Targets.read(first, ends, coordinates, conformers)
-    with (
-        open_folder(directory, "learn") as folder,
-        Labeller(
-            folder,
-            chosen,
-            workers=workers,
-            scheduler=scheduler,
-            executor=executor,
-            timeout_s=timeout_s,
-            progress=progress,
-        ) as labeller,
-    ):
+    with open_folder(directory, "learn") as folder, Labeller(folder, chosen, execution, progress) as labeller:
         # Falling back to a default here would spend labels that nobody asked for.
         earlier = folder.state.settings
         settings = replace(

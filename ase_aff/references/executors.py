@@ -10,17 +10,18 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cloudpickle
 from ase import Atoms
 
+from ase_aff.arguments import require_positive
 from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError
 from ase_aff.references.base import Outcome, Question, Reference
-from ase_aff.references.cluster import Cluster, connect
+from ase_aff.references.cluster import connect
 from ase_aff.references.worker import Call, end_session, run_call, saved_outcome
 from ase_aff.resources import thread_count
 
@@ -32,31 +33,57 @@ _PATIENCE_S = 15.0  # before a wait for workers is worth a word
 _RESUME = "Every label so far is saved. Start workers again and repeat the command."
 
 
-class Workers:
-    """Sends calls of one reference to an executor, and sees that each gets an outcome."""
+@dataclass(frozen=True)
+class Execution:
+    """Where calls run, how many at once and for how long, as the keywords of `label` and `learn` say."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    executor: Executor | None = None
+    timeout_s: float = DEFAULT_TIMEOUT_S
+
+    def __post_init__(self) -> None:
+        require_positive(workers=self.workers, whole=True)
+        require_positive(timeout_s=self.timeout_s)
+
+
+class Workers(ExitStack):
+    """A context that sends calls of one reference to an executor, and sees that each gets an outcome.
+
+    The calls end with the context. `log` is told of long waits.
+    """
 
     def __init__(
-        self,
-        executor: Executor,
-        cluster: Cluster | None,
-        reference: bytes,
-        *,
-        capacity: int,
-        threads: int | None,
-        timeout_s: float,
-        log: Callable[[str, int], None],
+        self, reference: Reference, execution: Execution, log: Callable[[str, int], None] = lambda *_: None
     ) -> None:
-        self._capacity = capacity
-        self._executor = executor
-        self._cluster = cluster
-        self._reference = reference
-        self._threads = threads
-        self._timeout_s = timeout_s
-        self._log = log
+        super().__init__()
+        if execution.scheduler is not None and execution.executor is not None:
+            raise AFFError("Give either a scheduler or an executor, not both.")
+        try:
+            self._reference = cloudpickle.dumps(reference)
+        except Exception as error:
+            raise ReferenceFailedError(
+                f"The reference cannot be sent to a worker process ({error}). "
+                "Let the factory build its calculator itself, not return one that exists already."
+            ) from error
+        self._timeout_s, self._log = execution.timeout_s, log
         self._session = uuid.uuid4().hex
         self._running: dict[Future[Outcome], tuple[Call, int]] = {}  # with the number of the try
         self._had_workers = False
         self._warned: set[str] = set()
+        self._capacity = execution.workers or _CALLS_ON_A_CLUSTER
+        self._cluster, self._threads = None, None
+        if execution.scheduler is not None:
+            self._cluster = self.enter_context(connect(execution.scheduler))
+            self._executor = self._cluster.executor
+        elif execution.executor is not None:
+            self._executor = execution.executor
+        else:
+            self._capacity = execution.workers or 1
+            self._threads = max(1, thread_count() // self._capacity)
+            # Each of these threads only waits for a process of its own.
+            self._executor = self.enter_context(ThreadPoolExecutor(self._capacity))
+        self.callback(self._end_calls)
 
     def ask(self, question: Question, atoms: Atoms) -> Outcome:
         """Have a worker answer a question about the reference, such as `check`, while no call runs."""
@@ -109,7 +136,7 @@ class Workers:
             for call, tries in again:
                 self._start(call, tries)
 
-    def close(self) -> None:
+    def _end_calls(self) -> None:
         """Withdraw the calls that wait, and end those that run."""
         for future in self._running:
             future.cancel()
@@ -154,43 +181,6 @@ class Workers:
                     + _RESUME
                 )
         return done
-
-
-@contextmanager
-def open_workers(
-    reference: Reference,
-    *,
-    workers: int | None,
-    scheduler: str | None = None,
-    executor: Executor | None = None,
-    timeout_s: float = DEFAULT_TIMEOUT_S,
-    log: Callable[[str, int], None] = lambda message, level: None,
-) -> Iterator[Workers]:
-    """Workers for `reference`, whose calls end with the block. `log` is told of long waits."""
-    if scheduler is not None and executor is not None:
-        raise AFFError("Give either a scheduler or an executor, not both.")
-    try:
-        serialised = cloudpickle.dumps(reference)
-    except Exception as error:
-        raise ReferenceFailedError(
-            f"The reference cannot be sent to a worker process ({error}). "
-            "Let the factory build its calculator itself, not return one that exists already."
-        ) from error
-    with ExitStack() as stack:
-        cluster, capacity, threads = None, workers or _CALLS_ON_A_CLUSTER, None
-        if scheduler is not None:
-            cluster = stack.enter_context(connect(scheduler))
-            executor = cluster.executor
-        elif executor is None:
-            capacity = workers or 1
-            threads = max(1, thread_count() // capacity)
-            # Each of these threads only waits for a process of its own.
-            executor = stack.enter_context(ThreadPoolExecutor(capacity))
-        pool = Workers(
-            executor, cluster, serialised, capacity=capacity, threads=threads, timeout_s=timeout_s, log=log
-        )
-        stack.callback(pool.close)
-        yield pool
 
 
 def _saved(call: Call) -> Outcome | None:

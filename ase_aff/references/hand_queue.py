@@ -59,22 +59,19 @@ class QueueReference(Reference):
         state = self._state(atoms)
         return "a queue of geometries" + (f", {state}" if state else "")
 
-    def _write_input(self, atoms: Atoms, stem: Path) -> Path:
-        path = stem.with_suffix(".xyz" if self._template is None else ".in")
-        with atomic_write(path) as scratch:
-            if self._template is None:
-                # Four plain columns, which any program reads.
-                keys = set_state(Atoms(atoms.numbers), self._state(atoms)).info
-                comment = " ".join(f"{key}={value}" for key, value in keys.items())
-                ase.io.write(scratch, atoms, format="xyz", comment=comment)
-            else:
-                scratch.write_text(self._template.input_for(atoms), encoding="utf-8")
-        return path
-
 
 def write_input(queue: QueueReference, atoms: Atoms, stem: Path) -> Path:
     """Write the input for `atoms` under the name `stem`, and return its path."""
-    return queue._write_input(atoms, stem)
+    path = stem.with_suffix(".xyz" if queue._template is None else ".in")
+    with atomic_write(path) as scratch:
+        if queue._template is None:
+            # Four plain columns, which any program reads.
+            keys = set_state(Atoms(atoms.numbers), queue._state(atoms)).info
+            comment = " ".join(f"{key}={value}" for key, value in keys.items())
+            ase.io.write(scratch, atoms, format="xyz", comment=comment)
+        else:
+            scratch.write_text(queue._template.input_for(atoms), encoding="utf-8")
+    return path
 
 
 def collect(atoms: Atoms, stem: Path) -> Labels | Waiting:

@@ -16,6 +16,7 @@ from ase_aff.geometry.geometries import geometry_key
 from ase_aff.labelling.folder import open_folder
 from ase_aff.labelling.labeller import Labeller
 from ase_aff.progress import silent
+from ase_aff.references.executors import Execution
 from ase_aff.references.lookup import as_reference
 
 STRESS = np.arange(1.0, 7) / 100
@@ -61,7 +62,7 @@ def test_stress_comes_back_from_a_worker_and_is_stored(tmp_path):
     crystal.info["source"] = free.info["source"] = "file"
     with (
         open_folder(tmp_path, "label") as folder,
-        Labeller(folder, as_reference(EMT), workers=1, progress=silent) as labeller,
+        Labeller(folder, as_reference(EMT), Execution(), silent) as labeller,
     ):
         folder.request([crystal, free])
         labeller.answer(2)

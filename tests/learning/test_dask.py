@@ -149,8 +149,8 @@ def test_a_run_whose_workers_have_gone_says_so_stops_and_resumes(tmp_path, monke
     reference, output = scripted(tmp_path, "work hang"), tmp_path / "out.xyz"
     log = tmp_path / "out.xyz.run" / "run.log"
     opened = []
-    submit = executors.Workers.submit
-    monkeypatch.setattr(executors.Workers, "submit", lambda *given: opened.append(given[0]) or submit(*given))
+    ask = executors.Workers.ask
+    monkeypatch.setattr(executors.Workers, "ask", lambda *given: opened.append(given[0]) or ask(*given))
 
     def start_a_worker_late_and_end_it_early():
         wait_until(lambda: log.exists() and "no workers" in log.read_text())

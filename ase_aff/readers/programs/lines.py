@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from typing import Self
 
 import numpy as np
 
@@ -17,9 +16,6 @@ class Lines(Iterator[str]):
         self._undone = False
         self.last = ""  # in its own case
         self.raw = ""  # with its margins too
-
-    def __iter__(self) -> Self:
-        return self
 
     def __next__(self) -> str:
         if self._undone:

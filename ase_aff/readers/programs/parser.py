@@ -175,6 +175,9 @@ class Parser(ABC, Generic[JobType]):
         forces = None if gradient is None else -gradient * (Hartree / Bohr)
         self.frames.append(Labels(energy * Hartree, forces, dipole).attach(atoms))
 
+    def _on_farewell(self) -> None:
+        self._job.finished = not self._job.fatal_error
+
     def _report_job(self, unfinished: bool) -> None:
         """Note what the job lost, and how it ended. It is `unfinished` if its last geometry gave nothing."""
         job = self._job

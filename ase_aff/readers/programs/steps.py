@@ -139,6 +139,3 @@ class StepParser(Parser[JobType]):
 
     def _why_no_frame(self) -> str:
         return self._job.obstacle or (self.no_frame if self.has_ended else "it was cut off")
-
-    def _on_farewell(self) -> None:
-        self._job.finished = not self._job.fatal_error

@@ -262,6 +262,3 @@ class QChemParser(Parser[Job]):
         self._job.fatal_error = self._job.fatal_error or self._lines.last[:200] or "fatal error"
         self._job.finished = False
         self._lines.undo()
-
-    def _on_farewell(self) -> None:
-        self._job.finished = not self._job.fatal_error
