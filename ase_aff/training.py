@@ -84,7 +84,7 @@ def train(
     data = _usable_frames(data, job.method, chosen is not None)
     with open_guide(chosen, copy_geometry(data.frame(0)), job.progress) as opened:
         if isinstance(opened, ModelGuide):
-            data = opened.matched(data)
+            data = Dataset(opened.matched(data.only_stack()))
         domain = domain_for(data, opened)
         if warm_start is not None:
             _check_warm_start(warm_start, method, domain)
@@ -118,7 +118,7 @@ def domain_for(data: Dataset, guide: Guide | None = None, states: KnownStates = 
     """What a model of these frames is for: all that a guide's model is, or what the frames show."""
     if isinstance(guide, ModelGuide):
         return guide.domain(data.state)
-    return OneMolecule.found_in(data, guide.positions if guide else None, states)
+    return OneMolecule.found_in(data.only_stack(), guide.positions if guide else None, states)
 
 
 def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | None = None) -> ModelParts:
@@ -126,7 +126,7 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
     gigabytes, rng = job.memory_limit / GB, np.random.default_rng(job.seed)
     n_frames = frames_to_fit(domain, len(data), job.max_frames, gigabytes, method=job.method)
     if job.check_labels:
-        checks.check_labels(data)
+        checks.check_labels(data.only_stack())
     if n_frames < len(data):
         if job.max_frames is None:
             is_quick = n_frames == _affordable(domain)
@@ -138,12 +138,13 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
                 stacklevel=3,
             )
         # Frames with forces teach far more.
-        data = data.take(diverse_subset(domain.fingerprints(data.positions), n_frames, rng, data.has_forces))
+        points = domain.fingerprints(data.only_stack().positions)
+        data = data.take(diverse_subset(points, n_frames, rng, data.has_forces))
     if guide is None:
         return job.fit(domain, data, rng)
     wanted = frames_for_guide(domain.n_atoms, len(data))
     n_frames = frames_to_fit(domain, wanted, None, gigabytes, method=job.method, at_least=len(data))
-    return fit_guided(domain, data, job, guide, n_frames)
+    return fit_guided(domain, data.only_stack(), job, guide, n_frames)
 
 
 def frames_to_fit(

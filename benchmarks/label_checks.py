@@ -19,13 +19,13 @@ from ase import units
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.data.checks import check_labels
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.domains.assembly import MIN_FRAMES, build_dataset
 
 FAULTY_SIZES = (20, 40, 100)
 
 
-def alarm(data: Dataset) -> str:
+def alarm(data: Stack) -> str:
     """What the checks say, starting with "error" or "warning"; or nothing."""
     with warnings.catch_warnings(record=True, action="always", category=AFFWarning) as caught:
         try:
@@ -35,7 +35,7 @@ def alarm(data: Dataset) -> str:
     return f"warning: {caught[0].message}" if caught else ""
 
 
-def with_faults(data: Dataset, rng: np.random.Generator) -> Iterator[tuple[str, Dataset]]:
+def with_faults(data: Stack, rng: np.random.Generator) -> Iterator[tuple[str, Stack]]:
     energies, forces, index = data.energies, data.forces, np.arange(len(data))
     one = index == rng.integers(len(data))
     groups = {
@@ -65,7 +65,7 @@ def main() -> None:
     args = parser.parse_args()
     rng, clean, faulty = np.random.default_rng(0), [], defaultdict(list)
     for run in args.runs:
-        data = build_dataset(read_frames(run / "labels.db"), reactive=True)
+        data = build_dataset(read_frames(run / "labels.db"), reactive=True).only_stack()
         alarms = {size: alarm(data.take(range(size))) for size in range(MIN_FRAMES, len(data) + 1)}
         clean += alarms.values()
         false = [size for size, said in alarms.items() if said]

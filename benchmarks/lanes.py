@@ -86,7 +86,7 @@ def plain_sum(queries, values, w, beta, relevances, amplitudes, rows):
 
 def random_mean(name, n_frames):
     """A molecule's real terms with random duals, whose values do not change the work."""
-    data = build_dataset(frames_of(f"rmd17/{name}_train.npz")[:n_frames])
+    data = build_dataset(frames_of(f"rmd17/{name}_train.npz")[:n_frames]).only_stack()
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule)
     values, jacobian = structure.features.evaluate(data.positions)

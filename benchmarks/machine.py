@@ -16,7 +16,7 @@ TRAINING, N_FRAMES = "rmd17/aspirin_train.npz", 250
 STEPS = """
 import sys, time, ase_aff, ase, numpy
 model = ase_aff.load(sys.argv[1])
-data = model._parts.data
+data = model._parts.data.only_stack()
 atoms = ase.Atoms(data.numbers, data.positions[0], calculator=ase_aff.AFFCalculator(model))
 atoms.get_forces()
 started = time.perf_counter()

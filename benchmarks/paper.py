@@ -195,7 +195,7 @@ def covariance():
     *whole, single = figure.subplots(2, 3).ravel()
     rows = []
     for axes, name in zip(whole, names, strict=True):
-        data = build_dataset(CASES[name].frames()[0][:400])
+        data = build_dataset(CASES[name].frames()[0][:400]).only_stack()
         group = visited_group(Molecule.from_frames(data.numbers, data.positions), data.positions)
         kernel, sets = Kernel("matern", 10.0, group), sets_of(group)
         size = kernel.with_itself(Descriptors.from_positions(data.positions[:3])).forces(np.concatenate(sets))

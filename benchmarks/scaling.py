@@ -53,7 +53,7 @@ def atoms():
     model = growth(
         "atoms",
         [(source, N_FRAMES) for source in sources if have(source)],
-        lambda model: len(model._parts.data.numbers),
+        lambda model: len(model._parts.data.only_stack().numbers),
     )
     later = ase_aff.read_frames(peptide_file())[N_FRAMES:]
     forces = ase_aff.evaluate(model, later).forces

@@ -42,7 +42,7 @@ def hydroxide_water():
 
 
 def fitted(frames, **changes):
-    data = replace(build_dataset(frames), **changes)
+    data = replace(build_dataset(frames).only_stack(), **changes)
     return fit_dipoles(Molecule.from_frames(data.numbers, data.positions), data, None, 0, True, silent)
 
 

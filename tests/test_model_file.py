@@ -70,7 +70,9 @@ def test_the_first_force_waits_for_no_heavy_import(ethanol_model_file):
 
 def test_the_file_keeps_the_training_frames_and_their_origins(ethanol_model, ethanol_model_file):
     model = load(ethanol_model_file)
-    np.testing.assert_equal(vars(model._parts.data), vars(ethanol_model._parts.data))
+    np.testing.assert_equal(
+        vars(model._parts.data.only_stack()), vars(ethanol_model._parts.data.only_stack())
+    )
     assert model.validation == ethanol_model.validation
     assert model.pe_sets == ethanol_model.pe_sets
 

@@ -26,7 +26,7 @@ def test_placeholders_are_left_out_with_a_warning(ethanol_frames, ethanol_model,
     ]
     ase.io.write(tmp_path / "frames.xyz", [*ethanol_frames[45:50], *blanks])
     with pytest.warns(AFFWarning, match="4 frames are placeholders.*frame 5 of.*all exactly zero") as said:
-        data = build_dataset(tmp_path / "frames.xyz")
+        data = build_dataset(tmp_path / "frames.xyz").only_stack()
     assert [one.category for one in said].count(AFFWarning) == 1
     assert [origin.split()[1] for origin in data.origins] == list("01234568")
     assert np.isnan(data.energies).tolist() == [False] * 7 + [True]
@@ -38,7 +38,7 @@ def test_placeholders_are_left_out_with_a_warning(ethanol_frames, ethanol_model,
 
 def test_a_placeholder_that_is_labelled_anew_counts(ethanol_frames, tmp_path):
     blanks = [marked(frame, np.zeros((9, 3)), config_weight=0) for frame in ethanol_frames[:3]]
-    assert len(build_dataset(label(blanks, "xtb", output=tmp_path / "new.xyz").frames)) == 3
+    assert len(build_dataset(label(blanks, "xtb", output=tmp_path / "new.xyz").frames).only_stack()) == 3
 
 
 @pytest.mark.parametrize("suffix", ["xyz", "traj"])
@@ -74,7 +74,7 @@ def test_the_demos_frames_train_with_new_xtb_labels(tmp_path):
     frames = demo.demo_frames()
     (new,) = label(frames[-1:], "xtb", output=tmp_path / "new.xyz").frames
     assert new.get_potential_energy() == pytest.approx(frames[-1].get_potential_energy(), abs=1e-4)
-    data = build_dataset([*frames[:3], tmp_path / "new.xyz"])
+    data = build_dataset([*frames[:3], tmp_path / "new.xyz"]).only_stack()
     assert (len(data), data.charge, data.spin) == (4, 0, 0)
 
 

@@ -212,7 +212,7 @@ def test_real_reactions(name, n_changing, order):
 
 
 def test_heat_alone_changes_no_bond():
-    data = build_dataset(data_file("alkanes/pentadecane_train.xyz"))
+    data = build_dataset(data_file("alkanes/pentadecane_train.xyz")).only_stack()
     assert not Molecule.from_frames(data.numbers, data.positions).is_reactive
 
 

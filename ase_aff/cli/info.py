@@ -36,7 +36,7 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     from ase_aff.wording import listed
 
     parts = parts_of(model)
-    data = parts.data
+    data = parts.data.only_stack()
     names = [f"{chemical_symbols[number]}{atom}" for atom, number in enumerate(data.numbers)]
     shared = [" ".join(names[atom] for atom in members) for members in model.pe_sets if len(members) > 1]
     # An origin reads "frame 3 of run.xyz", or only "frame 3" for frames that were never in a file.

@@ -1,4 +1,4 @@
-"""Labelled frames of one molecule, as arrays."""
+"""Labelled frames as arrays. None is ragged: a data set is a list of stacks, each of the same atoms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -10,10 +10,12 @@ from ase import Atoms
 from ase_aff.data.labels import Labels
 from ase_aff.geometry.electrons import ElectronicState, set_state
 
+_BY_FRAME = ("positions", "cells", "energies", "forces", "dipoles", "stresses")
+
 
 @dataclass(frozen=True, eq=False)
-class Dataset:
-    """M unwrapped frames of N atoms, in one atom order.
+class Stack:
+    """M frames of the same N atoms, in one order. A molecule's are unwrapped, and have no cell.
 
     Attributes:
         numbers: (N,) atomic numbers.
@@ -24,6 +26,8 @@ class Dataset:
         theory: The level of theory, where the files state it.
         charge, spin: The net charge and the unpaired electrons, where the frames state them.
         dipoles: (M, 3) in e·Å about the origin, NaN where a frame has none; or None if none has.
+        cells, pbc: (M, 3, 3) in Å and (3,) booleans; or None if no axis is periodic.
+        stresses: (M, 6) in eV/Å³, NaN where a frame has none; or None if none has, or there are no cells.
     """
 
     numbers: np.ndarray
@@ -35,6 +39,9 @@ class Dataset:
     charge: int | None = None
     spin: int | None = None
     dipoles: np.ndarray | None = None
+    cells: np.ndarray | None = None
+    pbc: np.ndarray | None = None
+    stresses: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -44,6 +51,8 @@ class Dataset:
         labels: Sequence[Labels],
         origins: Sequence[str],
         state: ElectronicState,
+        cells: np.ndarray | None = None,
+        pbc: np.ndarray | None = None,
     ) -> Self:
         """From each frame's labels, which are in the atom order of `numbers`."""
 
@@ -51,7 +60,7 @@ class Dataset:
             missing = np.full(shape, np.nan)
             return np.array([one.results.get(name, missing) for one in labels])
 
-        dipoles = column("dipole", 3)
+        dipoles, stresses = column("dipole", 3), column("stress", 6)
         return cls(
             numbers=numbers,
             positions=positions,
@@ -62,6 +71,9 @@ class Dataset:
             charge=state.charge,
             spin=state.spin,
             dipoles=None if np.isnan(dipoles).all() else dipoles,
+            cells=cells,
+            pbc=pbc,
+            stresses=None if cells is None or np.isnan(stresses).all() else stresses,
         )
 
     @classmethod
@@ -88,25 +100,58 @@ class Dataset:
         def row(column: np.ndarray | None) -> Any:
             return None if column is None or np.isnan(column[index]).any() else column[index].copy()
 
-        labels = Labels(row(self.energies), row(self.forces), row(self.dipoles), theory=self.theory)
-        return set_state(labels.attach(Atoms(self.numbers, self.positions[index])), self.state)
+        atoms = Atoms(self.numbers, self.positions[index], cell=row(self.cells), pbc=self.pbc)
+        labels = Labels(
+            row(self.energies), row(self.forces), row(self.dipoles), row(self.stresses), self.theory
+        )
+        return set_state(labels.attach(atoms), self.state)
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def renumbered(self, orders: np.ndarray) -> "Dataset":
+    def renumbered(self, orders: np.ndarray) -> "Stack":
         """With each frame's like atoms exchanged by its own order (M, N)."""
         rows = np.arange(len(self))[:, None], orders
         return replace(self, positions=self.positions[rows], forces=self.forces[rows])
 
-    def take(self, indices: Sequence[int] | np.ndarray) -> "Dataset":
+    def take(self, indices: Sequence[int] | np.ndarray) -> "Stack":
         """The given frames, in the given order."""
         chosen = np.asarray(indices, dtype=int)
-        return replace(
-            self,
-            positions=self.positions[chosen],
-            forces=self.forces[chosen],
-            energies=self.energies[chosen],
-            origins=tuple(self.origins[index] for index in chosen),
-            dipoles=None if self.dipoles is None else self.dipoles[chosen],
-        )
+        columns = {name: column[chosen] for name, column in self.stored().items() if name in _BY_FRAME}
+        return replace(self, origins=tuple(self.origins[index] for index in chosen), **columns)
+
+
+class Dataset:
+    """M frames in stacks that share one level of theory, charge and spin. They are counted stack by stack.
+
+    Attributes:
+        origins, energies, has_forces: (M,) as for a stack.
+    """
+
+    def __init__(self, *stacks: Stack) -> None:
+        self.stacks = stacks
+        self.theory, self.state = stacks[0].theory, stacks[0].state
+        self.origins = tuple(origin for stack in stacks for origin in stack.origins)
+        self.energies = np.concatenate([stack.energies for stack in stacks])
+        self.has_forces = np.concatenate([stack.has_forces for stack in stacks])
+        self._places = [(stack, row) for stack in stacks for row in range(len(stack))]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def only_stack(self) -> Stack:
+        """For the code that knows of one molecule alone."""
+        (stack,) = self.stacks
+        return stack
+
+    def frame(self, index: int) -> Atoms:
+        stack, row = self._places[index]
+        return stack.frame(row)
+
+    def take(self, indices: Sequence[int] | np.ndarray) -> "Dataset":
+        """The given frames, in the given order within each stack."""
+        rows: dict[Stack, list[int]] = {}
+        for index in indices:
+            stack, row = self._places[index]
+            rows.setdefault(stack, []).append(row)
+        return Dataset(*(stack.take(own) for stack, own in rows.items()))

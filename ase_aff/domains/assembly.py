@@ -9,7 +9,7 @@ from ase import Atoms
 
 from ase_aff.data.checks.lengths import check_lengths
 from ase_aff.data.consistency import one_state, require_one_formula, require_one_theory
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.labels import keys_of
 from ase_aff.data.placeholders import aligned_labels, no_labels, real_labels, warn_of_predictions
 from ase_aff.errors import AFFError, AFFWarning
@@ -76,7 +76,7 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
             "takes 50 or more). Give more, or let `ase-aff learn` make them from one geometry."
         )
     in_order = aligned_labels([found[index] for index in kept], frames, positions, orders, state.charge)
-    data = Dataset.of(numbers, positions, in_order, origins, state)
+    data = Dataset(Stack.of(numbers, positions, in_order, origins, state))
     lacks_energy = np.isnan(data.energies) & ~np.isin(kept, list(with_placeholders))
     _warn_of_overlooked_energies(frames, origins, lacks_energy)
     warn_of_predictions(frames, origins)

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.container import Tree, stored_fields
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain, IsWhole
 from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.molecule.fingerprints import fingerprints, freedoms
@@ -32,7 +32,7 @@ class OneMolecule(Domain):
         self.freedoms = freedoms(self.n_atoms)
 
     @classmethod
-    def found_in(cls, data: Dataset, more: np.ndarray | None = None, states: KnownStates = ()) -> Self:
+    def found_in(cls, data: Stack, more: np.ndarray | None = None, states: KnownStates = ()) -> Self:
         """That of the frames and of any more positions (n, N, 3), with the states that they show or these."""
         seen = data.positions if more is None else np.concatenate([data.positions, more])
         return cls(Molecule.from_frames(data.numbers, seen, states), data.state)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ase_aff.data.consistency import one_state
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.data.placeholders import (
     aligned_labels,
     is_prediction,
@@ -27,7 +27,7 @@ _ROUNDING = 5e-6  # in eV and eV/Å: what a text file's eight decimals can do to
 _ECHOES_BY_CHANCE = 0.1  # the share of real labels that a very good model might match so closely
 
 
-def labelled_for(model: Model, source: Frames) -> Dataset:
+def labelled_for(model: Model, source: Frames) -> Stack:
     """Test frames in the model's atom order, with NaN for the energy or the forces that one lacks."""
     frames, origins = gather_frames(source)
     if not frames:
@@ -43,7 +43,9 @@ def labelled_for(model: Model, source: Frames) -> Dataset:
         if not labels.can_train and (index not in with_placeholders or len(with_placeholders) == len(frames)):
             raise no_labels(frames[index], origins[index], "test on")
     in_order = aligned_labels(found, frames, positions, orders, model.charge)
-    return Dataset.of(parts_of(model).data.numbers, positions, in_order, origins, ElectronicState())
+    return Stack.of(
+        parts_of(model).data.only_stack().numbers, positions, in_order, origins, ElectronicState()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Comparison:
     """Everything is in the model's atom order, in eV and Å. An error is NaN where there is no label."""
 
     model: Model
-    test: Dataset
+    test: Stack
     energies: np.ndarray
     forces: np.ndarray
     energy_sigmas: np.ndarray
@@ -118,7 +120,7 @@ class Comparison:
         ]
 
 
-def compare(model: Model, test: Dataset, progress: Progress) -> Comparison:
+def compare(model: Model, test: Stack, progress: Progress) -> Comparison:
     """Predict the test frames, with uncertainties."""
     potential, batches = parts_of(model).potential, []
     for start in range(0, len(test), _FRAMES_AT_ONCE):

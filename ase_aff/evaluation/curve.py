@@ -120,7 +120,7 @@ def learning_curve(
     else:
         data = build_dataset(training, reactive=options.get("reactive", False))
         if options.get("check_labels", True):
-            check_labels(data)
+            check_labels(data.only_stack())
     chosen, progress = checked_sizes(sizes, len(data)), progress or silent
     # Frames with energies come first, so that a small subset has some.
     order = sorted(
@@ -144,7 +144,7 @@ def learning_curve(
     with warnings.catch_warnings(action="ignore", category=AFFWarning):
         trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
     frames, _ = gather_frames(test)
-    largest_subset = data.positions[order[: chosen[-1]]]
+    largest_subset = data.only_stack().positions[order[: chosen[-1]]]
     overlap = find_overlap(parts_of(trial).domain, largest_subset, labelled_for(trial, frames).positions)
     for message in overlap.warnings(len(frames)):
         warnings.warn(message, AFFWarning, stacklevel=2)

@@ -33,7 +33,7 @@ def pe_sets(comparison: Comparison) -> Figure:
     colours = {
         atom: set_colour(index) for index, atoms in enumerate(comparison.model.pe_sets) for atom in atoms
     }
-    positions = parts_of(comparison.model).data.positions[0]
+    positions = parts_of(comparison.model).data.only_stack().positions[0]
     figure, (axes,) = panels(1, height=4.4, width=9.2)
     _draw(
         axes, molecule, positions @ _view(positions), [colours[atom] for atom in sorted(colours)], named=True

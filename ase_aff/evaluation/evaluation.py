@@ -42,7 +42,9 @@ class Evaluation:
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
         parts = parts_of(comparison.model)
-        self._overlap = find_overlap(parts.domain, parts.data.positions, comparison.test.positions)
+        self._overlap = find_overlap(
+            parts.domain, parts.data.only_stack().positions, comparison.test.positions
+        )
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
         self.rating = verdict.rating

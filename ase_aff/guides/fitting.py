@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFWarning
 from ase_aff.guides.generation import frames_like
@@ -29,7 +29,7 @@ def frames_for_guide(n_atoms: int, n_labels: int) -> int:
     return max(usual, _FRAMES_PER_LABEL * n_labels)
 
 
-def fit_guided(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide, n_frames: int) -> ModelParts:
+def fit_guided(domain: Domain, data: Stack, job: TrainingJob, guide: Guide, n_frames: int) -> ModelParts:
     """The guided model, or a plain one if that does better on held-out frames. A draft is always guided.
 
     A reference guide is modelled from `n_frames` of its labels.
@@ -42,7 +42,7 @@ def fit_guided(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide, n_
     of_guide = guide.labels_at(data)
     gaps = replace(data, forces=data.forces - of_guide.forces, energies=data.energies - of_guide.energies)
     difference = _fit("the difference", domain, gaps, replace(job, warm_start=difference_start))
-    difference = replace(difference, data=data)
+    difference = replace(difference, data=Dataset(data))
     job = replace(job, warm_start=guide_start)
     plain = None if job.is_draft else _fit("without the guide", domain, data, job)
     model = None
@@ -70,10 +70,10 @@ def fit_guided(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide, n_
     return plain
 
 
-def _fit(part: str, domain: Domain, data: Dataset, job: TrainingJob) -> ModelParts:
+def _fit(part: str, domain: Domain, data: Stack, job: TrainingJob) -> ModelParts:
     """Each fit starts from the same seed, and so holds out the same frames."""
     job = replace(job, progress=for_part(job.progress, part))
-    return job.fit(domain, data, np.random.default_rng(job.seed))
+    return job.fit(domain, Dataset(data), np.random.default_rng(job.seed))
 
 
 def _model_of(guide: ReferenceGuide, job: TrainingJob, difference: ModelParts, n_frames: int) -> ModelParts:
@@ -81,7 +81,7 @@ def _model_of(guide: ReferenceGuide, job: TrainingJob, difference: ModelParts, n
 
     def fit_labels(job: TrainingJob) -> ModelParts:
         assert difference.held_out
-        data = guide.everything(difference.data)
+        data = guide.everything(difference.data.only_stack())
         hold_out = np.isin(np.arange(len(data)), difference.held_out.frames)
         return _fit("the guide", difference.domain, data, replace(job, options={}, hold_out=hold_out))
 
@@ -107,7 +107,7 @@ def _join(
 
     A new fit must have held out the frames that the difference did, under the same indices.
     """
-    domain, data, held_out, share = difference.domain, difference.data, difference.held_out, 0.0
+    domain, data, held_out, share = difference.domain, difference.data.only_stack(), difference.held_out, 0.0
     assert held_out
     if order is None:
         assert guide.held_out
@@ -123,7 +123,7 @@ def _join(
     )
 
 
-def _share_unseen(held_out: Dataset, guide: ModelParts) -> float:
+def _share_unseen(held_out: Stack, guide: ModelParts) -> float:
     """A guide is nearly exact at its own frames, and energies alone show little of its error in forces."""
     if not held_out.has_forces.any():
         return 1.0

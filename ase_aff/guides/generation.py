@@ -24,7 +24,7 @@ def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Pr
     """Up to `count` whole geometries (n, N, 3) from the model's dynamics, started at its training frames."""
     system = System(model)
     system.atoms.set_masses(np.maximum(system.atoms.get_masses(), _LEAST_MASS))
-    labelled, domain = system.model.data.positions, system.model.domain
+    labelled, domain = system.model.data.only_stack().positions, system.model.domain
     is_whole = domain.integrity(system.model.geometries)
     n_replicas = min(count, max(len(labelled), _FEWEST_REPLICAS))
     starts = labelled[np.resize(rng.permutation(len(labelled)), n_replicas)]

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.labels import Labels, defect_of, labels_of
 from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
@@ -63,7 +63,7 @@ class ModelGuide:
         """(n, N, 3) of the frames that it has learnt from."""
         return self.model.geometries[:, self.order.argsort()]
 
-    def matched(self, data: Dataset) -> Dataset:
+    def matched(self, data: Stack) -> Stack:
         """The frames, with like atoms exchanged in any that the model would number otherwise."""
         frames = [data.frame(index)[self.order] for index in range(len(data))]
         for frame, origin in zip(frames, data.origins, strict=True):
@@ -72,7 +72,7 @@ class ModelGuide:
             orders = self.model.domain.match(frames)[1]
         return data.renumbered(self.order[orders][:, self.order.argsort()])
 
-    def labels_at(self, data: Dataset) -> Dataset:
+    def labels_at(self, data: Stack) -> Stack:
         """The frames with the model's predictions for labels."""
         prediction = self._system.predict(data.positions)
         return replace(data, forces=prediction.forces, energies=prediction.energy)
@@ -105,7 +105,7 @@ class ReferenceGuide:
                 self._frames[key] = answer
         return keys
 
-    def labels_at(self, data: Dataset) -> Dataset:
+    def labels_at(self, data: Stack) -> Stack:
         """The frames with the guide's labels, which are NaN where its call failed."""
         keys = self.label(data.positions)
         if 2 * len(failed := [key for key in keys if key in self._failures]) >= len(keys):
@@ -115,7 +115,7 @@ class ReferenceGuide:
             )
         return self._dataset(keys, data)
 
-    def everything(self, training: Dataset) -> Dataset:
+    def everything(self, training: Stack) -> Stack:
         """All its labels, beginning with those at the training frames."""
         first = self.label(training.positions)
         at_training = set(first)
@@ -132,14 +132,14 @@ class ReferenceGuide:
                 stacklevel=5,
             )
 
-    def _dataset(self, keys: list[bytes], training: Dataset) -> Dataset:
+    def _dataset(self, keys: list[bytes], training: Stack) -> Stack:
         positions = np.resize(training.positions, (len(keys), *training.positions.shape[1:]))
         labels = [Labels()] * len(keys)
         for index, key in enumerate(keys):
             if frame := self._frames.get(key):
                 positions[index], labels[index] = frame.positions, labels_of(frame)
         origins = [f"frame {index} of the guide" for index in range(len(keys))]
-        data = Dataset.of(training.numbers, positions, labels, origins, training.state)
+        data = Stack.of(training.numbers, positions, labels, origins, training.state)
         # Model files have this array even for a guide that gives no dipoles.
         dipoles = np.full((len(keys), 3), np.nan) if data.dipoles is None else data.dipoles
         return replace(data, theory=self.name, dipoles=dipoles)
@@ -181,7 +181,7 @@ def inherited_guide(data: Dataset, method: Method) -> Model | None:
         try:
             if not method.takes_guide:
                 raise AFFError(f"The {method.name} method takes no guide.")
-            ModelGuide(guide, copy_geometry(data.frame(0))).matched(data)
+            ModelGuide(guide, copy_geometry(data.frame(0))).matched(data.only_stack())
         except AFFError as error:
             warnings.warn(
                 f"The guide of {file} is left out, so the new model may be worse than that one. {error} "

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.checks import check_labels
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import build_dataset
@@ -79,7 +79,7 @@ class Fitter:
             aligned=is_numbered and self._explorer.keeps_numbering,
         )
         if run.settings.check_labels:
-            self._check_labels(data)
+            self._check_labels(data.only_stack())
         final_effort: Effort = "after drafts" if run.folder.state.is_draft else "usual"
         job = TrainingJob(
             seed=run.settings.seed,
@@ -132,7 +132,7 @@ class Fitter:
         )
         return [labels[index] for index in sorted(chosen, key=lambda index: not is_computed[index])]
 
-    def _check_labels(self, data: Dataset) -> None:
+    def _check_labels(self, data: Stack) -> None:
         """Labels that the user gave may stop the run. Those from its own reference get a warning at most."""
         given = [frame.info["origin"] for frame in self._run.folder.labels if "call" not in frame.info]
         is_given = np.isin(data.origins, given)

@@ -38,8 +38,8 @@ class Model:
         self.formula = parts.domain.name
         self.n_frames = len(parts.data)
         self.theory = parts.data.theory
-        self.charge = parts.data.charge
-        self.spin = parts.data.spin
+        self.charge = parts.data.state.charge
+        self.spin = parts.data.state.spin
         self.pe_sets = parts.pe_sets
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_aff import __version__
 from ase_aff.data.container import Tree, stored_fields
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
 from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.models.dipoles.fitting import GuideDipoles, fit_dipoles
@@ -67,8 +67,10 @@ class ModelParts:
     def geometries(self) -> np.ndarray:
         """The positions (n, N, 3) of all the frames that it has learnt from, a guide's included."""
         if not (self.guide and self.guidance):
-            return self.data.positions
-        return np.concatenate([self.data.positions, self.guide.geometries[:, self.guidance.order.argsort()]])
+            return self.data.only_stack().positions
+        return np.concatenate(
+            [self.data.only_stack().positions, self.guide.geometries[:, self.guidance.order.argsort()]]
+        )
 
     def without_walls(self) -> Self:
         return replace(self, potential=self.potential.without_walls())
@@ -94,17 +96,17 @@ class ModelParts:
 
     def with_dipoles(self, seed: int, check: bool, progress: Progress) -> Self:
         """With the dipoles of its frames learnt, if they have any; `check` looks for faults in them."""
-        if self.has_dipoles or self.data.dipoles is None:
+        if self.has_dipoles or self.data.only_stack().dipoles is None:
             return self
         parts, of_guide = self, None
         if self.guide:
             guide = self.guide.with_dipoles(seed, False, for_part(progress, "the guide"))
             parts = replace(self, guide=guide)
             if (error := guide.validation.dipole_mae) is not None:
-                frame = self.data.positions[:1]
+                frame = self.data.only_stack().positions[:1]
                 charge = round((parts._guide_dipoles(frame + 1) - parts._guide_dipoles(frame)).mean())
                 of_guide = GuideDipoles(parts._guide_dipoles, charge, error)
-        found = fit_dipoles(self.domain.molecule, self.data, of_guide, seed, check, progress)
+        found = fit_dipoles(self.domain.molecule, self.data.only_stack(), of_guide, seed, check, progress)
         if found is None:
             return parts
         return replace(parts, dipole_model=found[0], validation=replace(self.validation, dipole_mae=found[1]))
@@ -116,7 +118,7 @@ class ModelParts:
             "written_by": __version__,
             **self.domain.stored(),
             "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
-            "training": self.data.stored(),
+            "training": self.data.only_stack().stored(),
             "validation": stored_fields(self.validation),
             "model": self.potential.stored(),
         }
@@ -131,7 +133,11 @@ class ModelParts:
     @classmethod
     def from_stored(cls, tree: Tree) -> Self:
         """The inverse of `stored`."""
-        method, data, own = METHODS[tree["method"]], Dataset.from_stored(tree["training"]), tree["model"]
+        method, data, own = (
+            METHODS[tree["method"]],
+            Dataset(Stack.from_stored(tree["training"])),
+            tree["model"],
+        )
         parts = cls(
             method,
             OneMolecule.from_stored(tree, data),
@@ -139,7 +145,7 @@ class ModelParts:
             method.package.from_stored(own.get("difference", own), data),
             Validation(**tree["validation"]),
             is_draft=bool(tree.get("is_draft")),
-            dipole_model=DipoleModel.from_stored(tree["dipoles"], data.numbers)
+            dipole_model=DipoleModel.from_stored(tree["dipoles"], data.only_stack().numbers)
             if "dipoles" in tree
             else None,
         )

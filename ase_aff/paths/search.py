@@ -207,7 +207,7 @@ class _Search:
         """
         system, starts = self._system, [given]
         if count_fragments(BondGraph.of(self._numbers, given).adjacency) > 1:
-            labels = system.model.data.positions[np.argsort(system.model.data.energies)]
+            labels = system.model.data.only_stack().positions[np.argsort(system.model.data.energies)]
             alike = (one for one in self._numbered_like(labels, given) if self._are_alike(one, given))
             starts += [one for one in (reached, next(alike, None)) if one is not None]
         sigmas = system.uncertainty(np.array(starts))

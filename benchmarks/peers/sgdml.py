@@ -23,7 +23,7 @@ KCAL = PER_EV["kcal/mol"]
 
 def prepare_training(frames, *, symmetries=True, processes=1, sigma=20):
     """Search for symmetries, and return a function that fits sGDML at one range and returns its model."""
-    data = build_dataset(frames)
+    data = build_dataset(frames).only_stack()
     labels = {"R": data.positions, "F": data.forces * KCAL, "E": data.energies * KCAL, "z": data.numbers}
     dataset = {"type": "d", "name": np.array("molecule"), "theory": np.array("unknown"), **labels}
     trainer = GDMLTrain(max_processes=processes)

@@ -3,13 +3,13 @@
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from tests.support import xtb_calculator
 
 
 def dataset_of(numbers, positions, forces, energies):
     origins = tuple(f"frame {index}" for index in range(len(positions)))
-    return Dataset(*map(np.array, (numbers, positions, forces, energies)), origins)
+    return Stack(*map(np.array, (numbers, positions, forces, energies)), origins)
 
 
 def labelled_dataset(numbers, positions, calculator=None):

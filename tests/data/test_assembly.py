@@ -24,7 +24,7 @@ def test_reordered_wrapped_and_constrained_frames_come_into_line():
         frame.wrap()
         frame.set_constraint(FixAtoms([0]))
         frames.append(frame)
-    data = build_dataset(frames)
+    data = build_dataset(frames).only_stack()
     for positions, forces, atoms in zip(data.positions, data.forces, FRAMES, strict=True):
         # Equivalent atoms may trade places, but each keeps its own force.
         order = cdist(forces, atoms.get_forces()).argmin(axis=1)
@@ -37,7 +37,7 @@ def test_frames_without_energies_are_kept_and_overlooked_keys_are_named():
     frames = [labelled(atoms, forces=atoms.get_forces()) for atoms in FRAMES]
     frames[1].info["dft_energy"] = 1.0
     with pytest.warns(AFFWarning, match="frame 1 has dft_energy.*--energy-key"):
-        assert np.isnan(build_dataset(frames).energies).all()
+        assert np.isnan(build_dataset(frames).only_stack().energies).all()
 
 
 def test_a_model_s_own_predictions_are_doubted():

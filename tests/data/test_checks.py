@@ -83,8 +83,8 @@ DOUBTFUL = {
 )
 def data(request):
     if "/" in request.param:
-        return build_dataset(data_file(request.param))
-    return build_dataset(xtb_frames(request.param, 30))
+        return build_dataset(data_file(request.param)).only_stack()
+    return build_dataset(xtb_frames(request.param, 30)).only_stack()
 
 
 @pytest.mark.parametrize("fault", CERTAIN)
@@ -117,7 +117,7 @@ def test_the_wrong_length_unit_is_named_though_it_hides_the_bonds(unit, size, et
         atoms.positions /= size
         atoms.arrays["forces"] = np.ones((9, 3))
     with pytest.raises(AFFError, match=f"--length-unit {unit}"):
-        check_labels(build_dataset(frames))
+        check_labels(build_dataset(frames).only_stack())
 
 
 def test_clean_frames_pass_at_any_size(data):
@@ -139,27 +139,29 @@ def test_a_relaxation_and_frames_close_to_its_end_pass(name):
     optimiser = BFGS(atoms, logfile=None)
     optimiser.attach(keep)
     optimiser.run(fmax=1e-3)
-    check_labels(build_dataset(frames))
+    check_labels(build_dataset(frames).only_stack())
     minimum, frames = atoms.get_positions(), []
     for shift in np.random.default_rng(0).normal(0, 0.002, (25, *minimum.shape)):
         atoms.positions = minimum + shift
         keep()
-    check_labels(build_dataset(frames))
+    check_labels(build_dataset(frames).only_stack())
 
 
 def test_forces_per_bohr_are_named(ethanol_frames):
     with pytest.raises(AFFError, match=r"vary 1\.[89].*eV/bohr"):
-        check_labels(scaled(forces=units.Bohr)(build_dataset(ethanol_frames)))
+        check_labels(scaled(forces=units.Bohr)(build_dataset(ethanol_frames).only_stack()))
 
 
 def test_a_mix_of_forces_and_gradients_is_doubted(ethanol_frames):
-    mixed = changed("forces", ODD, np.negative)(scaled(energies=np.nan)(build_dataset(ethanol_frames)))
+    mixed = changed("forces", ODD, np.negative)(
+        scaled(energies=np.nan)(build_dataset(ethanol_frames).only_stack())
+    )
     with pytest.warns(AFFWarning, match="do not follow from the geometries"):
         check_labels(mixed)
 
 
 def test_gradients_of_a_hot_flexible_molecule_are_refused_without_energies():
-    octane = build_dataset(data_file("alkanes/octane_test.xyz@:60"))
+    octane = build_dataset(data_file("alkanes/octane_test.xyz@:60")).only_stack()
     with pytest.raises(AFFError, match="--gradients"):
         check_labels(scaled(np.nan, -1)(octane))
 
@@ -222,6 +224,6 @@ OUTSIDE_SETS = [
     [(name, None) for name in OUTSIDE_SETS] + [("ethanol/train_eth_meth.xyz", f) for f in ("C2H6O", "CH4O")],
 )
 def test_every_outside_data_set_passes_at_thirty_frames_and_a_thousand(name, formula):
-    whole = build_dataset(read_frames(data_file(name), formula=formula)[:1000])
+    whole = build_dataset(read_frames(data_file(name), formula=formula)[:1000]).only_stack()
     check_labels(whole)
     check_labels(whole.take(range(min(30, len(whole)))))

@@ -11,7 +11,9 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.cli import main
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.labels import Labels, labels_of
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.geometry.geometries import geometry_key
 from ase_aff.labelling.folder import open_folder
 from ase_aff.labelling.labeller import Labeller
@@ -87,3 +89,20 @@ def test_labels_are_stale_in_a_strained_cell_but_not_in_a_larger_box():
     boxed = Labels(1.0).attach(molecule("H2", vacuum=5, pbc=True))
     boxed.center(vacuum=8)
     assert labels_of(boxed).energy == 1.0
+
+
+def test_a_data_set_keeps_each_frame_s_atoms_cell_and_stress():
+    crystals, state = [sheared_copper(strain) for strain in range(3)], ElectronicState()
+    labels = [Labels(float(n), np.ones((1, 3)), stress=STRESS * n if n else None) for n in range(3)]
+    cells, positions = np.array([one.cell for one in crystals]), np.zeros((3, 1, 3))
+    copper = Stack.of(crystals[0].numbers, positions, labels, "abc", state, cells, crystals[0].pbc)
+    free = molecule("H2")
+    hydrogen = Stack.of(free.numbers, free.positions[None], [Labels(7.0, stress=STRESS)], "d", state)
+    assert set(hydrogen.stored()).isdisjoint({"cells", "pbc", "stresses"})
+
+    data = Dataset(copper, hydrogen).take([2, 3, 0])
+    assert data.origins == ("c", "a", "d") and list(data.energies) == [2, 0, 7]
+    assert list(data.has_forces) == [True, True, False]
+    assert data.frame(0) == crystals[2] and data.frame(2) == free
+    assert np.array_equal(data.frame(0).get_stress(), 2 * STRESS) and labels_of(data.frame(1)).stress is None
+    assert data.take([2]).only_stack().cells is None

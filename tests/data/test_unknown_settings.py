@@ -229,7 +229,7 @@ def test_zeros_on_fixed_atoms_are_no_labels_in_files_or_in_memory(where, tmp_pat
     frames = xtb_frames("ethanol", 60)[:8]
     frames = held(frames[:4], mask) + frames[4:]
     with pytest.warns(AFFWarning, match="4 frames are placeholders.*written as zero"):
-        data = build_dataset(frames)
+        data = build_dataset(frames).only_stack()
     assert np.isnan(data.forces).all(axis=(1, 2)).tolist() == [True] * 4 + [False] * 4
     assert np.isfinite(data.energies).all()
 

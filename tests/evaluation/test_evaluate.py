@@ -157,7 +157,7 @@ def test_a_random_split_of_a_dense_run_overlaps_and_a_split_in_time_does_not():
     shuffled = np.random.default_rng(0).permutation(run)
     assert len(find_overlap(domain, shuffled[:1000], shuffled[-100:]).near_copies) > 50
     assert not find_overlap(domain, run[:1000], run[-100:]).near_copies
-    data = build_dataset(data_file("rmd17/ethanol_train.npz"))
+    data = build_dataset(data_file("rmd17/ethanol_train.npz")).only_stack()
     independent, domain = data.positions, OneMolecule.found_in(data)
     # Drawn at random from a long run, so that by chance one pair is of consecutive steps.
     assert len(find_overlap(domain, independent[:500], independent[500:]).near_copies) <= 2

@@ -12,11 +12,11 @@ from ase_aff.data.checks.forces import check_force_outliers, check_force_scale, 
 from ase_aff.data.checks.lengths import check_lengths
 from ase_aff.data.checks.rough_fit import rough_fit
 from ase_aff.data.checks.stiffness import Stiffness
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.errors import AFFError, AFFWarning
 
 
-def check_labels(data: Dataset) -> None:
+def check_labels(data: Stack) -> None:
     """Raise for labels that are certainly wrong, and warn of doubtful ones."""
     for finding in _findings(data):
         if finding.certain:
@@ -27,7 +27,7 @@ def check_labels(data: Dataset) -> None:
         warnings.warn(finding.message, AFFWarning, stacklevel=3)
 
 
-def _findings(data: Dataset) -> Iterator[Finding]:
+def _findings(data: Stack) -> Iterator[Finding]:
     """In an order in which each check can trust what the earlier ones let pass."""
     yield from check_lengths([data.numbers] * len(data), data.positions, data.origins)
     yield from check_lone_energies(data)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ase_aff.data.checks.finding import GROUP, WIDESPREAD, Finding, name_frames
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.wording import counted
 
 # In eV/Å: above what integration grids and solvent cavities leave. A torque is taken over an arm of 1 Å.
@@ -18,7 +18,7 @@ _COMPACT = 2.0
 _PURE_TORQUE = 0.1
 
 
-def check_balance(data: Dataset) -> Iterator[Finding]:
+def check_balance(data: Stack) -> Iterator[Finding]:
     arms = data.positions - data.positions.mean(axis=1, keepdims=True)
     net = np.linalg.norm(data.forces.sum(axis=1), axis=1)
     torque = np.linalg.norm(np.cross(arms, data.forces).sum(axis=1), axis=1)

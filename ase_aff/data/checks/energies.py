@@ -12,7 +12,7 @@ from ase_aff.data.checks.finding import GROUP, MANY_FRAMES, SOME_FRAMES, Finding
 from ase_aff.data.checks.jumps import check_levels
 from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.checks.unit_advice import unit_advice
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.wording import counted
 
@@ -61,7 +61,7 @@ class EnergyFit:
     correlation: float  # Spearman's, of the energies themselves
 
     @classmethod
-    def of(cls, data: Dataset, rough: RoughFit) -> Self | None:
+    def of(cls, data: Stack, rough: RoughFit) -> Self | None:
         """None if too few frames have energies."""
         frames = np.flatnonzero(np.isfinite(data.energies))
         # At random, since a stride could fall in step with a fault.
@@ -101,7 +101,7 @@ class EnergyFit:
         return count >= _FEWEST_FOR_SLOPE and self.doubt < _USELESS and close
 
 
-def check_energies(data: Dataset, rough: RoughFit, fit: EnergyFit) -> Iterator[Finding]:
+def check_energies(data: Stack, rough: RoughFit, fit: EnergyFit) -> Iterator[Finding]:
     factor = max(fit.slope, 1 / fit.slope) if fit.clear else 1.0
     if fit.clear and fit.slope < 0:
         yield Finding(
@@ -121,7 +121,7 @@ def check_energies(data: Dataset, rough: RoughFit, fit: EnergyFit) -> Iterator[F
         yield from check_levels(data, rough, fit.frames)
 
 
-def check_lone_energies(data: Dataset) -> Iterator[Finding]:
+def check_lone_energies(data: Stack) -> Iterator[Finding]:
     """Frames without forces, of which only a gross offset from the others can be told."""
     known = np.isfinite(data.energies)
     anchors = known & data.has_forces if (known & data.has_forces).any() else known
@@ -162,7 +162,7 @@ def _level_of_jump(residuals: np.ndarray) -> float:
     return below[-1] + gap / 2 if gap > max(_JUMP, _WELL_CLEAR * spread) else np.inf
 
 
-def _mismatch(data: Dataset, rough: RoughFit, fit: EnergyFit) -> Finding | None:
+def _mismatch(data: Stack, rough: RoughFit, fit: EnergyFit) -> Finding | None:
     if len(fit.frames) < SOME_FRAMES or fit.doubt >= _USELESS:
         return None
     given = data.energies[fit.frames]

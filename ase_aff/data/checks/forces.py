@@ -10,7 +10,7 @@ from ase_aff.data.checks.finding import SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.checks.unit_advice import unit_advice
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.wording import counted
 
 # Factors from the usual stiffness. The closest pair of units, kcal/mol and kJ/mol, is 4.2 apart.
@@ -40,7 +40,7 @@ _DIFFERENCES = (
 )
 
 
-def check_force_scale(data: Dataset, stiffness: Stiffness, fit: EnergyFit | None) -> Iterator[Finding]:
+def check_force_scale(data: Stack, stiffness: Stiffness, fit: EnergyFit | None) -> Iterator[Finding]:
     slope = fit.slope if fit is not None and fit.clear else None
     size = np.median(np.sqrt(np.square(data.forces).mean(axis=(1, 2))))
     if stiffness.clear:
@@ -53,7 +53,7 @@ def check_force_scale(data: Dataset, stiffness: Stiffness, fit: EnergyFit | None
         )
 
 
-def check_sources(data: Dataset) -> Iterator[Finding]:
+def check_sources(data: Stack) -> Iterator[Finding]:
     """Judge each file alone, since one in another convention would only blur the whole."""
     files: dict[str, list[int]] = {}
     for index, origin in enumerate(data.origins):
@@ -76,7 +76,7 @@ def check_sources(data: Dataset) -> Iterator[Finding]:
             )
 
 
-def check_force_outliers(data: Dataset, rough: RoughFit) -> Iterator[Finding]:
+def check_force_outliers(data: Stack, rough: RoughFit) -> Iterator[Finding]:
     if len(data) < SOME_FRAMES:
         return
     if rough.unexplained > (_UNEXPLAINED_IF_REACTIVE if rough.bonding.reactive else _UNEXPLAINED):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_aff.data.checks.finding import GROUP, SOME_FRAMES, Finding, name_frames
 from ase_aff.data.checks.rough_fit import RoughFit
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.wording import counted
 
 _NEIGHBOURS = 3  # the fewest that outvote a wrong one
@@ -27,7 +27,7 @@ _ONE_LEVEL, _TOO_MANY = 0.8, 0.2
 _FRAMES_AT_ONCE = 2000  # to bound the memory
 
 
-def check_levels(data: Dataset, rough: RoughFit, sample: np.ndarray) -> Iterator[Finding]:
+def check_levels(data: Stack, rough: RoughFit, sample: np.ndarray) -> Iterator[Finding]:
     """`sample` holds the indices of distinct frames with energies, among which neighbours are sought."""
     astray, gaps, errors = _strays(data.energies - rough.energies, rough, sample)
     if not len(astray):

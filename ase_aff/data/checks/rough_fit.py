@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from ase_aff.data.checks.bonding import Bonding
 from ase_aff.data.checks.finding import GROUP, MANY_FRAMES
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.molecule.bonds import bonded_fraction
 from ase_aff.molecule.features import ANGLE, DISTANCE, TORSION, Features, Primitive
 from ase_aff.molecule.thresholds import OFTEN
@@ -68,7 +68,7 @@ class RoughFit:
         return np.sqrt(undetermined**2 + missed**2 + reacted**2)
 
 
-def rough_fit(data: Dataset, force_scale: float) -> RoughFit:
+def rough_fit(data: Stack, force_scale: float) -> RoughFit:
     """`force_scale` is how many times larger the forces seem than they would be in eV/Å."""
     budget = max(MANY_FRAMES, _FITTED_COMPONENTS // data.forces[0].size)
     chosen = np.unique(np.linspace(0, len(data) - 1, budget).astype(int))
@@ -140,7 +140,7 @@ class _Basis:
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(len(numbers) * n_kinds, len(rows))
         )
 
-    def normal_equations(self, data: Dataset, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def normal_equations(self, data: Stack, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, slopes, jacobian = self._terms(data.positions)
         entries = np.einsum("nex,nep,n->enxp", jacobian, slopes[:, self._owners], -1 / scales)
         design = self._gather @ entries.reshape(len(entries), -1)

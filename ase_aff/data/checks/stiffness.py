@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 
 from ase_aff.data.checks.bonding import Bonding
 from ase_aff.data.checks.finding import MANY_FRAMES
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.molecule.bonds import bonded_fraction
 
 # Badger's rule (J. Chem. Phys. 2, 128, 1934): k = 11.6 eV Å / (r - d)³, with d split here between the two
@@ -44,7 +44,7 @@ class Stiffness:
     reactive: bool = False  # whether other bonds form or break meanwhile
 
     @classmethod
-    def of(cls, data: Dataset) -> Self:
+    def of(cls, data: Stack) -> Self:
         step = 1 + len(data) // _SAMPLE
         positions, forces = data.positions[::step], data.forces[::step]
         first, second = np.nonzero(np.triu(bonded_fraction(data.numbers, positions) > _LASTING))

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.data.selection import validation_blocks
 from ase_aff.models.atomized.energy import EnergyProcess, Fold, estimate_mean
 from ase_aff.models.atomized.factor import Factor
@@ -55,7 +55,7 @@ class _Patch:
     runs: list[int]
 
 
-def force_objective(estimator: str, data: Dataset, kernel: Kernel, rng: np.random.Generator) -> Objective:
+def force_objective(estimator: str, data: Stack, kernel: Kernel, rng: np.random.Generator) -> Objective:
     """All the forces count if they are few; else PE sets in random order, each on a patch of frames."""
     sets, patches = sets_of(kernel.group), list[_Patch]()
     descriptors = Descriptors.from_positions(data.positions)
@@ -72,7 +72,7 @@ def force_objective(estimator: str, data: Dataset, kernel: Kernel, rng: np.rando
 
 
 def _draw_patch(
-    data: Dataset, descriptors: Descriptors, kernel: Kernel, atoms: np.ndarray, rng: np.random.Generator
+    data: Stack, descriptors: Descriptors, kernel: Kernel, atoms: np.ndarray, rng: np.random.Generator
 ) -> _Patch:
     """The frames nearest a random one. Unlike a random subset, they lie as densely as the whole."""
     centre, width = descriptors.take([int(rng.integers(len(data)))]), 3 * len(atoms)

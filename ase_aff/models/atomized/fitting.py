@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.selection import validation_blocks
 from ase_aff.domains.assembly import MIN_FRAMES
 from ase_aff.domains.base import Domain
@@ -44,7 +44,7 @@ _TRIAL_WORK = 200_000_000
 
 def fit(
     domain: Domain,
-    data: Dataset,
+    dataset: Dataset,
     job: TrainingJob,
     rng: np.random.Generator,
     *,
@@ -56,6 +56,7 @@ def fit(
     energy_nugget: float | None = None,
 ) -> tuple[AtomizedPotential, Validation, None]:
     """Fit the model, estimating each range and nugget that is not given."""
+    data = dataset.only_stack()
     _check_choice("kernel", kernel, list(KERNELS))
     _check_choice("estimator", estimator, ["auto", *ESTIMATORS])
     _check_positive(
@@ -127,7 +128,7 @@ def memory_needed(domain: Domain, n_frames: int) -> int:
     return int(8 * (factors + pairs + descriptors + min(4 * SLICE_ENTRIES, 100 * squares[0])))
 
 
-def _held_out_blocks(data: Dataset, rng: np.random.Generator) -> list[np.ndarray]:
+def _held_out_blocks(data: Stack, rng: np.random.Generator) -> list[np.ndarray]:
     """Five or more blocks in random order, those with an energy first."""
     blocks = validation_blocks(fingerprints(data.positions), freedoms(len(data.numbers)))
     shuffled = [blocks[index] for index in rng.permutation(len(blocks))]
@@ -136,7 +137,7 @@ def _held_out_blocks(data: Dataset, rng: np.random.Generator) -> list[np.ndarray
     return shuffled[: max(int(enough), 5)]
 
 
-def _folds(data: Dataset, blocks: list[np.ndarray], most: int) -> list[Fold]:
+def _folds(data: Stack, blocks: list[np.ndarray], most: int) -> list[Fold]:
     """Leave the blocks' energies out a twentieth of the data at a time, and test about `most` of them."""
     known = np.flatnonzero(np.isfinite(data.energies))
     blocks = [kept for block in blocks if len(kept := np.intersect1d(block, known))]

@@ -92,7 +92,8 @@ class AtomizedPotential(Potential):
         }
 
 
-def from_stored(tree: Tree, data: Dataset) -> AtomizedPotential:
+def from_stored(tree: Tree, dataset: Dataset) -> AtomizedPotential:
+    data = dataset.only_stack()
     order, sets = tree["frame_order"], tree["force_sets"].values()
     weights = np.empty_like(data.forces)
     for entry in sets:

@@ -35,7 +35,7 @@ _LABELS_PER_CORRECTION = 20
 
 def fit(
     domain: Domain,
-    data: Dataset,
+    dataset: Dataset,
     job: TrainingJob,
     rng: np.random.Generator,
     *,
@@ -47,6 +47,7 @@ def fit(
     `rng` draws the held-out frames, the batches and the probes. `walls` says whether to add eq. 14, and
     `solver` is a name in `sizing.SOLVERS`, or "auto".
     """
+    data = dataset.only_stack()
     molecule, effort, hold_out = domain.molecule, job.effort, job.hold_out
     chosen = choose_solver(solver, molecule, data.has_forces, job.memory_limit)
     numberings, learnt = Numberings.for_molecule(molecule), molecule.one_way

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.molecule.features import Features
@@ -33,7 +33,7 @@ class Observations:
     independent: np.ndarray
 
     @classmethod
-    def from_data(cls, data: Dataset, features: Features) -> Self:
+    def from_data(cls, data: Stack, features: Features) -> Self:
         rigid = _rigid_motions(data.positions)
         known = np.isfinite(data.energies)
         independent = np.column_stack([np.repeat(data.has_forces[:, None], rigid.shape[1], axis=1), known])

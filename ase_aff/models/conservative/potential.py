@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.container import Tree
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
 from ase_aff.models.conservative.holdout import calibrated
 from ase_aff.models.conservative.inducing import RawVariance
@@ -27,7 +27,7 @@ _BATCH_ENTRIES = 1_000_000
 class ConservativePotential(Potential):
     """An energy that is a sum of small GPs, with forces that are its exact gradient."""
 
-    def __init__(self, data: Dataset, solution: Solution) -> None:
+    def __init__(self, data: Stack, solution: Solution) -> None:
         self._data, self.solution = data, solution
         self._features = solution.kernel.structure.features
         self.format_version = 3 if len(solution.repeats) else 2
@@ -138,5 +138,6 @@ class ConservativePotential(Potential):
         return self.solution.stored()
 
 
-def from_stored(tree: Tree, data: Dataset) -> ConservativePotential:
+def from_stored(tree: Tree, dataset: Dataset) -> ConservativePotential:
+    data = dataset.only_stack()
     return ConservativePotential(data, Solution.from_stored(tree, len(data.numbers)))

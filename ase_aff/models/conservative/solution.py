@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.container import Tree
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.models.conservative.calibration import Calibration
 from ase_aff.models.conservative.kernel import Kernel, KernelStructure, Term
 from ase_aff.models.conservative.numberings import Numberings
@@ -107,7 +107,7 @@ class Solution:
         )
 
 
-def fitted_frames(data: Dataset, numberings: Numberings, repeats: np.ndarray) -> Dataset:
+def fitted_frames(data: Stack, numberings: Numberings, repeats: np.ndarray) -> Stack:
     """The M + R frames that the duals belong to, each in its own numbering."""
     frames = data.take(np.r_[np.arange(len(data)), repeats[:, 0]])
     return frames.renumbered(np.vstack([numberings.best(data.positions), repeats[:, 1:]]))

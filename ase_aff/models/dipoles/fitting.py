@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_solve
 
-from ase_aff.data.dataset import Dataset
+from ase_aff.data.dataset import Stack
 from ase_aff.data.selection import diverse_subset, validation_blocks
 from ase_aff.errors import AFFWarning
 from ase_aff.models.ascent import Adam
@@ -40,7 +40,7 @@ class GuideDipoles:
 
 
 def fit_dipoles(
-    molecule: Molecule, data: Dataset, guide: GuideDipoles | None, seed: int, check: bool, progress: Progress
+    molecule: Molecule, data: Stack, guide: GuideDipoles | None, seed: int, check: bool, progress: Progress
 ) -> tuple[DipoleModel, float] | None:
     """The model and its held-out MAE in e·Å; or None, if too few frames have dipoles or those are unusable.
 

@@ -33,7 +33,7 @@ def frames():
 
 @pytest.fixture(scope="module")
 def data(frames):
-    return build_dataset(frames[:7])
+    return build_dataset(frames[:7]).only_stack()
 
 
 @pytest.fixture(scope="module", params=["matern", "gaussian"])

@@ -31,7 +31,7 @@ N_FRAMES = 11
 @pytest.fixture(scope="module", params=["ethanol", "HCOOH"])
 def case(request):
     """Random hyperparameters, on frames of which two lack their energy, and two their forces."""
-    everything = build_dataset(xtb_frames(request.param, N_FRAMES + 3))
+    everything = build_dataset(xtb_frames(request.param, N_FRAMES + 3)).only_stack()
     data = everything.take(range(N_FRAMES))
     data.energies[[2, -2]] = data.forces[[4, -1]] = np.nan
     molecule = Molecule.from_frames(data.numbers, data.positions)
@@ -154,7 +154,7 @@ def test_spare_memory_buys_a_preconditioner_that_needs_fewer_products(ethanol_mo
         ethanol_model._parts.potential.solution.kernel,
         ethanol_model._parts.domain.molecule.pe_sets,
     )
-    frames = Observations.from_data(ethanol_model._parts.data, kernel.structure.features)
+    frames = Observations.from_data(ethanol_model._parts.data.only_stack(), kernel.structure.features)
 
     def products_and_bytes(spare_memory):
         with mock.patch.object(

@@ -206,6 +206,6 @@ def test_many_rotors_are_exactly_invariant_without_listing_their_turns():
 
 
 def test_pentadecane_has_small_terms():
-    data = build_dataset(data_file("alkanes/pentadecane_train.xyz@:30"))
+    data = build_dataset(data_file("alkanes/pentadecane_train.xyz@:30")).only_stack()
     structure = build_structure(Molecule.from_frames(data.numbers, data.positions))
     assert max(len(term.copies) for term in structure.terms) <= 12

@@ -22,7 +22,7 @@ from tests.support import xtb_frames
 
 
 def untuned(frames):
-    data = build_dataset(frames)
+    data = build_dataset(frames).only_stack()
     molecule = Molecule.from_frames(data.numbers, data.positions)
     structure = build_structure(molecule, ample=True)
     observations = Observations.from_data(data, structure.features)
