@@ -18,6 +18,7 @@ from ase_aff import (
     AFFWarning,
     WrongMoleculeError,
     XTBReference,
+    learn,
     load,
     read_frames,
     train,
@@ -233,6 +234,11 @@ def test_a_guided_model_keeps_its_guide_when_frames_are_added(water, guided_file
     assert "--guide xtb" not in capsys.readouterr().out and load(better).n_frames == 8
     assert errors(load(better), water[8:])[0] < 0.6 * errors(train(water[:8]), water[8:])[0]
     assert "Guide" in dict(guide_rows(train([better, water[8]])))
+
+
+def test_learn_says_that_it_takes_a_guided_models_frames_without_its_guide(guided_file, tmp_path):
+    with pytest.warns(AFFWarning, match="water.aff has a guide, which this run does not take over.*--guide"):
+        assert learn(guided_file, higher_level, labels=1, directory=tmp_path).model.n_frames == 7
 
 
 def test_an_old_guide_that_cannot_serve_is_left_out_with_a_warning(guided_file):

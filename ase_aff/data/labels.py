@@ -143,7 +143,9 @@ def goes_beyond_scf(settings: Any) -> bool:
 
     ASE's calculators give the dipole of the ground state's SCF all the same.
     """
-    for key, value in settings.items() if isinstance(settings, Mapping) else ():
+    if not isinstance(settings, Mapping):
+        return False
+    for key, value in settings.items():
         is_off = isinstance(value, str | int | None) and str(value).lower() in ("", "none", "false", "0")
         words = f"{key} {value}" if str(key).lower() in _METHOD_KEYS else str(key)
         if not is_off and (_BEYOND_SCF.search(words.lower()) or goes_beyond_scf(value)):

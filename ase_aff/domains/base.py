@@ -25,6 +25,7 @@ class Domain(ABC):
         n_atoms: The size of a frame.
         freedoms: A frame's internal degrees of freedom.
         is_reactive: Whether any bond changes.
+        keeps_cell: Whether the cell is part of a geometry. If not, it only serves to unwrap the atoms.
         molecule: The bonds and symmetry, for the molecular methods and for reactions alone.
     """
 
@@ -32,6 +33,7 @@ class Domain(ABC):
     n_atoms: int
     freedoms: int
     is_reactive: bool
+    keeps_cell = False
     molecule: Molecule
 
     @property

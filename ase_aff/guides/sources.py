@@ -3,7 +3,7 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -21,6 +21,7 @@ from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.models.methods import Method
 from ase_aff.models.model import Model, as_model, load, parts_of
+from ase_aff.models.parts import ModelParts
 from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.references.base import RunnableReference, check, state_for
@@ -168,15 +169,20 @@ def as_guide(guide: GuideLike) -> Model | RunnableReference:
         return reference
 
 
-def inherited_guide(data: Dataset, method: Method) -> Model | None:
-    """The guide of the first guided model from whose file frames were read, if it can serve them all."""
-    for file in filter(os.path.isfile, dict.fromkeys(one.partition(" of ")[2] for one in data.origins)):
+def guided_models(origins: Iterable[str]) -> Iterator[tuple[str, ModelParts]]:
+    """Each file among the frames' origins that is a guided model, with its guide."""
+    for file in filter(os.path.isfile, dict.fromkeys(one.partition(" of ")[2] for one in origins)):
         try:
-            parts = parts_of(load(file)).guide
+            guide = parts_of(load(file)).guide
         except AFFError:  # it is no model
             continue
-        if parts is None:
-            continue
+        if guide:
+            yield file, guide
+
+
+def inherited_guide(data: Dataset, method: Method) -> Model | None:
+    """The guide of the first guided model from whose file frames were read, if it can serve them all."""
+    for file, parts in guided_models(data.origins):
         guide = as_model(parts)
         try:
             if not method.takes_guide:

@@ -67,7 +67,7 @@ def _explore(own: RunFolder, labeller: Labeller, main: Run, progress: Progress) 
         budget += own.n_computed
     budget = max(budget, own.state.settings.get("labels", 0))
     own.state.settings["labels"] = budget
-    targets = Start(starts, [], "the start").join(own, "", main.targets)
+    targets = Start(starts, [], ["the start"]).join(own, "", main.targets)
     if own.n_computed < budget:
         Loop(Run(own, targets, main.settings.for_guide(budget), progress), labeller, drafts_only=True).run()
 

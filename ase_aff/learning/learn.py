@@ -11,7 +11,7 @@ from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import frames_for_guide
-from ase_aff.guides.sources import GuideLike, as_guide
+from ase_aff.guides.sources import GuideLike, as_guide, guided_models
 from ase_aff.labelling.folder import open_folder
 from ase_aff.labelling.labeller import Labeller
 from ase_aff.learning.explorers.targets import Targets
@@ -148,6 +148,14 @@ def learn(
         with guide_of_run(guiding, run) as opened:
             if opened:
                 run = replace(run, guide=opened, settings=replace(settings, guide=opened.name))
+            elif beginning.labels:
+                # A model's guide is frozen, and would know nothing of where the walkers go.
+                for file, _ in guided_models(beginning.origins):
+                    run.warn(
+                        f"{file} has a guide, which this run does not take over, so its model may be worse "
+                        "than that one. Name the guide's method with --guide (guide= in Python).",
+                        stacklevel=2,
+                    )
             loop = Loop(run, labeller)
             return loop.conclude(*loop.run())
 

@@ -40,7 +40,7 @@ class Start:
 
     geometries: list[Atoms]
     labels: list[Atoms]
-    origin: str
+    origins: list[str]  # of all the frames read
 
     def join(self, folder: RunFolder, theory: str, wanted: Targets) -> Targets:
         """Enter these in a new folder, or check them against an old one and add the labels that it lacks.
@@ -84,18 +84,16 @@ class Start:
         try:
             self._order_in(stored_targets(folder))
         except AFFError as error:
-            theirs, ours = (
-                folder.state.start[0].get_chemical_formula(),
-                self.geometries[0].get_chemical_formula(),
-            )
+            theirs = folder.state.start[0].get_chemical_formula()
+            ours = self.geometries[0].get_chemical_formula()
             raise WrongMoleculeError(
-                f"{folder.path} is a run on {theirs}, but {self.origin} is "
+                f"{folder.path} is a run on {theirs}, but {self.origins[0]} is "
                 f"{'an isomer of it' if theirs == ours else ours}. Choose another folder."
             ) from error
         labelled = one_state(folder.labels, [f"a label in {folder.path}"] * len(folder.labels))
         if (state := state_of(self.geometries[0], guesses=False)).contradicts(labelled):
             raise WrongMoleculeError(
-                f"The labels in {folder.path} have {labelled}, but {self.origin} would be labelled with "
+                f"The labels in {folder.path} have {labelled}, but {self.origins[0]} would be labelled with "
                 f"{state}. Start from a geometry in the run's state, or choose another folder."
             )
 
@@ -108,8 +106,8 @@ class Start:
         names_atoms = first.constraints or wanted
         if names_atoms and (self._order_in(stored_targets(folder)) != np.arange(len(first))).any():
             raise AFFError(
-                f"{self.origin} has constraints or is to be driven, but its atoms are in another order than "
-                f"those of {folder.path}. Give them in the run's order, as in {folder.path / 'labels.db'}."
+                f"{self.origins[0]} has constraints or is to be driven, but its atoms are in another order "
+                f"than those of {folder.path}. Give them in the order of {folder.path / 'labels.db'}."
             )
         state = state_of(first).with_defaults(state_of_run(folder))
         for atoms in (*start, *folder.state.pending):
@@ -157,4 +155,4 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     kept = sorted({0, *diverse_subset(fingerprints(positions), _GEOMETRIES_KEPT, np.random.default_rng(0))})
     if not labels:
         check_shapes([frames[index] for index in kept], [origins[index] for index in kept])
-    return Start([copy_geometry(first, positions[index], motion=True) for index in kept], labels, origins[0])
+    return Start([copy_geometry(first, positions[index], motion=True) for index in kept], labels, origins)

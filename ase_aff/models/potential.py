@@ -41,6 +41,10 @@ class Potential(ABC):
     def stored(self) -> Tree:
         """The group `model/` of a model file."""
 
+    def in_cell(self, cell: np.ndarray, pbc: np.ndarray) -> Self:
+        """For atoms in this cell (3, 3), which is periodic along `pbc` (3,). A molecule's ignores it."""
+        return self
+
     def without_walls(self) -> Self:
         return self
 

@@ -22,7 +22,7 @@ class System:
 
     Attributes:
         model: The model's parts, which have their own numbering.
-        atoms: The molecule in one piece with its masses, constraints, charge and spin.
+        atoms: With their masses, constraints, charge and spin. Every prediction is in their cell.
         order: (N,) the index in `atoms` of each of the model's atoms.
         threshold: The model's, in eV/Å.
         matcher: What `follow` keeps track of a run with.
@@ -48,7 +48,11 @@ class System:
         parts, frames = parts_of(model), gather_frames(start)[0][-1:]
         (positions,), (order,) = parts.domain.match(frames)
         atoms = copy_geometry(
-            frames[0], positions[order.argsort()], state=parts.data.state, cell=False, motion=True
+            frames[0],
+            positions[order.argsort()],
+            state=parts.data.state,
+            cell=parts.domain.keeps_cell,
+            motion=True,
         )
         return cls(model, atoms, order)
 
@@ -60,13 +64,18 @@ class System:
 
     def _bind(self, order: np.ndarray) -> None:
         self.order, self._back = order, order.argsort()
-        self._potential = Renumbered(self.model.potential, order)
+        self._potential = Renumbered(
+            self.model.potential.in_cell(self.atoms.cell.array, self.atoms.pbc), order
+        )
 
     def follow(self, atoms: Atoms) -> np.ndarray:
-        """Take on the numbering of a run's next atoms, and return their unwrapped positions (N, 3)."""
+        """Take on the numbering and cell of a run's next atoms. Returns their unwrapped positions (N, 3)."""
         positions, order = self.matcher.positions(atoms)
         if order is not self.order:
             self.atoms = self.atoms[self.order[order.argsort()]]
+            self._bind(order)
+        if self.model.domain.keeps_cell:
+            self.atoms = copy_geometry(atoms, state=self.model.data.state)
             self._bind(order)
         return positions.take(self._back, axis=0)
 

@@ -150,11 +150,11 @@ def _as_learnt(system: System, ends: Ends, may_renumber: bool) -> Ends:
 
 
 def _coordinate(system: System, text: str) -> Coordinate:
-    coordinate = Coordinate.parse(text, len(system.atoms))
-    coordinate.check_defined(system.atoms.numbers, system.atoms.positions)
+    coordinate = Coordinate.parse(text, len(system.atoms)).in_cell(system.atoms)
+    coordinate.check_defined(system.atoms)
     if coordinate.kind == "distance":
         bonding = BONDED * radius_sums(system.atoms.numbers)[coordinate.terms[0]]
-        ends = *(coordinate.span or ()), coordinate.values(system.atoms.positions[None])[0]
+        ends = *coordinate.limits, coordinate.values(system.atoms.positions[None])[0]
         if min(ends) < bonding < max(ends) and (unseen := _unseen(system, coordinate.terms)):
             raise _never_changed(unseen, "--coordinate")
     return coordinate

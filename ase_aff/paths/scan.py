@@ -61,10 +61,9 @@ def coordinate_path(system: System, coordinate: Coordinate, start: np.ndarray) -
 
 def _shortfalls(coordinate: Coordinate, scanned: np.ndarray) -> list[str]:
     """A sentence, if a scan (P, N, 3) did not get to the ends of its range."""
-    assert coordinate.span is not None
     values = coordinate.values(scanned)
     values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
-    low, high = (coordinate.scale * end for end in sorted(coordinate.span))
+    low, high = (coordinate.scale * end for end in coordinate.limits)
     missed = (
         high - low - np.ptp(values)
         if coordinate.is_full_turn
@@ -80,6 +79,5 @@ def _shortfalls(coordinate: Coordinate, scanned: np.ndarray) -> list[str]:
 
 
 def _is_near(coordinate: Coordinate, found: np.ndarray, value: float, steps: int) -> bool:
-    assert coordinate.span is not None
-    step = abs(coordinate.span[1] - coordinate.span[0]) / (SCAN_POINTS - 1)
+    step = np.ptp(coordinate.limits) / (SCAN_POINTS - 1)
     return bool(abs(coordinate.difference(coordinate.values(found[None]), value)[0]) <= steps * step)

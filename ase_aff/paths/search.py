@@ -272,7 +272,7 @@ class _Search:
     ) -> list[np.ndarray]:
         """Training frames near this reaction's top, relaxed across it: conformers that a scan may miss."""
         system, geometries = self._system, self._system.model.geometries
-        low, high = np.interp([_IN_A_WELL, 1 - _IN_A_WELL], [0, 1], sorted(coordinate.span or ()))
+        low, high = np.interp([_IN_A_WELL, 1 - _IN_A_WELL], [0, 1], coordinate.limits)
         frames = [
             frame
             for frame in self._numbered_like(geometries[:: 1 + len(geometries) // _MOST_FRAMES], start, end)

@@ -87,8 +87,7 @@ def free_energy(
     landmarks: the coordinate at the reactant, the top and the product of that path.
     Also returns the positions (N, 3) of a few frames that the model was unsure of.
     """
-    assert coordinate.span is not None
-    kT, (low, high) = units.kB * temperature_K, sorted(coordinate.span)
+    kT, (low, high) = units.kB * temperature_K, coordinate.limits
     centres = np.linspace(low, high, _WINDOWS, endpoint=not coordinate.is_full_turn)
     stiffness = np.full(_WINDOWS, kT / (0.6 * (centres[1] - centres[0])) ** 2)
     along = coordinate.values(path)
@@ -215,7 +214,7 @@ def _analyse(
     coordinate, kT = windows.coordinate, units.kB * temperature_K
     shifts = coordinate.difference(values, windows.centres)
     means, widths = windows.centres + shifts.mean(axis=0), shifts.std(axis=0)
-    low, high = sorted(coordinate.span or ())
+    low, high = coordinate.limits
     edges = np.linspace(low, high, int(np.clip((high - low) / np.median(widths), *_BINS)) + 1)
     middles = (edges[1:] + edges[:-1]) / 2
     biases = windows.stiffness * coordinate.difference(values[:, :, None], windows.centres) ** 2 / 2 / kT

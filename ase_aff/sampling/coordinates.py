@@ -2,12 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from ase import Atoms
+from ase.geometry import find_mic
 
 from ase_aff.errors import AFFError
 from ase_aff.resources import compiled
@@ -31,12 +32,14 @@ class Coordinate:
         terms: The atoms of each term.
         signs: The sign of each.
         span: The values that it is driven from and to, in Å or radians, if any.
+        shifts: The lattice vectors in Å that are added to each term's bond vectors, flattened; or none.
     """
 
     kind: str
     terms: tuple[tuple[int, ...], ...]
     signs: tuple[int, ...] = (1,)
     span: tuple[float, float] | None = None
+    shifts: tuple[float, ...] = ()
 
     @classmethod
     def parse(cls, text: str, n_atoms: int, *, needs_span: bool = True) -> Self:
@@ -72,17 +75,32 @@ class Coordinate:
         scale = 1 if kind == "distance" else math.pi / 180
         return cls(kind, (atoms,), span=(ends[0] * scale, ends[1] * scale))
 
-    def check_defined(self, numbers: np.ndarray, positions: np.ndarray) -> None:
-        """Refuse a dihedral that has three atoms in a line at these positions (N, 3)."""
+    def in_cell(self, atoms: Atoms) -> Self:
+        """Between the images that are nearest in these atoms. It keeps to those, and so never jumps."""
+        if not atoms.pbc.any():
+            return self
+        bonds = np.diff(atoms.positions[np.array(self.terms)], axis=1).reshape(-1, 3)
+        shifts = find_mic(bonds, atoms.cell, atoms.pbc)[0] - bonds
+        return replace(self, shifts=tuple(shifts.ravel().tolist()))
+
+    def check_defined(self, atoms: Atoms) -> None:
+        """Refuse a dihedral that has three of these atoms in a line."""
         if self.kind != "dihedral":
             return
+        numbers = atoms.numbers
         for three in (self.terms[0][:3], self.terms[0][1:]):
-            (angle,) = Coordinate("angle", (three,)).values(positions[None])
+            (angle,) = Coordinate("angle", (three,)).in_cell(atoms).values(atoms.positions[None])
             if math.sin(angle) < math.sin(_STRAIGHT):
                 raise AFFError(
                     f"The {self.name(numbers)} is undefined, since {named(numbers, three)} lie in a line, at "
                     f"{math.degrees(angle):.0f}°. Take the two ends of the straight part as its middle atoms."
                 )
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lower and the upper end of the span."""
+        assert self.span is not None
+        return min(self.span), max(self.span)
 
     @property
     def unit(self) -> str:
@@ -133,17 +151,23 @@ class Coordinate:
         return (gaps + math.pi) % math.tau - math.pi if self.kind == "dihedral" else gaps
 
     @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(self.terms, dtype=np.int64), np.array(self.signs, dtype=float)
+    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        terms = np.array(self.terms, dtype=np.int64)
+        shifts = np.resize(self.shifts or 0.0, (len(terms), terms.shape[1] - 1, 3))
+        return terms, np.array(self.signs, dtype=float), shifts
 
 
 @dataclass(eq=False)
 class Restraint:
-    """½ k (s − centre)² on each of n replicas, with centres (n,) and stiffnesses k (n,) that may be 0."""
+    """½ k (s − centre)² on each of n replicas, with centres (n,) and stiffnesses k (n,) that may be 0.
+
+    The centres may travel to `goals` (n,).
+    """
 
     coordinate: Coordinate
     centres: np.ndarray
     stiffness: np.ndarray
+    goals: np.ndarray | None = None
 
     @classmethod
     def at(cls, coordinate: Coordinate, centres: np.ndarray, firmness: float = 1.0) -> Self:
@@ -160,20 +184,19 @@ class Restraint:
         pulls = self.stiffness[rows] * gaps
         return pulls * gaps / 2, -pulls[:, None, None] * gradients
 
-
-def advance_centres(restraints: Sequence[Restraint], targets: Sequence[np.ndarray], time_fs: float) -> bool:
-    """Move each restraint's centres (n,) towards its targets (n,); and say whether any has further to go."""
-    is_travelling = False
-    for restraint, aims in zip(restraints, targets, strict=True):
-        reach = time_fs * (_SPEED_OF_LENGTHS if restraint.coordinate.kind == "distance" else _SPEED_OF_ANGLES)
-        gaps = restraint.coordinate.difference(aims, restraint.centres)
-        restraint.centres += np.clip(gaps, -reach, reach)
-        is_travelling |= bool(np.abs(gaps).max() > reach)
-    return is_travelling
+    def advance(self, time_fs: float) -> bool:
+        """Move the centres towards their goals, and say whether any has further to go."""
+        assert self.goals is not None
+        reach = time_fs * (_SPEED_OF_LENGTHS if self.coordinate.kind == "distance" else _SPEED_OF_ANGLES)
+        gaps = self.coordinate.difference(self.goals, self.centres)
+        self.centres += np.clip(gaps, -reach, reach)
+        return bool(np.abs(gaps).max() > reach)
 
 
 @compiled
-def _evaluate(positions: np.ndarray, terms: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _evaluate(
+    positions: np.ndarray, terms: np.ndarray, signs: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     values, gradients = np.zeros(len(positions)), np.zeros(positions.shape)
     size = terms.shape[1]
     # Each bond vector along the chain, and the value's derivative by it.
@@ -183,6 +206,7 @@ def _evaluate(positions: np.ndarray, terms: np.ndarray, signs: np.ndarray) -> tu
             for k in range(size - 1):
                 for x in range(3):
                     bonds[k, x] = positions[n, terms[term, k + 1], x] - positions[n, terms[term, k], x]
+                    bonds[k, x] += shifts[term, k, x]
             a, b, c = bonds[0], bonds[1], bonds[2]
             if size == 2:
                 value = math.sqrt(_dot(a, a))

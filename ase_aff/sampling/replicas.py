@@ -14,6 +14,8 @@ from ase_aff.sampling.sphere import Sphere
 class Replicas:
     """The BAOAB integrator, whose positions are distributed rightly even at long time steps.
 
+    All replicas stay in the system's cell, and are never wrapped into it.
+
     Attributes:
         positions, velocities: (n, N, 3) in Å and ASE's units.
         restraints: Their centres and stiffnesses may be changed between steps.

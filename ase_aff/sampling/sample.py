@@ -15,7 +15,7 @@ from ase_aff.models.model import Model
 from ase_aff.models.prediction import RARELY
 from ase_aff.models.system import System
 from ase_aff.progress import Progress, silent
-from ase_aff.sampling.coordinates import Coordinate, Restraint, advance_centres
+from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.sphere import Sphere
 
@@ -105,16 +105,13 @@ def sample(
     check_seed(seed)
     system, progress = System.matched(model, atoms), progress or silent
     start = np.repeat(system.atoms.positions[None], replicas, axis=0)
-    held, targets = [], []
+    held = []
     for text, centres in (restraints or {}).items():
-        coordinate = Coordinate.parse(text, len(system.atoms), needs_span=False)
-        coordinate.check_defined(system.atoms.numbers, system.atoms.positions)
-        held.append(
-            Restraint(
-                coordinate, coordinate.values(start), np.full(replicas, stiffness or coordinate.stiffness)
-            )
-        )
-        targets.append(_centres(text, centres, replicas) / coordinate.scale)
+        coordinate = Coordinate.parse(text, len(system.atoms), needs_span=False).in_cell(system.atoms)
+        coordinate.check_defined(system.atoms)
+        springs = np.full(replicas, stiffness or coordinate.stiffness)
+        goals = _centres(text, centres, replicas) / coordinate.scale
+        held.append(Restraint(coordinate, coordinate.values(start), springs, goals))
     dynamics = Replicas(
         system,
         start,
@@ -130,7 +127,8 @@ def sample(
         progress("Sampling", done, steps)
         while done < mark:
             # While centres travel, they do so in steps too small to heat the molecule.
-            stride = 1 if advance_centres(held, targets, timestep_fs) else mark - done
+            are_travelling = [restraint.advance(timestep_fs) for restraint in held]
+            stride = 1 if any(are_travelling) else mark - done
             dynamics.run(stride)
             done += stride
         found = dynamics.prediction

@@ -143,7 +143,7 @@ class DrivenExplorer(Explorer):
         """Each starts at a labelled frame, with a restraint on one coordinate and a goal along it."""
         frames = system.model.geometries
         energies = system.predict(frames).energy
-        starts, restraints, goals = np.zeros((count, *frames.shape[1:])), [], []
+        starts, restraints = np.zeros((count, *frames.shape[1:])), []
         for coordinate, rows, own_goals in _stratified(self._run.targets.weights, count, rng):
             for row, goal in zip(rows, own_goals, strict=True):
                 # Half start anywhere, and so carry other conformers along with them.
@@ -153,13 +153,11 @@ class DrivenExplorer(Explorer):
                 starts[row] = frames[np.argmin(costs - rng.gumbel(size=len(frames)))]  # drawn as exp(−cost)
             # A hydrogen's transfer has so sharp a barrier that the usual restraint would slip off it.
             moves_hydrogen = len(coordinate.terms) > 1 and 1 in system.atoms.numbers[list(coordinate.terms)]
-            restraint = Restraint(coordinate, np.zeros(count), np.zeros(count))
-            restraint.stiffness[rows] = coordinate.stiffness * (2 if moves_hydrogen else 1)
-            restraint.centres[rows] = coordinate.values(starts[rows])
-            restraints.append(restraint)
-            goals.append(np.zeros(count))
-            goals[-1][rows] = own_goals
-        return Walkers(self._run, system, starts, LOST, rng, restraints, goals)
+            centres, stiffness, goals = np.zeros((3, count))  # the other walkers feel nothing
+            centres[rows], goals[rows] = coordinate.values(starts[rows]), own_goals
+            stiffness[rows] = coordinate.stiffness * (2 if moves_hydrogen else 1)
+            restraints.append(Restraint(coordinate, centres, stiffness, goals))
+        return Walkers(self._run, system, starts, LOST, rng, restraints)
 
 
 def _stratified(
@@ -172,7 +170,7 @@ def _stratified(
     plans = []
     for coordinate, (low, high) in zip(weights, pairwise(bounds), strict=True):
         if len(rows := np.flatnonzero((low <= draws) & (draws < high))):
-            first, last = sorted(coordinate.span or ())
+            first, last = coordinate.limits
             if coordinate.kind == "distance" and len(coordinate.terms) == 1:
                 last += _BOND_FORCE / coordinate.stiffness  # a pulled bond lags behind the restraint's centre
             plans.append((coordinate, rows, np.interp(draws[rows], (low, high), (first, last))))

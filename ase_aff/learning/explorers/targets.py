@@ -56,7 +56,7 @@ class Targets:
                 "made, or it changes one that they share. Check the files; give an intermediate as a product."
             )
         for coordinate in targets.own_coordinates:
-            coordinate.check_defined(start.numbers, start.positions)
+            coordinate.check_defined(start)
         if not targets.weights and conformers:
             raise AFFError(
                 f"{start.get_chemical_formula()} has no single bond that turns and no ring that puckers. "
@@ -91,8 +91,8 @@ class Targets:
     @cached_property
     def is_whole(self) -> IsWhole:
         """Which geometries may be labelled. Fragments may go as far apart as a distance is driven."""
-        spans = [one.span for one in self.own_coordinates if one.kind == "distance" and one.span]
-        return self.domain.integrity(self.positions, reach=max(map(max, spans), default=0.0))
+        reaches = [one.limits[1] for one in self.own_coordinates if one.kind == "distance"]
+        return self.domain.integrity(self.positions, reach=max(reaches, default=0.0))
 
     @cached_property
     def states(self) -> list[BondGraph]:
@@ -175,7 +175,7 @@ class Targets:
         everything = np.array([*wells, *labelled])
         groups = linked_groups(numbers, everything, np.zeros(len(everything), bool), renumber=False)
         for index, coordinate in enumerate(self.main_coordinates):
-            low, high = sorted(coordinate.span or ())
+            low, high = coordinate.limits
             values = np.sort(np.r_[low, np.clip(coordinate.values(labelled), low, high), high])
             is_unlinked = index < len(self.reactions) and groups[2 * index] != groups[2 * index + 1]
             if is_unlinked or np.diff(values).max() > _WIDEST_GAP * (high - low):
@@ -184,7 +184,7 @@ class Targets:
 
     @cached_property
     def own_coordinates(self) -> list[Coordinate]:
-        return [Coordinate.parse(text, len(self.start)) for text in self.coordinates]
+        return [Coordinate.parse(text, len(self.start)).in_cell(self.start) for text in self.coordinates]
 
     def _states_driven_to(self) -> list[BondGraph]:
         """The start with a bond made or broken, for each distance whose range would do that."""
@@ -194,7 +194,7 @@ class Targets:
             pair = coordinate.terms[0]
             if all(
                 (end < BONDED * radius_sums(numbers)[pair]) == start.adjacency[pair]
-                for end in coordinate.span or ()
+                for end in coordinate.limits
             ):
                 continue
             adjacency = start.adjacency.copy()

@@ -12,7 +12,7 @@ from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.learning.run import Run
 from ase_aff.models.prediction import is_unsure
 from ase_aff.models.system import System
-from ase_aff.sampling.coordinates import Restraint, advance_centres
+from ase_aff.sampling.coordinates import Restraint
 from ase_aff.sampling.replicas import Replicas
 from ase_aff.sampling.sphere import Sphere
 
@@ -46,8 +46,6 @@ class Candidate:
 class Walkers:
     """One from each of `starts` (n, N, 3). They go back beyond an uncertainty of `ceiling`, in eV/Å.
 
-    The centres of any restraints travel towards `goals`, an array (n,) for each.
-
     Attributes:
         time_ps: How long they have run, all together.
         restarts: How many times one had to go back.
@@ -61,7 +59,6 @@ class Walkers:
         ceiling: float,
         rng: np.random.Generator,
         restraints: Sequence[Restraint] = (),
-        goals: Sequence[np.ndarray] = (),
     ) -> None:
         settings = run.settings
         self._steps = max(1, round(_CHECK_FS / settings.timestep_fs))
@@ -72,7 +69,7 @@ class Walkers:
         # Each walker's geometries to go back to, the latest last.
         self._checkpoints = [[start] if restraints else [system.atoms.positions, start] for start in starts]
         self._system, self._is_whole, self._settings = system, run.targets.is_whole, settings
-        self._ceiling, self._rng, self._goals = ceiling, rng, goals
+        self._ceiling, self._rng = ceiling, rng
         heat = rng.uniform(1, _DRIVEN_HEAT, len(starts)) if restraints else 1
         self._replicas = Replicas(
             system,
@@ -96,7 +93,8 @@ class Walkers:
         paths: list[list[Candidate]] = [[] for _ in self._checkpoints]
         lost = np.zeros(len(paths), dtype=bool)
         for _ in range(self._checks):
-            advance_centres(replicas.restraints, self._goals, self._check_fs)
+            for restraint in replicas.restraints:
+                restraint.advance(self._check_fs)
             replicas.run(self._steps)
             sigmas, at_wall = replicas.prediction.largest_uncertainty, replicas.prediction.touches_wall
             for row in np.flatnonzero(~lost & np.isfinite(sigmas)).tolist():
