@@ -90,7 +90,7 @@ _FORMATS: list[tuple[Callable[[_File], object], _Read]] = [
     (lambda file: file.head.startswith(tuple(BINARY_FORMATS)), _read_through_ase),
     (lambda file: looks_like_xyz(file.text), _read_xyz),
     (lambda file: file.program, _read_output),  # before the inputs, which outputs echo
-    (lambda file: looks_like_start(file.text), lambda file: read_start(file.path, file.frames)),
+    (lambda file: looks_like_start(file.text), lambda file: read_start(file.path, file.text, file.frames)),
     (lambda file: _suffix(file.path) in _XYZ_SUFFIXES, _read_xyz),
 ]
 

@@ -9,6 +9,7 @@ from ase import Atoms, units
 from ase.build import molecule
 
 from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.programs.signatures import has_ended
 from ase_aff.readers.sources import Source
 from ase_aff.references.hand_queue import Waiting, collect
@@ -53,7 +54,7 @@ def saved(tmp_path):
 def all_frames(path):
     """Whatever their molecules and levels, with no warnings."""
     try:
-        return list(Source(path, slice(None)).read([], False).frames.values())
+        return list(Source(path, slice(None)).read(ReadingOptions()).frames.values())
     except AFFError:
         return []
 

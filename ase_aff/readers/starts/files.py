@@ -12,7 +12,7 @@ from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.limits import check_atoms, check_text, chosen_frames
 from ase_aff.readers.starts import inputs, mol2, molfile, pdb
-from ase_aff.readers.text import encoding_of, head_of, open_text
+from ase_aff.readers.text import open_text
 
 
 class _Format(NamedTuple):
@@ -40,9 +40,8 @@ def looks_like_start(head: str) -> bool:
     return _format_of(head) is not None
 
 
-def read_start(path: Path, index: slice) -> Contents:
-    head = head_of(path)
-    format = _format_of(head.decode(encoding_of(head), errors="replace"))
+def read_start(path: Path, head: str, index: slice) -> Contents:
+    format = _format_of(head)
     assert format is not None
     with open_text(path) as stream:
         records = format.records(stream.read().translate(_TIDY), path)
