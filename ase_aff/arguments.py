@@ -13,7 +13,8 @@ def require_positive(*, whole: bool = False, **values: Any) -> None:
         if value is not None and not (
             isinstance(value, Integral if whole else Real) and 0 < float(value) < math.inf
         ):
-            raise AFFError(f"{name} must be a {'whole ' * whole}number above zero, not {value!r}.")
+            kind = "whole number" if whole else "number"
+            raise AFFError(f"{name} must be a {kind} above zero, not {value!r}.")
 
 
 def check_seed(seed: Any) -> None:

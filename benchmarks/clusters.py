@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist
 
 import ase_aff
 from ase_aff.molecule.integrity import Integrity
+from ase_aff.molecule.structure import Molecule
 from benchmarks.cluster_data import TEMPERATURE_K, xtb_run
 from benchmarks.common import frames_of, peak_memory_gb, result_file, run_cases
 from benchmarks.timing import step_seconds
@@ -76,7 +77,11 @@ def dynamics(name, seed, folder):
         interval=200,
         seed=seed,
     )
-    positions, integrity = ours.positions[:, 0], Integrity.of(runs[0] + runs[1])
+    seen = np.array([atoms.positions for atoms in runs[0] + runs[1]])
+    positions, integrity = (
+        ours.positions[:, 0],
+        Integrity(Molecule.from_frames(runs[0][0].numbers, seen), seen),
+    )
     direct = [oxygen_histogram(start.numbers, [one.positions for one in run]) for run in runs]
     whole, *quarters = (
         oxygen_histogram(start.numbers, part) for part in (positions, *np.split(positions, 4))

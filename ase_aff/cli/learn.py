@@ -18,7 +18,7 @@ from functools import partial
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_confine, add_guide, add_number, add_seed, keywords_for
+from ase_aff.cli.options import add_confine, add_fit_options, add_number, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.cli.reference import add_reference_options, reference_from, show_pending
 
@@ -72,11 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     number("--batch-size", "N", "labels between refits (default: growing)")
     number("--walkers", "N", "trajectories that explore (default: 4)")
     number("--timestep", "FS", "of the walkers (default: 1)", "timestep_fs")
-    number("--frames", "N", "fit a diverse subset of N labels (default: all)", "max_frames")
-    number("--memory-limit", "GB", "memory to plan for (default: what is free)", "memory_limit_gb")
-    add("--no-label-checks", action="store_true", help="learn even from labels that look wrong")
+    add_fit_options(add)
     add_confine(add, "default: as before, or chosen for several molecules")
-    add_guide(parser)
     add_seed(parser)
     add_reference_options(parser)
     add_reading_options(parser)
@@ -89,8 +86,7 @@ def run(args: argparse.Namespace) -> None:
     reference = reference_from(args)
     with progress_bars(args.quiet, keep=False) as progress:
         start = read_from(args, args.inputs) if args.inputs else atoms_from_smiles(args.smiles)
-        keywords = keywords_for(learn, args)
-        result = learn(start, reference, check_labels=not args.no_label_checks, progress=progress, **keywords)
+        result = learn(start, reference, progress=progress, **keywords_for(learn, args))
     reason, *barriers = result.message.splitlines()
     print(f"\n{reason}")
     if result.pending:

@@ -55,8 +55,11 @@ def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         check_writable(next(one for one in (folder, *folder.parents) if one.parent.exists()))
 
 
-def add_guide(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def add_fit_options(add: Callable[..., object]) -> None:
+    add_number(add, "--frames", "N", "fit a diverse subset of N frames", "max_frames")
+    add_number(add, "--memory-limit", "GB", "memory to plan for (default: what is free)", "memory_limit_gb")
+    add("--no-label-checks", dest="check_labels", action="store_false", help="fit labels that look wrong")
+    add(
         "--guide",
         metavar="NAME",
         help="learn only the difference from a cheap method: xtb, a .aff model, or MODULE:FACTORY",

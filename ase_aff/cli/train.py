@@ -15,7 +15,7 @@ from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
 from ase_aff.cli.info import guide_rows, validation_rows
-from ase_aff.cli.options import add_guide, add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_fit_options, add_number, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.files import check_writable
 from ase_aff.models.methods import DEFAULT_METHOD, METHODS
@@ -33,9 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="replace any file; a .aff file named by -o always is"
     )
     parser.add_argument(
-        "--frames", type=positive_int, metavar="N", help="train on a diverse subset of N frames"
-    )
-    parser.add_argument(
         "--method",
         choices=METHODS,
         default=DEFAULT_METHOD.name,
@@ -46,12 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="take isomers as one surface, even with no frames between them",
     )
-    add_guide(parser)
+    add_fit_options(parser.add_argument)
     parser.add_argument("--warm-start", metavar="MODEL", help="start from this model's hyperparameters")
-    parser.add_argument("--no-label-checks", action="store_true", help="train even on labels that look wrong")
-    parser.add_argument(
-        "--memory-limit", type=positive_float, metavar="GB", help="memory to plan for (default: what is free)"
-    )
     add_seed(parser)
     add_reading_options(parser)
     _add_method_options(parser)
@@ -75,16 +68,11 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
         choices=["likelihood", "cross-validation", "posterior"],
         help="how ranges and nuggets are estimated",
     )
-    atomized.add_argument(
-        "--range", dest="kernel_range", type=positive_float, metavar="X", help="of the force kernel, in 1/Å"
-    )
-    atomized.add_argument(
-        "--nugget", type=positive_float, metavar="X", help="added to the diagonal of the force correlation"
-    )
-    atomized.add_argument("--energy-range", type=positive_float, metavar="X", help="of the energy kernel")
-    atomized.add_argument(
-        "--energy-nugget", type=positive_float, metavar="X", help="the same for the energies"
-    )
+    add = atomized.add_argument
+    add_number(add, "--range", "X", "of the force kernel, in 1/Å", "kernel_range")
+    add_number(add, "--nugget", "X", "added to the diagonal of the force correlation")
+    add_number(add, "--energy-range", "X", "of the energy kernel")
+    add_number(add, "--energy-nugget", "X", "the same for the energies")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -95,22 +83,12 @@ def run(args: argparse.Namespace) -> None:
     from ase_aff import load, train
 
     started = time.perf_counter()
-    warm_start = load(args.warm_start) if args.warm_start else None
+    keywords = keywords_for(train, args)
+    keywords |= {name: getattr(args, name) for name in METHOD_OPTIONS if getattr(args, name) is not None}
+    keywords["warm_start"] = load(args.warm_start) if args.warm_start else None
     frames = read_from(args, args.inputs)
     with progress_bars(args.quiet) as progress:
-        model = train(
-            frames,
-            method=args.method,
-            max_frames=args.frames,
-            seed=args.seed,
-            warm_start=warm_start,
-            reactive=args.reactive,
-            guide=args.guide,
-            progress=progress,
-            check_labels=not args.no_label_checks,
-            memory_limit_gb=args.memory_limit,
-            **{name: getattr(args, name) for name in METHOD_OPTIONS if getattr(args, name) is not None},
-        )
+        model = train(frames, progress=progress, **keywords)
     model.save(output)
 
     used = f"{model.n_frames} of {len(frames)}" if model.n_frames < len(frames) else len(frames)

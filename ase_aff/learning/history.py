@@ -57,7 +57,9 @@ class ProgressPlot:
 
 def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordinate], path: Path) -> None:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+    from matplotlib.ticker import MaxNLocator
+
+    from ase_aff.evaluation.plots import log_axis
 
     shown = coordinates[:_MOST_COORDINATES]
     rows = [["errors", "calls"]] + [
@@ -86,10 +88,7 @@ def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordi
         axes.set(xlabel="labels", ylabel="meV/Å")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if any(np.size(line.get_xdata(orig=False)) for line in axes.lines):
-            axes.set_yscale("log")
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+            log_axis(axes, "y")
         axes.legend(**_BELOW)
         axes.grid(alpha=0.3)
     save_figure(figure, path)
@@ -104,14 +103,8 @@ def _plot_along(axes: Any, coordinate: Coordinate, labels: Sequence[Atoms]) -> N
     axes.figure.colorbar(dots, label="label number", pad=0.01)
     for source, marker in (("saddle", "^"), ("minimum", "v")):
         if (chosen := np.array([frame.info.get("source") == source for frame in labels])).any():
-            axes.plot(
-                values[chosen],
-                energies[chosen],
-                marker,
-                color="tab:red",
-                fillstyle="none",
-                label=f"the model's {source}",
-            )
+            name = f"the model's {source}"
+            axes.plot(values[chosen], energies[chosen], marker, color="tab:red", fillstyle="none", label=name)
             axes.legend(**_BELOW)
     axes.set(
         xlabel=f"{coordinate.name(labels[0].numbers)} ({coordinate.unit})", ylabel="eV above the lowest label"

@@ -56,7 +56,9 @@ def numberings_of(
         if len(orders) > limit:
             break
         back = np.argsort(order)
-        if copies.setdefault((copy := graph[np.ix_(back, back)]).tobytes(), copy) is copy:
+        copy = graph[np.ix_(back, back)]
+        if copy.tobytes() not in copies:
+            copies[copy.tobytes()] = copy
             orders.append(order)
             waiting += [generator[order] for generator in generators]
     return np.array(orders), np.array(list(copies.values()))

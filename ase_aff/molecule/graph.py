@@ -44,8 +44,8 @@ class Graph:
     def settle(self, colours: np.ndarray) -> tuple[np.ndarray, int]:
         """Refine until no colour splits; return the colours and the rounds that took."""
         rounds, count = 0, 0
-        while count < (count := len(np.unique(colours))):
-            colours = self.refine(colours)
+        while (new_count := len(np.unique(colours))) > count:
+            colours, count = self.refine(colours), new_count
             rounds += 1
         return colours, rounds
 

@@ -1,10 +1,6 @@
 """Whether a geometry is still the whole molecule, and so worth a label."""
 
-from collections.abc import Sequence
-from typing import Self
-
 import numpy as np
-from ase import Atoms
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
@@ -34,12 +30,6 @@ class Integrity:
         shortest = np.where(molecule.adjacency | ~covalent_pairs(molecule.numbers), CRUSHED, BONDED)
         self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
         self._widest_gap = max(reach, *map(_widest_gap, seen)) + _EVAPORATED
-
-    @classmethod
-    def of(cls, frames: Sequence[Atoms]) -> Self:
-        """For the molecule in unwrapped frames that share one atom order."""
-        positions = np.array([atoms.positions for atoms in frames])
-        return cls(Molecule.from_frames(frames[0].numbers, positions), positions)
 
     def holds(self, positions: np.ndarray) -> bool:
         """Whether positions (N, 3) in the molecule's atom order are whole."""

@@ -78,7 +78,7 @@ def linked_groups(
     bonded, ratios = bonded[:, varies], pair_ratios(numbers, positions, pairs[varies])
     patterns, firsts, own = np.unique(bonded, axis=0, return_index=True, return_inverse=True)
     own, groups, by_shape = own.ravel(), DisjointSet(range(len(patterns))), dict[bytes, int]()
-    is_on_the_way = is_half_made(ratios).any(axis=1)
+    is_on_the_way = ((ratios > LONGEST_BOND) & (ratios < HALF_BOND)).any(axis=1)
     for index, pattern in enumerate(patterns):
         reaches = (ratios[:, pattern] < HALF_BOND).all(axis=1)
         for other in np.unique(own[reaches & is_on_the_way]):
@@ -90,11 +90,6 @@ def linked_groups(
     for frame in np.flatnonzero(is_step):
         groups.merge(own[frame], own[frame - 1])
     return np.array([groups[index] for index in own])
-
-
-def is_half_made(ratios: np.ndarray) -> np.ndarray:
-    """Whether pairs of these bond ratios are neither plainly bonded nor plainly apart."""
-    return (ratios > LONGEST_BOND) & (ratios < HALF_BOND)
 
 
 def bond_orders(ratios: np.ndarray) -> np.ndarray:

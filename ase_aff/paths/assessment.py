@@ -18,7 +18,7 @@ from ase_aff.wording import in_milli
 
 MOST_FLAGGED = 10  # frames from the path, and as many from the umbrella windows
 _KNOWN_WITHIN = 0.05  # eV, the most uncertainty of a known barrier that no labels confirm
-# A label is at a point if it has its energy to within this many eV, and each distance to within this share.
+# A label is at a point if it has its energy to within this many eV, and each distance within this fraction.
 _SAME_ENERGY, _SAME_DISTANCE = 0.005, 0.04
 
 
@@ -48,10 +48,11 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
             coordinate=float(values[index]),
             relative_energy=float(energy[index]),
             uncertainty=float(force_sigmas[index]),
-            **({"new_conformer": True} if index in path.gaps else {}),
         )
         for index, positions in enumerate(path.positions)
     ]
+    for index in path.gaps:
+        frames[index].info["new_conformer"] = True
     points = [index for index in (path.reactant, path.saddle, path.product) if index is not None]
     quanta = {index: vibrations(system, path.positions[index]) for index in points}
     confirmed = [index for index in points if is_confirmed(system, path.positions[index])]
@@ -105,13 +106,9 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
             f"The model is unsure of {unsure.sum()} of the path's {len(unsure)} geometries, between "
             f"{values[unsure].min():.3g} and {values[unsure].max():.3g} {coordinate.unit}."
         )
-    doubted = np.flatnonzero(unsure)
-    chosen = {
-        *doubted[
-            diverse_subset(fingerprints(path.positions[doubted]), MOST_FLAGGED, np.random.default_rng(0))
-        ].tolist()
-    }
-    chosen |= {index for index in points if unsure[index]}
+    rows = np.flatnonzero(unsure)
+    diverse = diverse_subset(fingerprints(path.positions[rows]), MOST_FLAGGED, np.random.default_rng(0))
+    chosen = {*rows[diverse].tolist(), *(index for index in points if unsure[index])}
     return Profile(
         is_known=not objection,
         doubts=doubts,
@@ -139,13 +136,7 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
         ],
         measured_from=_baseline(system.atoms.numbers, path.positions[path.reactant], not start_fault),
         confirmed=tuple(
-            name
-            for name, index in (
-                ("reactant", path.reactant),
-                ("saddle", path.saddle),
-                ("product", path.product),
-            )
-            if index in confirmed
+            name for name in ("reactant", "saddle", "product") if getattr(path, name) in confirmed
         ),
     )
 

@@ -142,18 +142,16 @@ class _Geometry:
             return listed
         # Ends that were numbered apart seem to pass hydrogens between neighbours. A longer mechanism is
         # meant if it has no such strain, as a relay has not, or if the two already lie one on the other.
-        lies_on_start = _move(start.positions, listed.positions) < _move(
-            start.positions, fewest.positions, True
-        )
+        least_move = _move(start.positions, fewest.positions, align=True)
+        lies_on_start = _move(start.positions, listed.positions) < least_move
         bonds = start.adjacency, listed.adjacency
         is_meant = is_relay(*bonds) or (is_one_step(*bonds) and lies_on_start)
         return listed if is_meant else fewest
 
     def as_saddle(self, wells: list[BondGraph]) -> list[BondGraph]:
         """Its numberings as a guess beside each of some wells, with its half-made bonds counted as bonds."""
-        top = BondGraph(
-            bond_orders(bond_ratios(self.numbers, self._state.positions)) > 0.5, self._state.positions
-        )
+        positions = self._state.positions
+        top = BondGraph(bond_orders(bond_ratios(self.numbers, positions)) > 0.5, positions)
         orders = [fewest_changes(self.numbers, well, top, self._kinds) for well in wells]
         own = [with_same_hands(self._kinds, wells[0], top, np.arange(len(self.numbers)))]
         return [_in_order(top, order) for order in (own if self._is_in_order else []) + orders]

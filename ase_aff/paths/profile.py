@@ -103,11 +103,10 @@ def profile(
         top = int(result.energy.argmax()) if path.saddle is None else path.saddle
         marks = values[path.reactant], values[top], values[path.product]
         rng = np.random.default_rng(seed)
-        result = _with_free_energy(
-            result,
-            system,
-            *free_energy(system, along, path.positions, marks, temperature_K, time_ps, rng, progress),
+        free, unsure = free_energy(
+            system, along, path.positions, marks, temperature_K, time_ps, rng, progress
         )
+        result = _with_free_energy(result, system, free, unsure)
     for doubt in result.doubts:
         warnings.warn(doubt, AFFWarning, stacklevel=2)
     return result

@@ -27,7 +27,7 @@ def reaction_coordinate(
         )
     coordinate = Coordinate("distance", (*broken, *made), (1,) * len(broken) + (-1,) * len(made))
     first, last = coordinate.values(np.array([start, end])).tolist()
-    return Coordinate("distance", coordinate.terms, coordinate.signs, (first, last))
+    return replace(coordinate, span=(first, last))
 
 
 def with_margins(reaction: Coordinate) -> Coordinate:

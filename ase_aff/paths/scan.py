@@ -64,11 +64,10 @@ def _shortfalls(coordinate: Coordinate, scanned: np.ndarray) -> list[str]:
     values = coordinate.values(scanned)
     values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
     low, high = (coordinate.scale * end for end in coordinate.limits)
-    missed = (
-        high - low - np.ptp(values)
-        if coordinate.is_full_turn
-        else max(values.min() - low, high - values.max())
-    )
+    if coordinate.is_full_turn:
+        missed = high - low - np.ptp(values)
+    else:
+        missed = max(values.min() - low, high - values.max())
     if missed <= _UNREACHED * (high - low):
         return []
     return [

@@ -26,7 +26,7 @@ _DRAGGED_LIMIT = 3 * LOST  # each pull strains a geometry, which is unsure until
 _MOST_STEPS = 3  # elementary steps of one reaction
 _MOST_FRAMES, _FRAMES_AS_GUESSES = 200, 8  # of the training frames
 _IN_A_WELL = 0.1  # the share of a reaction's span at either end, whose frames are no guess at the top
-_STRIDE = 0.5  # Å: over this, a lead's force counts against it as energy
+_STRIDE = 0.5  # Å: over this, an unresolved point's force counts against it as energy
 _SAME_SHAPE = 0.01  # in every closeness: two guesses this alike lead to one saddle
 _LEAST_SHARE = 0.05  # of a coordinate's gradient in the imaginary modes, on a ridge across it
 _IMAGINARY = 20 * units.invcm  # a slower imaginary mode is a flat rotor, within any model's error
@@ -41,7 +41,7 @@ class Path:
     Attributes:
         saddle: The highest saddle, or None if none was found.
         gaps: The points that do not follow on from the one before, but are another conformer of it.
-        leads: Geometries (N, 3) where the search for a saddle, or a lower one, ended for want of labels.
+        unresolved: Geometries (N, 3) where the search for a saddle, or a lower one, ran out of labels.
         remarks: What the search could not do as it was asked, a sentence each.
     """
 
@@ -50,7 +50,7 @@ class Path:
     saddle: int | None
     product: int
     gaps: tuple[int, ...] = ()
-    leads: Sequence[np.ndarray] = ()
+    unresolved: Sequence[np.ndarray] = ()
     remarks: Sequence[str] = ()
 
 
@@ -78,7 +78,7 @@ def reaction_path(
     if steps is None:
         scanned = scan(system, reaction_coordinate(system.atoms.numbers, start, end), start, end)
         positions = np.array([search.well(start), *scanned[1:-1], search.well(end)])
-        return Path(positions, 0, None, len(positions) - 1, leads=search.leads(np.inf))
+        return Path(positions, 0, None, len(positions) - 1, unresolved=search.unresolved(np.inf))
     parts = [
         search.well(start, steps[0].positions[0])[None],
         *(step.positions for step in steps),
@@ -96,7 +96,7 @@ def reaction_path(
             "The guess at the saddle led to none that joins the two ends, so the barrier is that of the "
             "lowest saddle found without it."
         )
-    return Path(positions, 0, top, len(positions) - 1, tuple(gaps), search.leads(energies[top]), remarks)
+    return Path(positions, 0, top, len(positions) - 1, tuple(gaps), search.unresolved(energies[top]), remarks)
 
 
 def minimum_near(system: System, positions: np.ndarray, limit: float | None = None) -> np.ndarray:
@@ -129,8 +129,9 @@ def scan(
     if coordinate.is_full_turn:
         targets, end = targets - targets[0] + here, start
     else:
-        lead = np.linspace(here, targets[0], 2 + int(abs((here - targets[0]) / (targets[1] - targets[0]))))
-        start = _drag(system, coordinate, start[None], lead[None])[0, -1]
+        n_steps = int(abs((here - targets[0]) / (targets[1] - targets[0])))
+        approach = np.linspace(here, targets[0], 2 + n_steps)
+        start = _drag(system, coordinate, start[None], approach[None])[0, -1]
     (onward,) = _drag(system, coordinate, start[None], targets[None])
     back = _drag(system, coordinate, (onward[-1] if end is None else end)[None], targets[None, ::-1])[0, ::-1]
     restraint = Restraint.at(coordinate, targets, _FIRMNESS)
@@ -165,7 +166,7 @@ class _Search:
         before, after = (BondGraph.of(self._numbers, one).adjacency for one in (start, end))
         # A metal's other contacts come and go with the conformer.
         self._counted = covalent_pairs(self._numbers) | (before != after)
-        self._leads: list[list[np.ndarray]] = []  # each near a saddle, and then any ends of its descents
+        self._unresolved: list[list[np.ndarray]] = []  # each near a saddle, and then any ends of its descents
         self.has_used_a_guess = False
 
     def join(self, start: np.ndarray, end: np.ndarray, most: int) -> list[_Step] | None:
@@ -190,7 +191,7 @@ class _Search:
                 for well, given in ((first, start), (last, end))
                 if not (self._are_alike(well, given) or is_stationary(self._system, well))
             ]:
-                self._leads.append([saddle, *unfinished])
+                self._unresolved.append([saddle, *unfinished])
                 continue
             before = self.join(start, first, most - 1)
             after = None if before is None else self.join(last, end, most - 1 - len(before))
@@ -223,15 +224,15 @@ class _Search:
             return wells[-1]
         return at_rest[system.predict(np.array(at_rest)).energy.round(3).argmin()]
 
-    def leads(self, ceiling: float) -> list[np.ndarray]:
+    def unresolved(self, ceiling: float) -> list[np.ndarray]:
         """The geometries (N, 3) under an energy at which a search gave up, the lowest and stillest first."""
-        if not self._leads:
+        if not self._unresolved:
             return []
-        prediction = self._system.predict(np.array([lead[0] for lead in self._leads]), uncertainty=True)
+        prediction = self._system.predict(np.array([one[0] for one in self._unresolved]), uncertainty=True)
         likely_forces = np.abs(prediction.forces).max(axis=(1, 2)) + prediction.largest_uncertainty
         is_useful = (prediction.energy < ceiling) & (prediction.largest_uncertainty < _DRAGGED_LIMIT)
         ranking = (prediction.energy + _STRIDE * likely_forces).argsort()
-        return [positions for index in ranking[is_useful[ranking]] for positions in self._leads[index]]
+        return [positions for index in ranking[is_useful[ranking]] for positions in self._unresolved[index]]
 
     def _saddles(
         self, coordinate: Coordinate, start: np.ndarray, end: np.ndarray
@@ -257,7 +258,7 @@ class _Search:
             if is_saddle:
                 saddles.append(found)
             elif self._lies_between(found, start, end) and _is_on_a_ridge(system, found, coordinate):
-                self._leads.append([found])
+                self._unresolved.append([found])
         if not saddles:
             return []
         energies = system.predict(np.array(saddles)).energy

@@ -132,9 +132,8 @@ def _check_warm_enough(length: float, stiffness: float, temperature_K: float) ->
 def _slopes(system: System, coordinate: Coordinate, positions: np.ndarray) -> np.ndarray:
     """The energy's slope (n,) along the coordinate, at geometries on a path."""
     gradients = coordinate.evaluate(positions)[1]
-    return -(system.predict(positions).forces * gradients).sum(axis=(1, 2)) / np.square(gradients).sum(
-        axis=(1, 2)
-    )
+    forces = system.predict(positions).forces
+    return -(forces * gradients).sum(axis=(1, 2)) / np.square(gradients).sum(axis=(1, 2))
 
 
 def _sample(
@@ -190,11 +189,9 @@ def _gap_fillers(windows: Restraint, values: np.ndarray) -> np.ndarray:
     pairs = zip(order, np.roll(order, -1) if coordinate.is_full_turn else order[1:], strict=False)
     rows = []
     for first, second in pairs:
-        gap = (
-            (means[second] - means[first]) % (2 * np.pi)
-            if coordinate.is_full_turn
-            else means[second] - means[first]
-        )
+        gap = means[second] - means[first]
+        if coordinate.is_full_turn:
+            gap %= 2 * np.pi
         if gap > _WIDEST_SPACING * (widths[first] + widths[second]) / 2:
             # A gap is where the free energy curves down, and the new window must be stiffer than that.
             curvature = (slopes[second] - slopes[first]) / gap
@@ -239,24 +236,21 @@ def _analyse(
     partial = np.array([profile(np.delete(times, block)) for block in np.array_split(times, _BLOCKS)])
     errors = np.sqrt(_BLOCKS - 1) * (partial - partial[:, [reactant]]).std(axis=0)
     whole -= whole[reactant]
-    counts, doubts = (
-        np.histogram(values, edges, weights=weights)[0] for weights in (None, unsure.astype(float))
-    )
+    counts = np.histogram(values, edges)[0]
+    unsure_counts = np.histogram(values, edges, weights=unsure.astype(float))[0]
+    places = (means - low) % (2 * np.pi) if coordinate.is_full_turn else means
     return FreeEnergy(
         temperature_K,
         coordinate.scale * middles,
         whole,
         errors,
-        doubts / np.maximum(counts, 1),
+        unsure_counts / np.maximum(counts, 1),
         float(whole[top]),
         float(errors[top]),
         float(whole[product]),
         float(errors[product]),
         values.shape[1],
-        _least_overlap(
-            softmax(offsets - biases, axis=2),
-            (means - low) % (2 * np.pi) if coordinate.is_full_turn else means,
-        ),
+        _least_overlap(softmax(offsets - biases, axis=2), places),
     )
 
 
@@ -264,11 +258,11 @@ def _window_free_energies(biases: np.ndarray, start: np.ndarray) -> np.ndarray:
     """MBAR's f (W,) in kT, by Newton's method, from each sample's bias (samples, W) in every window."""
     offsets, each = start.copy(), len(biases) / biases.shape[1]
     for _ in range(200):
-        shares = softmax(offsets - biases, axis=1)
-        totals = shares.sum(axis=0)
+        weights = softmax(offsets - biases, axis=1)
+        totals = weights.sum(axis=0)
         if np.abs(totals / each - 1).max() < 1e-8:
             break
-        curvature = np.diag(totals * (1 + 1e-9) + 1e-9) - shares.T @ shares
+        curvature = np.diag(totals * (1 + 1e-9) + 1e-9) - weights.T @ weights
         step = np.linalg.solve(curvature, each - totals)
         # Far from the solution, neighbours may move by little against each other but all together by much.
         coupled = curvature < -1e-3 * each
@@ -277,11 +271,11 @@ def _window_free_energies(biases: np.ndarray, start: np.ndarray) -> np.ndarray:
     return offsets
 
 
-def _least_overlap(shares: np.ndarray, places: np.ndarray) -> float:
+def _least_overlap(weights: np.ndarray, places: np.ndarray) -> float:
     """Across the weakest cut between windows, given each one's claim (T, W, W) on each sample."""
     order = np.argsort(places)
-    flat = shares.reshape(-1, len(order))[:, order]
-    overlap = flat.T @ flat / len(shares)
+    flat = weights.reshape(-1, len(order))[:, order]
+    overlap = flat.T @ flat / len(weights)
     return float(min(overlap[:cut, cut:].sum() for cut in range(1, len(order))))
 
 
@@ -298,9 +292,8 @@ def _extremes(
         while True:
             near = np.arange(index - 2, index + 3)
             near = near % len(known) if coordinate.is_full_turn else near.clip(0, len(known) - 1)
-            if (lowest := int(near[energy[known[near]].argmin()])) == index or energy[
-                known[lowest]
-            ] == energy[known[index]]:
+            lowest = int(near[energy[known[near]].argmin()])
+            if energy[known[lowest]] == energy[known[index]]:
                 return index
             index = lowest
 

@@ -11,7 +11,6 @@ from ase_aff.learning.explorers.thermal import ThermalExplorer
 from ase_aff.learning.run import Run
 from ase_aff.learning.settings import Settings
 from ase_aff.molecule.bonds import bond_ratios
-from ase_aff.molecule.integrity import Integrity
 from ase_aff.progress import silent
 
 
@@ -63,15 +62,15 @@ def test_walkers_that_blow_up_go_back_and_offer_only_whole_molecules(
     ],
 )
 def test_a_strained_molecule_is_whole_but_a_torn_or_fused_one_is_not(atoms, pair, whole, spoilt):
-    integrity = Integrity.of([atoms])
+    is_whole = Targets([atoms]).is_whole
     for distance in (whole, spoilt):
         moved = atoms.copy()
         moved.set_distance(*pair, distance, fix=0)
-        assert integrity.holds(moved.positions) == (distance == whole)
+        assert is_whole(moved.positions) == (distance == whole)
 
 
 def test_a_cluster_that_has_evaporated_is_torn():
     dimer = create_s22_system("Water_dimer")
     shift = np.array([[0, 0, 0]] * 3 + [[1, 0, 0]] * 3)
-    assert Integrity.of([dimer]).holds(dimer.positions + 0.5 * shift)
-    assert not Integrity.of([dimer]).holds(dimer.positions + 3 * shift)
+    assert Targets([dimer]).is_whole(dimer.positions + 0.5 * shift)
+    assert not Targets([dimer]).is_whole(dimer.positions + 3 * shift)

@@ -17,7 +17,7 @@ from ase_aff.paths.search import Path, reaction_path
 from ase_aff.progress import Progress
 from ase_aff.wording import with_error
 
-_MOST_LEADS = 2  # of a round's labels, for each reaction
+_MOST_UNRESOLVED = 2  # of a round's labels, for each reaction
 _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
 
 
@@ -40,10 +40,10 @@ def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> li
         for index, source in notable:
             if index is not None and not is_confirmed(system, path.positions[index]):
                 take(path.positions[index], source)
-        n_leads = 0
-        for lead in path.leads:
-            if n_leads < _MOST_LEADS:
-                n_leads += take(lead, "path")
+        n_taken = 0
+        for positions in path.unresolved:
+            if n_taken < _MOST_UNRESOLVED:
+                n_taken += take(positions, "path")
     return candidates
 
 
