@@ -124,7 +124,14 @@ def learn(
     guiding = None if guide is None else as_guide(guide)
     beginning = read_start(start, chosen)
     first = beginning.geometries[0]
-    ends = read_ends(first, product, smiles=product_smiles, saddle=saddle, keep_order=keep_order)
+    ends = read_ends(
+        first,
+        product,
+        smiles=product_smiles,
+        saddle=saddle,
+        keep_order=keep_order,
+        origin=beginning.origins[0],
+    )
     first.positions = ends.start
     wanted = Targets.read(first, ends, coordinates, conformers)
     with open_folder(directory, "learn") as folder, Labeller(folder, chosen, execution, progress) as labeller:

@@ -11,7 +11,7 @@ from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import formula_of
 from ase_aff.paths.result import Profile
-from ase_aff.paths.search import STATIONARY, SURE_OF_A_WELL, Path, is_stationary
+from ase_aff.paths.search import STATIONARY, SURE_AT_REST, Path, is_stationary
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
 from ase_aff.wording import in_milli
@@ -57,7 +57,7 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
     quanta = {index: vibrations(system, path.positions[index]) for index in points}
     confirmed = [index for index in points if is_confirmed(system, path.positions[index])]
     for end in (path.reactant, path.product):  # where a relaxation gave up
-        unsure[end] |= force_sigmas[end] > SURE_OF_A_WELL and not is_stationary(system, path.positions[end])
+        unsure[end] |= force_sigmas[end] > SURE_AT_REST and not is_stationary(system, path.positions[end])
     unsure[confirmed] = False
 
     def above_reactant(index: int | None) -> tuple[float, float, float]:
@@ -75,7 +75,8 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
     product_fault = _fault_of_end(system, path.positions[path.product], "product", unsure[path.product])
     barrier = above_reactant(path.saddle)
     reaction = above_reactant(None if start_fault or product_fault else path.product)
-    is_vague = barrier[1] > _KNOWN_WITHIN
+    unconfirmed = [index for index in points[:-1] if index not in confirmed]  # the reactant and any saddle
+    is_vague = barrier[1] > _KNOWN_WITHIN or (force_sigmas[unconfirmed] > SURE_AT_REST).any()
     if path.saddle is None:
         objection = (
             "The search for a saddle failed: no point with exactly one imaginary frequency joins the two "
@@ -89,9 +90,7 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
         )
     elif start_fault:
         objection = "The barrier is not known, since there is no minimum to measure it from."
-    elif unsure[[path.reactant, path.saddle]].any() or (
-        is_vague and {path.reactant, path.saddle} - {*confirmed}
-    ):
+    elif unconfirmed and (is_vague or unsure[unconfirmed].any()):
         objection = (
             f"The barrier is not known: the model's guess of {in_milli(abs(barrier[0]))} ± "
             f"{in_milli(barrier[1])} meV rests on a saddle or an end that it is unsure of. Label the "

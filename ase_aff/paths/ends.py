@@ -18,7 +18,7 @@ from ase_aff.molecule.states import BondGraph, bond_orders, is_between
 from ase_aff.paths.docking import are_apart, docked
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate
 from ase_aff.readers.starts.shape import check_shapes
-from ase_aff.readers.starts.smiles import atoms_from_smiles
+from ase_aff.readers.starts.smiles import ORIGIN, atoms_from_smiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,9 @@ def read_ends(
     smiles: str | Sequence[str] | None = None,
     saddle: Frames | Atoms | None = None,
     keep_order: bool = False,
+    origin: str = "",
 ) -> Ends:
-    """Check the products and guesses, and number them as the unwrapped `start` is."""
+    """Check the products and guesses, and number them as the unwrapped `start` is, which has this origin."""
     products, saddles = _read(start, product, "product"), _read(start, saddle, "saddle")
     for text in [smiles] if isinstance(smiles, str) else smiles or ():
         products.append(_Geometry(start, atoms_from_smiles(text), f"the product {text}", is_built=True))
@@ -78,7 +79,7 @@ def read_ends(
         for end, well in zip(products, wells[1:], strict=True)
     ]
     # A user who holds the start in place means it to stay there.
-    is_loose = products and not start.constraints and are_apart(numbers, first)
+    is_loose = products and not start.constraints and (origin.startswith(ORIGIN) or are_apart(numbers, first))
     return Ends(
         docked(numbers, first, wells[1]) if is_loose else start.positions,
         ends,

@@ -18,8 +18,8 @@ from ase_aff.sampling.stationary import descend, normal_modes, refine, relax, vi
 
 SCAN_POINTS = 37
 STATIONARY = 0.05  # eV/Å: with no larger force, a geometry counts as a minimum or a saddle
-# eV/Å. A reaction's threshold allows for its barrier. In a soft well, so unsure a force may be all the slope.
-SURE_OF_A_WELL = 3 * STATIONARY
+# eV/Å. A reaction's threshold allows for its barrier. At a point of rest, so unsure a force may hide a slope.
+SURE_AT_REST = 3 * STATIONARY
 SAME_ENERGY = 1e-4  # eV, between two finds of one point
 _FIRMNESS = 4  # times a coordinate's usual stiffness, so that a scan stays on the sharpest barrier
 _DRAGGED_LIMIT = 3 * LOST  # each pull strains a geometry, which is unsure until it has relaxed
@@ -212,7 +212,7 @@ class _Search:
             alike = (one for one in self._numbered_like(labels, given) if self._are_alike(one, given))
             starts += [one for one in (reached, next(alike, None)) if one is not None]
         sigmas = system.uncertainty(np.array(starts))
-        limit = min(system.threshold, max(SURE_OF_A_WELL, 2 * sigmas.min()))
+        limit = min(system.threshold, max(SURE_AT_REST, 2 * sigmas.min()))
         starts = [one for one, sigma in zip(starts, sigmas, strict=True) if sigma <= limit] or [given]
         wells = [one for start in starts if self._are_alike(one := minimum_near(system, start, limit), given)]
         if not wells:

@@ -104,8 +104,13 @@ def free_energy(
         progress("Placing windows", pilot, _PILOTS)
         run = _sample(system, windows, positions, temperature_K, _PILOT_PS, rng, lambda *_: None)
         positions, added = run.last, _gap_fillers(windows, run.values[len(run.values) // 3 :])
-        if not len(added) or len(positions) + len(added) > 2 * _MOST_WINDOWS:
+        if not len(added):
             break
+        if len(positions) + len(added) > _MOST_WINDOWS:
+            raise AFFError(
+                f"Even {_MOST_WINDOWS} umbrella windows would not overlap at {temperature_K:g} K. Take a "
+                "higher temperature; or leave it out, and see whether the model knows the path."
+            )
         windows = Restraint(
             coordinate, np.r_[windows.centres, added[:, 1]], np.r_[windows.stiffness, added[:, 2]]
         )

@@ -1,5 +1,7 @@
 """Which mechanism the ends of a reaction mean, before any label."""
 
+import re
+
 import ase.io
 import numpy as np
 import pytest
@@ -134,3 +136,13 @@ def test_bad_input(options, message, tmp_path):
     with pytest.raises(AFFError, match=message):
         learn(enol(0), "xtb", directory=tmp_path, **options)
     assert not (tmp_path / "labels.db").exists()
+
+
+@pytest.mark.parametrize(("before", "after"), [("CBr.[Cl-]", "CCl.[Br-]"), ("CI.[Br-]", "CBr.[I-]")])
+def test_a_substitution_from_two_smiles_begins_at_the_back(before, after, tmp_path):
+    pending = learn(
+        atoms_from_smiles(before), QueueReference(), product_smiles=after, directory=tmp_path
+    ).pending
+    start, product = (read_frames(path)[0] for path in pending[:2])
+    assert start.get_angle(1, 0, 2) > 150 and product.get_angle(1, 0, 2) > 150
+    assert re.search(r"breaks C0–\w+1 and makes C0–\w+2\.", (tmp_path / "run.log").read_text())

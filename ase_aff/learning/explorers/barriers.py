@@ -60,7 +60,7 @@ def barrier_report(profile: Profile, n_labels: int) -> str:
     if not profile.is_known:
         if math.isnan(profile.reaction_energy) and not profile.unsure[[0, -1]].any():
             more = f"Check that both ends are minima at this level of theory. If so: {more}"
-        return f"{along} is not known. {profile.doubts[0]} {more}"
+        return f"{along} is not known. {' '.join(profile.doubts)} {more}"
     barrier = with_error(profile.barrier, profile.barrier_uncertainty)
     found = f"{along} is {barrier} meV, measured from {profile.measured_from}."
     if missing := [name for name in ("reactant", "saddle", "product") if name not in profile.confirmed]:

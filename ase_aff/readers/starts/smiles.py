@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.geometry.electrons import ElectronicState, set_guess
+from ase_aff.molecule.bonds import covalent_pairs
 from ase_aff.readers.elements import atoms_of
 from ase_aff.readers.limits import check_atoms
 
+ORIGIN = "the SMILES "  # how the origin of such a geometry begins
 _GAP = 2.5  # Å, between the molecules of a cluster
+_GAP_IN_RADII = 3  # or more for large atoms, which would be bonded across it
 
 
 def atoms_from_smiles(smiles: str) -> Atoms:
@@ -23,7 +27,7 @@ def atoms_from_smiles(smiles: str) -> Atoms:
             f"A SMILES needs RDKit, which cannot be imported ({error}). "
             "Install it with: pip install 'ase-aff[rdkit]'"
         ) from error
-    origin = f"the SMILES {smiles}"
+    origin = ORIGIN + smiles
     with rdBase.BlockLogs():
         try:
             molecule = _parsed(smiles, origin)
@@ -85,11 +89,13 @@ def _in_a_row(molecule: Any) -> np.ndarray:
                 "the metal, as in [NH3]->[Ag+]<-[NH3]"
             )
     positions = np.zeros((molecule.GetNumAtoms(), 3))
-    edge = 0.0
+    numbers = np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()])
+    largest = covalent_radii[numbers[covalent_pairs(numbers).diagonal()]].max(initial=0)  # of the non-metals
+    edge, gap = 0.0, max(_GAP, _GAP_IN_RADII * largest)
     for part, indices in zip(parts, members, strict=True):
         own = embedded(part)
         positions[list(indices)] = own = own - own[own[:, 0].argmin()] + edge
-        edge = own[own[:, 0].argmax()] + [_GAP, 0, 0]
+        edge = own[own[:, 0].argmax()] + [gap, 0, 0]
     return positions
 
 
