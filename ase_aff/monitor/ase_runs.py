@@ -4,6 +4,7 @@ from typing import Any
 
 from ase import Atoms
 from ase.md.md import MolecularDynamics
+from ase.md.switch_langevin import SwitchLangevin
 from ase.mep.neb import NEBOptimizer
 from ase.optimize.basin import BasinHopping
 from ase.optimize.optimize import Dynamics, Optimizer
@@ -14,11 +15,11 @@ from ase_aff.errors import AFFError
 from ase_aff.references.wrappers import calculators_in
 
 # ASE's drivers that do not use its common loop, the one that reads `max_steps` at every step.
-_WITH_OWN_LOOP = (BasinHopping, NEBOptimizer, SciPyOptimizer, SciPyGradientlessOptimizer)
+_WITH_OWN_LOOP = (BasinHopping, NEBOptimizer, SciPyOptimizer, SciPyGradientlessOptimizer, SwitchLangevin)
 
 
 def can_be_stopped(dyn: Any) -> bool:
-    return isinstance(dyn, Dynamics) and not isinstance(dyn, _WITH_OWN_LOOP)
+    return isinstance(dyn, Dynamics | MolecularDynamics) and not isinstance(dyn, _WITH_OWN_LOOP)
 
 
 def shows_every_step(dyn: Any) -> bool:
