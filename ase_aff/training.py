@@ -4,12 +4,12 @@ import warnings
 from bisect import bisect_right
 from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ase_aff.arguments import check_seed
+from ase_aff.arguments import check_seed, require_positive
 from ase_aff.data import checks
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
@@ -217,10 +217,7 @@ def check_size(max_frames: Any, memory_limit_gb: Any) -> None:
         raise AFFError(
             f"Cannot train on {max_frames!r} frames. Ask for a whole number, {MIN_FRAMES} or more."
         )
-    if memory_limit_gb is not None and not (
-        isinstance(memory_limit_gb, Real) and 0 < float(memory_limit_gb) < np.inf
-    ):
-        raise AFFError(f"memory_limit_gb must be a number above zero, not {memory_limit_gb!r}.")
+    require_positive(memory_limit_gb=memory_limit_gb)
 
 
 def _check_warm_start(earlier: Any, method: str, domain: Domain) -> None:

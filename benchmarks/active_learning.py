@@ -20,7 +20,7 @@ from tblite.ase import TBLite
 
 import ase_aff
 from ase_aff.data.labels import Labels
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 from benchmarks.common import RMD17, frames_of, result_file, write_table
 
 TEMPERATURE_K = 500

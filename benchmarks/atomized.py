@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import ase_aff
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 from ase_aff.evaluation.scores import PER_EV
 from ase_aff.models.atomized.estimators import ESTIMATORS
 from benchmarks.common import frames_of, write_table

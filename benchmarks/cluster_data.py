@@ -5,7 +5,7 @@ import numpy as np
 from ase import Atoms
 from ase.optimize import LBFGS
 
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 from benchmarks.common import result_file
 from tests.support import labelled, packed, xtb_calculator
 

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.optimize import LBFGS
 
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 from benchmarks.common import result_file
 
 N_FRAMES, STEPS_BETWEEN, TIMESTEP_FS, TEMPERATURE_K = 250, 5, 2.0, 500

@@ -17,8 +17,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 import ase_aff
-from ase_aff.dynamics import start_dynamics
-from ase_aff.dynamics.thermal import vibrational_part
+from ase_aff.dynamics.thermal import start_dynamics, vibrational_part
 from ase_aff.spectra.dynamics import power_spectra
 from ase_aff.spectra.infrared import KM_PER_MOL
 from benchmarks.common import frames_of, result_file, run_cases

@@ -11,7 +11,7 @@ from ase import units
 from scipy.spatial.distance import pdist
 
 import ase_aff
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 from benchmarks.common import RMD17, frames_of, write_table
 
 SAMPLE_EVERY = 100

@@ -185,3 +185,11 @@ def test_bad_arguments_are_refused(atoms, tmp_path):
         atoms.calc.set(xc="PBE")
     with pytest.raises(AFFError, match="no atoms yet"):
         atoms.calc.get_forces()
+
+
+def test_a_hessian_in_another_order_leaves_the_last_results_alone(methanol_model):
+    atoms = methanol_model._parts.domain.example()
+    atoms.calc = AFFCalculator(methanol_model)
+    atoms.get_forces()
+    atoms.calc.get_hessian(atoms[::-1])
+    assert atoms.get_dipole_moment() == pytest.approx(methanol_model.predict(atoms).dipole[0])

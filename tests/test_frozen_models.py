@@ -1,5 +1,8 @@
 """Model files of every released format version still load and predict the same."""
 
+from dataclasses import replace
+
+import h5py
 import numpy as np
 import pytest
 from ase import Atoms
@@ -7,6 +10,7 @@ from ase import Atoms
 from ase_aff import load
 from ase_aff.data.container import FORMAT_VERSION
 from ase_aff.models.methods import METHODS
+from ase_aff.models.model import as_model, parts_of
 from tests.support import ROOT
 
 FOLDER = ROOT / "tests" / "frozen"
@@ -31,3 +35,12 @@ def test_a_frozen_model_predicts_what_it_did(path):
         np.testing.assert_allclose(prediction.dipole, frozen["dipole"], rtol=0, atol=1e-6)
     else:
         assert prediction.dipole is None
+
+
+@pytest.mark.parametrize("name", ["conservative-v2", "guided-v2", "atomized-v2", "blended-v3"])
+def test_a_model_is_saved_in_its_lowest_format_and_stays_a_draft(name, tmp_path):
+    parts = parts_of(load(FOLDER / f"{name}.aff"))
+    as_model(replace(parts, is_draft=True)).save(tmp_path / "draft.aff")
+    assert parts_of(load(tmp_path / "draft.aff")).is_draft and not parts.is_draft
+    with h5py.File(tmp_path / "draft.aff") as file:
+        assert name.endswith(f"-v{file.attrs['format_version']}")

@@ -1,12 +1,14 @@
 """Imports run one way, even inside functions, and no part touches the private names of another."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import ase_aff
+from ase_aff.models.methods import METHODS
 from tests.support import ROOT
 
 # A part may import from itself, from its own line and from the lines above.
@@ -74,6 +76,77 @@ def test_no_module_imports_from_a_later_layer():
 )
 def test_each_spelling_of_a_wrong_import_is_seen(source):
     assert wrong_way(source, "ase_aff.readers.reading") == ["training"]
+
+
+# All else serves any domain, and so knows nothing of bonds or atom order.
+MOLECULAR = (
+    "molecule/",
+    "domains/",
+    "data/checks/",
+    "readers/",
+    "paths/",
+    *(f"models/{name}/" for name in ("conservative", "atomized", "dipoles")),
+    *(f"learning/explorers/{name}.py" for name in ("targets", "torsions", "conformers")),
+)
+
+
+def imported_modules(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def knows_of_bonds(tree):
+    imports = any(name.startswith("ase_aff.molecule") for name in imported_modules(tree))
+    return imports or any(getattr(node, "attr", "") == "molecule" for node in ast.walk(tree))
+
+
+def knows_of_a_method(tree):
+    packages = tuple(f"ase_aff.models.{name}" for name in METHODS)
+    imports = any(name.startswith(packages) for name in imported_modules(tree))
+    return imports or any(isinstance(node, ast.Constant) and node.value in METHODS for node in ast.walk(tree))
+
+
+def files_where(is_true, except_for):
+    package = ROOT / "ase_aff"
+    paths = {path.relative_to(package).as_posix(): path for path in package.rglob("*.py")}
+    names = [name for name in paths if not name.startswith(except_for)]
+    return [name for name in names if is_true(ast.parse(paths[name].read_text("utf-8")))]
+
+
+def test_shared_code_knows_nothing_of_bonds_or_atom_order():
+    assert not files_where(knows_of_bonds, except_for=MOLECULAR)
+
+
+def test_only_the_models_know_a_method_by_name():
+    assert not files_where(knows_of_a_method, except_for=("models/", "__init__.py"))
+
+
+@pytest.mark.parametrize(
+    ("check", "source"),
+    [
+        (knows_of_bonds, "from ase_aff.molecule.bonds import radius_sums"),
+        (knows_of_bonds, "domain.molecule.firm"),
+        (knows_of_a_method, "from ase_aff.models import conservative"),
+        (knows_of_a_method, "model.method == 'atomized'"),
+    ],
+)
+def test_each_way_of_knowing_too_much_is_seen(check, source):
+    assert check(ast.parse(source))
+
+
+def test_the_models_import_each_other_in_no_circle():
+    paths = (ROOT / "ase_aff" / "models").rglob("*.py")
+    trees = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+        for path in paths
+    }
+    graph = {
+        module: {name.rpartition(".")[0] for name in imported_modules(tree)} for module, tree in trees.items()
+    }
+    TopologicalSorter(graph).prepare()
 
 
 def is_private(name):

@@ -18,7 +18,7 @@ from ase.optimize.sciopt import SciPyFminBFGS
 
 from ase_aff import AFFCalculator, AFFError, AFFWarning, UncertaintyMonitor, read_frames
 from ase_aff.data.labels import labels_of
-from ase_aff.dynamics import start_dynamics
+from ase_aff.dynamics.thermal import start_dynamics
 
 HYDROXYL_H = 3
 

@@ -26,6 +26,7 @@ def run(args: argparse.Namespace) -> None:
     import ase.io
 
     from ase_aff import demo, train
+    from ase_aff.geometry.geometries import copy_geometry
 
     check_writable(MODEL, overwrite=args.overwrite or demo.is_demo_model(MODEL))
     check_writable(PLOT)
@@ -39,11 +40,12 @@ def run(args: argparse.Namespace) -> None:
         print(f"\nWrote {MODEL}.")
         print_table(validation_rows(model.validation))
         print(f"\nRunning {demo.TIME_PS} ps of Langevin dynamics at {demo.TEMPERATURE_K} K.", flush=True)
-        atoms, history = demo.run_demo_dynamics(model, frames[0], progress)
+        md = demo.demo_run(model, frames[0])
+        md.run(progress)
     title = f"Aspirin at {demo.TEMPERATURE_K} K, from a model of {len(frames)} GFN2-xTB frames"
-    history.plot(PLOT, threshold=model.validation.threshold, title=title)
+    md.history.plot(PLOT, threshold=model.validation.threshold, title=title)
     with atomic_write(GEOMETRY) as scratch:
-        ase.io.write(scratch, atoms)
+        ase.io.write(scratch, copy_geometry(md.atoms))
 
     print(f"\nWrote {PLOT}, with energy and uncertainty against time, and the last geometry, {GEOMETRY}.")
     print("\nNext:")

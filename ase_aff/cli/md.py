@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
             return
     try:
         with progress_bars(args.quiet) as progress:
-            monitor = md.run(output, flagged, threshold=args.threshold, stop=args.stop, progress=progress)
+            monitor = md.run(progress, output, flagged, args.threshold, args.stop)
     except KeyboardInterrupt:
         print(f"{output} holds the run up to step {md.steps_done}. Continue it with --resume.")
         raise

@@ -5,17 +5,13 @@ scripts/make_demo_data.py in the repository makes the frames.
 
 from importlib import resources
 
-import numpy as np
 from ase import Atoms
 
-from ase_aff.calculator import AFFCalculator
-from ase_aff.dynamics import History, run_dynamics, start_dynamics
+from ase_aff.dynamics.job import MDRun
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState, set_state
-from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.model import Model, load, parts_of
-from ase_aff.progress import Progress
 from ase_aff.readers.reading import read_frames
 
 SOURCE = "the demo's frames"
@@ -41,12 +37,8 @@ def is_demo_model(path: PathLike) -> bool:
         return False
 
 
-def run_demo_dynamics(model: Model, start: Atoms, progress: Progress) -> tuple[Atoms, History]:
-    """The last geometry and the history of a Langevin run."""
-    atoms = copy_geometry(start)
-    atoms.calc = AFFCalculator(model)
-    dynamics = start_dynamics(
-        atoms, temperature_K=TEMPERATURE_K, timestep_fs=TIMESTEP_FS, rng=np.random.default_rng(0)
-    )
-    history = run_dynamics(dynamics, round(1000 * TIME_PS / TIMESTEP_FS), progress=progress)
-    return copy_geometry(atoms), history
+def demo_run(model: Model, start: Atoms) -> MDRun:
+    """A Langevin run that is ready to start."""
+    steps = round(1000 * TIME_PS / TIMESTEP_FS)
+    settings = {"temperature_K": TEMPERATURE_K, "timestep_fs": TIMESTEP_FS, "total_steps": steps}
+    return MDRun.new(model, start, settings, seed=0)

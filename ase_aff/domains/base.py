@@ -24,27 +24,25 @@ class Domain(ABC):
         name: What messages call it, such as "C9H8O4".
         n_atoms: The size of a frame.
         freedoms: A frame's internal degrees of freedom.
-        is_reactive: Whether any bond changes.
         keeps_cell: Whether the cell is part of a geometry. If not, it only serves to unwrap the atoms.
+        groups: The sets of equivalent atoms.
+        bonds: (B, 2) the pairs that are bonded in any state.
+        changing_bonds: (C, 2) those of them that some state lacks.
+        is_reactive: Whether there are any such.
+        is_cluster: Whether it has several molecules, which may drift apart.
         molecule: The bonds and symmetry, for the molecular methods and for reactions alone.
     """
 
     name: str
     n_atoms: int
     freedoms: int
+    groups: tuple[tuple[int, ...], ...]
+    bonds: np.ndarray
+    changing_bonds: np.ndarray
     is_reactive: bool
     keeps_cell = False
+    is_cluster: bool
     molecule: Molecule
-
-    @property
-    @abstractmethod
-    def groups(self) -> tuple[tuple[int, ...], ...]:
-        """The sets of equivalent atoms."""
-
-    @property
-    @abstractmethod
-    def changing_bonds(self) -> np.ndarray:
-        """The pairs (B, 2) that are bonded in some states and not in others."""
 
     @abstractmethod
     def matcher(self, *, follows_a_run: bool = False) -> Matcher:

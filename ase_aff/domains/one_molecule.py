@@ -10,13 +10,18 @@ from ase import Atoms
 from ase_aff.data.container import Tree, stored_fields
 from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain, IsWhole
+from ase_aff.errors import AFFError
 from ase_aff.geometry.electrons import ElectronicState
+from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.molecule.alignment import align_frames
+from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.integrity import Integrity
 from ase_aff.molecule.matching import Matcher
-from ase_aff.molecule.periodic import image_distances, is_periodic, unwrap
+from ase_aff.molecule.periodic import image_distances, is_condensed, is_periodic, unwrap
 from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import Molecule, formula_of
+from ase_aff.molecule.thresholds import OVERLAPPING
 from ase_aff.wording import counted, named
 
 KnownStates = Sequence[BondGraph]
@@ -25,11 +30,18 @@ KnownStates = Sequence[BondGraph]
 class OneMolecule(Domain):
     """Accepts frames of one formula and its bonds, in any atom order, and unwraps them from any cell."""
 
+    # These need no molecule, and so serve before one is found.
+    align = staticmethod(align_frames)
+    fingerprints = staticmethod(fingerprints)
+    unwrap = staticmethod(unwrap)
+
     def __init__(self, molecule: Molecule, state: ElectronicState | None = None) -> None:
         self.molecule, self._state = molecule, state or ElectronicState()
         self.name, self.is_reactive = molecule.formula, molecule.is_reactive
         self.n_atoms = len(molecule.numbers)
-        self.freedoms = freedoms(self.n_atoms)
+        self.freedoms, self.groups = freedoms(self.n_atoms), molecule.pe_sets
+        self.bonds, self.changing_bonds = molecule.bonds, np.argwhere(np.triu(molecule.changing))
+        self.is_cluster = len(molecule.fragments) > 1
 
     @classmethod
     def found_in(cls, data: Stack, more: np.ndarray | None = None, states: KnownStates = ()) -> Self:
@@ -45,28 +57,14 @@ class OneMolecule(Domain):
     def stored(self) -> Tree:
         return {"molecule": stored_fields(self.molecule)}
 
-    @property
-    def groups(self) -> tuple[tuple[int, ...], ...]:
-        return self.molecule.pe_sets
-
-    @property
-    def changing_bonds(self) -> np.ndarray:
-        return np.argwhere(np.triu(self.molecule.changing))
-
     def matcher(self, *, follows_a_run: bool = False) -> Matcher:
         return Matcher(self.molecule, self._state, follows_a_run=follows_a_run)
-
-    def unwrap(self, atoms: Atoms) -> np.ndarray:
-        return unwrap(atoms)
 
     def image_gap(self, atoms: Atoms, unwrapped: np.ndarray) -> float:
         return image_distances(atoms, unwrapped).min() if is_periodic(atoms) else np.inf
 
     def integrity(self, seen: np.ndarray, reach: float = 0.0) -> IsWhole:
         return Integrity(self.molecule, seen, reach).holds
-
-    def fingerprints(self, positions: np.ndarray) -> np.ndarray:
-        return fingerprints(positions)
 
     def example(self) -> Atoms:
         return Atoms(self.molecule.numbers, self.molecule.reference)
@@ -84,7 +82,7 @@ class OneMolecule(Domain):
     def describe(self) -> dict[str, str]:
         molecule = self.molecule
         rows = {"Molecule": f"{self.name}: {self.n_atoms} atoms, {counted(len(molecule.bonds), 'bond')}"}
-        if len(molecule.fragments) > 1:
+        if self.is_cluster:
             counts = Counter(formula_of(molecule.numbers[list(atoms)]) for atoms in molecule.fragments)
             rows["A cluster of"] = ", ".join(f"{count} {formula}" for formula, count in counts.items())
         rows["Charge and spin"] = str(self._state)
@@ -93,3 +91,16 @@ class OneMolecule(Domain):
             rows["Bonds that change"] = ", ".join(named(molecule.numbers, one) for one in self.changing_bonds)
             rows["States"] = states if molecule.is_closed else f"{states}, which are not all"
         return rows
+
+
+def isolated(frame: Atoms, origin: str, state: ElectronicState | None = None) -> Atoms:
+    """The molecule in one piece with no cell, constraint or label, and in `state` where it states none."""
+    positions = unwrap(frame)
+    if is_condensed(frame, positions):
+        raise AFFError(f"{origin} is a crystal or another periodic system. Give one molecule or cluster.")
+    if len(frame) > 1 and (closest := bond_ratios(frame.numbers, positions)).min() < OVERLAPPING:
+        first, second = np.unravel_index(closest.argmin(), closest.shape)
+        raise AFFError(
+            f"Atoms {first} and {second} of {origin} overlap. Check the geometry, and that it is in Å."
+        )
+    return copy_geometry(frame, positions, state=state, cell=False)

@@ -24,7 +24,7 @@ class History:
     force_uncertainty: list[float] = field(default_factory=list)  # of the least certain component
 
     def add(self, frame: Atoms) -> None:
-        """Append a frame as `run_dynamics` records it."""
+        """Append a frame as a run records it."""
         # Not get_potential_energy: its check that the atoms are unchanged costs as much as a step.
         energy = frame.calc.results["energy"]
         self.steps.append(int(frame.info["step"]))

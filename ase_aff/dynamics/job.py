@@ -1,18 +1,21 @@
 """A monitored run that keeps its settings in its trajectory, so that it can be continued from there."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_aff.calculator import AFFCalculator
 from ase_aff.data.consistency import level_key
+from ase_aff.data.placeholders import PREDICTED_ENERGY
 from ase_aff.dynamics.history import History
-from ase_aff.dynamics.running import run_dynamics, start_dynamics
-from ase_aff.dynamics.trajectory import recover
+from ase_aff.dynamics.thermal import start_dynamics
+from ase_aff.dynamics.trajectory import appending_to, recover
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.model import Model, parts_of
@@ -95,10 +98,15 @@ class MDRun:
         return self.history.steps[-1] if self.history.steps else 0
 
     def run(
-        self, trajectory: Path, flagged: Path, *, threshold: float | None, stop: bool, progress: Progress
+        self,
+        progress: Progress,
+        trajectory: Path | None = None,
+        flagged: Path | None = None,
+        threshold: float | None = None,
+        stop: bool = False,
     ) -> UncertaintyMonitor:
-        """Run up to the total number of steps, adding to `trajectory`, `flagged` and the history."""
-        settings = self.settings
+        """Run up to the total number of steps. Every `interval`-th and the last are recorded."""
+        settings, history = self.settings, self.history
         dyn = start_dynamics(
             self.atoms,
             temperature_K=settings.temperature_K,
@@ -112,17 +120,42 @@ class MDRun:
             self.atoms.constraints = [*self.atoms.constraints, Sphere(settings.confine)]
         dyn.nsteps = self.steps_done
         monitor = UncertaintyMonitor(dyn, threshold, flagged, stop)
-        level = {_LEVEL: theory} if (theory := self.atoms.calc.model.theory) else {}
-        run_dynamics(
-            dyn,
-            0 if monitor.stopped else max(settings.total_steps - self.steps_done, 0),
-            trajectory=trajectory,
-            interval=settings.interval,
-            progress=progress,
-            history=self.history,
-            notes=lambda: {**asdict(settings), **level, "rng_state": _rng_as_text(self.rng)},
-        )
+        first_step, first_time_ps = self.steps_done, history.time_ps[-1] if history.steps else 0.0
+        steps = 0 if monitor.stopped else max(settings.total_steps - first_step, 0)
+        with appending_to(trajectory) if trajectory else nullcontext() as write:
+            for finished in dyn.irun(steps):
+                is_recorded = dyn.nsteps == first_step and history.steps
+                if is_recorded or (dyn.nsteps % settings.interval and not finished):
+                    continue
+                time_ps = first_time_ps + (dyn.nsteps - first_step) * dyn.dt / (1000 * units.fs)
+                frame = self._snapshot(dyn.nsteps, round(time_ps, 9))
+                if write:
+                    write(frame)
+                history.add(frame)
+                progress("Dynamics", dyn.nsteps, dyn.nsteps if finished else first_step + steps)
         return monitor
+
+    def _snapshot(self, step: int, time_ps: float) -> Atoms:
+        """A copy with the model's results, and in `info` its uncertainties and all it takes to resume."""
+        calculator = self.atoms.calc
+        frame = copy_geometry(self.atoms, state=parts_of(calculator.model).data.state, motion=True)
+        # ASE could not read a file that listed the sphere among its constraints.
+        for sphere in [one for one in frame.constraints if isinstance(one, Sphere)]:
+            frame.constraints.remove(sphere)
+            frame.info["sphere_energy"] = sphere.adjust_potential_energy(frame)
+        sigmas, results = calculator.get_property("forces_uncertainty", self.atoms), calculator.results
+        frame.info |= {"step": step, "time_ps": time_ps, **asdict(self.settings)}
+        if calculator.model.theory:
+            frame.info[_LEVEL] = calculator.model.theory
+        frame.info |= {
+            "rng_state": _rng_as_text(self.rng),
+            PREDICTED_ENERGY: results["energy"],
+            "uncertainty": float(sigmas.max()),
+            "energy_uncertainty": results["energy_uncertainty"],
+            "forces_uncertainty": sigmas,
+        }
+        frame.calc = SinglePointCalculator(frame, energy=results["energy"], forces=results["forces"])
+        return frame
 
 
 def _with_radius(given: dict[str, Any], atoms: Atoms) -> dict[str, Any]:

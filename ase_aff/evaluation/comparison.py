@@ -16,9 +16,9 @@ from ase_aff.data.placeholders import (
 )
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError
-from ase_aff.evaluation.scores import DipoleScores, Scores
+from ase_aff.evaluation.scores import DipoleScores, Scores, score
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.models.model import Model, parts_of
+from ase_aff.models.parts import ModelParts
 from ase_aff.models.prediction import joined
 from ase_aff.progress import Progress
 
@@ -27,7 +27,7 @@ _ROUNDING = 5e-6  # in eV and eV/Å: what a text file's eight decimals can do to
 _ECHOES_BY_CHANCE = 0.1  # the share of real labels that a very good model might match so closely
 
 
-def labelled_for(model: Model, source: Frames) -> Stack:
+def labelled_for(model: ModelParts, source: Frames) -> Stack:
     """Test frames in the model's atom order, with NaN for the energy or the forces that one lacks."""
     frames, origins = gather_frames(source)
     if not frames:
@@ -37,22 +37,20 @@ def labelled_for(model: Model, source: Frames) -> Stack:
             raise _circular(origin, "are an ase-aff model's predictions")
     warn_of_predictions(frames, origins)
     found, with_placeholders = real_labels(frames, origins, "test on")
-    positions, orders = parts_of(model).domain.match(frames)
+    positions, orders = model.domain.match(frames)
     one_state(frames, origins)
     for index, labels in enumerate(found):
         if not labels.can_train and (index not in with_placeholders or len(with_placeholders) == len(frames)):
             raise no_labels(frames[index], origins[index], "test on")
-    in_order = aligned_labels(found, frames, positions, orders, model.charge)
-    return Stack.of(
-        parts_of(model).data.only_stack().numbers, positions, in_order, origins, ElectronicState()
-    )
+    in_order = aligned_labels(found, frames, positions, orders, model.data.state.charge)
+    return Stack.of(model.data.only_stack().numbers, positions, in_order, origins, ElectronicState())
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Everything is in the model's atom order, in eV and Å. An error is NaN where there is no label."""
 
-    model: Model
+    model: ModelParts
     test: Stack
     energies: np.ndarray
     forces: np.ndarray
@@ -62,34 +60,29 @@ class Comparison:
 
     @cached_property
     def energy_scores(self) -> Scores | None:
-        return Scores._from_labels(self.test.energies, self.energies, self.energy_sigmas)
+        return score(self.test.energies, self.energies, self.energy_sigmas)
 
     @cached_property
     def force_scores(self) -> Scores | None:
-        return Scores._from_labels(self.test.forces, self.forces, self.force_sigmas)
-
-    @cached_property
-    def dipole_errors(self) -> np.ndarray:
-        """(n, 3) in e·Å, for the frames that have a dipole; none, if the model has none."""
-        parts, labels = parts_of(self.model), self.test.dipoles
-        if labels is None or not parts.has_dipoles:
-            return np.zeros((0, 3))
-        known = np.isfinite(labels[:, 0])
-        return parts.dipoles(self.test.positions[known]) - labels[known]
+        return score(self.test.forces, self.forces, self.force_sigmas)
 
     @cached_property
     def dipole_scores(self) -> DipoleScores | None:
-        errors = self.dipole_errors
-        return (
-            DipoleScores(errors.size, float(np.abs(errors).mean()), float(np.sqrt(np.square(errors).mean())))
-            if len(errors)
-            else None
+        labels = self.test.dipoles
+        if labels is None or not self.model.has_dipoles or np.isnan(labels).all():
+            return None
+        known = np.isfinite(labels[:, 0])
+        errors = self.model.dipoles(self.test.positions[known]) - labels[known]
+        return DipoleScores(
+            errors.size, float(np.abs(errors).mean()), float(np.sqrt(np.square(errors).mean()))
         )
 
-    def force_scores_of(self, atoms: tuple[int, ...]) -> Scores | None:
-        return Scores._from_labels(
-            *(array[:, atoms] for array in (self.test.forces, self.forces, self.force_sigmas))
-        )
+    @cached_property
+    def set_scores(self) -> dict[tuple[int, ...], Scores]:
+        """Those of the forces on each PE set; none if no frame has forces."""
+        arrays = self.test.forces, self.forces, self.force_sigmas
+        found = {atoms: score(*(array[:, atoms] for array in arrays)) for atoms in self.model.pe_sets}
+        return {atoms: scores for atoms, scores in found.items() if scores}
 
     @cached_property
     def energy_errors(self) -> np.ndarray:
@@ -120,12 +113,12 @@ class Comparison:
         ]
 
 
-def compare(model: Model, test: Stack, progress: Progress) -> Comparison:
+def compare(model: ModelParts, test: Stack, progress: Progress) -> Comparison:
     """Predict the test frames, with uncertainties."""
-    potential, batches = parts_of(model).potential, []
+    batches = []
     for start in range(0, len(test), _FRAMES_AT_ONCE):
         progress("Predicting", start, len(test))
-        batches.append(potential.predict(test.positions[start : start + _FRAMES_AT_ONCE], True))
+        batches.append(model.potential.predict(test.positions[start : start + _FRAMES_AT_ONCE], True))
     progress("Predicting", len(test), len(test))
     predicted = joined(batches)
     assert predicted.energy_uncertainty is not None and predicted.forces_uncertainty is not None

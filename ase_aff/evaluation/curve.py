@@ -24,6 +24,7 @@ from ase_aff.evaluation.tables import Table, number
 from ase_aff.files import PathLike, save_figure
 from ase_aff.models.methods import method_named
 from ase_aff.models.model import Model, as_model, parts_of
+from ase_aff.models.parts import ModelParts
 from ase_aff.progress import Progress, silent
 from ase_aff.training import domain_for, train, train_on, training_job
 
@@ -130,13 +131,13 @@ def learning_curve(
     # `train` refuses energies alone, yet makes a model of them when it leaves out their guide.
     lost_guide = isinstance(training, Model) and not data.has_forces.any() and options.get("guide") is None
 
-    def timed_training(size: int) -> tuple[Model, float]:
+    def timed_training(size: int) -> tuple[ModelParts, float]:
         subset, start = sorted(order[:size]), time.perf_counter()
         settings = {**options, "seed": seed, "max_frames": size, "check_labels": False}
         if lost_guide and not method_named(settings["method"]).needs_forces:
             model = _fit_energies(data.take(subset), settings)
         else:
-            model = train([data.frame(index) for index in subset], **settings)
+            model = parts_of(train([data.frame(index) for index in subset], **settings))
         return model, time.perf_counter() - start
 
     progress("Learning curve", 0, len(chosen))
@@ -145,7 +146,7 @@ def learning_curve(
         trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
     frames, _ = gather_frames(test)
     largest_subset = data.only_stack().positions[order[: chosen[-1]]]
-    overlap = find_overlap(parts_of(trial).domain, largest_subset, labelled_for(trial, frames).positions)
+    overlap = find_overlap(trial.domain, largest_subset, labelled_for(trial, frames).positions)
     for message in overlap.warnings(len(frames)):
         warnings.warn(message, AFFWarning, stacklevel=2)
     points = []
@@ -158,14 +159,14 @@ def learning_curve(
     return LearningCurve(*zip(*points, strict=True))
 
 
-def _fit_energies(data: Dataset, settings: dict[str, Any]) -> Model:
+def _fit_energies(data: Dataset, settings: dict[str, Any]) -> ModelParts:
     """`train` without its demand for forces, for frames that are aligned already."""
     method = method_named(settings["method"])
     options = {name: settings[name] for name in method.options if name in settings}
     job = training_job(method.name, options, settings["seed"], len(data), settings.get("memory_limit_gb"))
     if earlier := settings.get("warm_start"):
         job = replace(job, warm_start=parts_of(earlier).potential)
-    return as_model(train_on(domain_for(data), data, job))
+    return train_on(domain_for(data), data, job)
 
 
 def checked_sizes(sizes: Iterable[int] | None, available: int) -> list[int]:

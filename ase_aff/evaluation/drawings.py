@@ -17,8 +17,6 @@ from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.plots import panels
 from ase_aff.evaluation.scores import per_ev
 from ase_aff.evaluation.tables import atom_names, number
-from ase_aff.models.model import parts_of
-from ase_aff.molecule.structure import Molecule
 
 _LONGEST_ARROW = 1.5  # Å
 
@@ -29,20 +27,17 @@ def set_colour(index: int) -> str:
 
 
 def pe_sets(comparison: Comparison) -> Figure:
-    molecule = parts_of(comparison.model).domain.molecule
-    colours = {
-        atom: set_colour(index) for index, atoms in enumerate(comparison.model.pe_sets) for atom in atoms
-    }
-    positions = parts_of(comparison.model).data.only_stack().positions[0]
+    sets = comparison.model.pe_sets
+    colours = {atom: set_colour(index) for index, atoms in enumerate(sets) for atom in atoms}
+    positions = comparison.model.data.only_stack().positions[0]
     figure, (axes,) = panels(1, height=4.4, width=9.2)
-    _draw(
-        axes, molecule, positions @ _view(positions), [colours[atom] for atom in sorted(colours)], named=True
-    )
+    points = positions @ _view(positions)
+    _draw(axes, comparison, points, [colours[atom] for atom in sorted(colours)], named=True)
     return figure
 
 
 def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
-    molecule, positions = parts_of(comparison.model).domain.molecule, comparison.test.positions[frame]
+    positions = comparison.test.positions[frame]
     view = _view(positions)
     points = positions @ view
     vectors = np.array(
@@ -53,7 +48,7 @@ def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
     arrows = vectors @ view * _LONGEST_ARROW / full[:, None, None]
     figure, all_axes = panels(3, height=3.2)
     for index, (axes, title) in enumerate(zip(all_axes, ("Reference", "Predicted", "Error"), strict=True)):
-        _draw(axes, molecule, points, [to_hex(jmol_colors[z]) for z in molecule.numbers])
+        _draw(axes, comparison, points, [to_hex(jmol_colors[z]) for z in comparison.test.numbers])
         _frame(axes, np.vstack([points, *(points + arrows)]))
         style: dict[str, Any] = {"color": "C3" if title == "Error" else "C0", "width": 0.008, "zorder": 4}
         axes.quiver(
@@ -73,14 +68,15 @@ def _view(positions: np.ndarray) -> np.ndarray:
 
 
 def _draw(
-    axes: Axes, molecule: Molecule, points: np.ndarray, colours: list[str], *, named: bool = False
+    axes: Axes, comparison: Comparison, points: np.ndarray, colours: list[str], *, named: bool = False
 ) -> None:
-    for pair in molecule.bonds:
+    numbers = comparison.test.numbers
+    for pair in comparison.model.domain.bonds:
         axes.plot(*points[pair, :2].T, color="0.55", linewidth=2, zorder=1)
-    names = atom_names(molecule.numbers, tuple(range(len(points))))
+    names = atom_names(numbers, tuple(range(len(points))))
     font = np.clip(110 / max(np.ptp(points[:, 0]), 2 * np.ptp(points[:, 1]), 1), 4, 11)
     for depth, atom in enumerate(np.argsort(points[:, 2])):
-        radius = (0.2 if named else 0.1) + 0.2 * covalent_radii[molecule.numbers[atom]]
+        radius = (0.2 if named else 0.1) + 0.2 * covalent_radii[numbers[atom]]
         x, y, layer = *points[atom, :2], 2 + depth / len(points)
         axes.add_patch(
             Circle((x, y), radius, facecolor=colours[atom], edgecolor="0.2", linewidth=0.6, zorder=layer)

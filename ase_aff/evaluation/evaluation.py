@@ -41,9 +41,9 @@ class Evaluation:
 
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
-        parts = parts_of(comparison.model)
+        model = comparison.model
         self._overlap = find_overlap(
-            parts.domain, parts.data.only_stack().positions, comparison.test.positions
+            model.domain, model.data.only_stack().positions, comparison.test.positions
         )
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
@@ -52,11 +52,7 @@ class Evaluation:
         self.forces = comparison.force_scores
         self.energy = comparison.energy_scores
         self.dipole = comparison.dipole_scores
-        self.pe_sets = {
-            atoms: scores
-            for atoms in comparison.model.pe_sets
-            if (scores := comparison.force_scores_of(atoms))
-        }
+        self.pe_sets = dict(comparison.set_scores)
         self.worst_frames = tuple(comparison.worst())
         self.in_training_set = self._overlap.in_training_set
         self.near_copies = self._overlap.near_copies
@@ -75,9 +71,9 @@ class Evaluation:
         errors = {"force_rmse": comparison.frame_errors, "energy_error": comparison.energy_errors}
         return {
             "unit": unit,
-            "method": model.method,
-            "formula": model.formula,
-            "n_training_frames": model.n_frames,
+            "method": model.method.name,
+            "formula": model.domain.name,
+            "n_training_frames": len(model.data),
             "n_test_frames": len(comparison.test),
             "rating": verdict.rating,
             "verdict": " ".join([verdict.headline, *verdict.reasons]),
@@ -122,7 +118,7 @@ class Evaluation:
             curve: A learning curve to add.
             title: The page's heading. By default it names the molecule.
         """
-        title = title or f"A force field for {self._comparison.model.formula}"
+        title = title or f"A force field for {self._comparison.model.domain.name}"
         _write(path, report.render(self._comparison, self._verdict(unit), self._warnings, title, unit, curve))
 
     def _verdict(self, unit: str) -> Verdict:
@@ -137,8 +133,8 @@ def evaluate(model: Model | PathLike, frames: Frames, *, progress: Progress | No
         frames: `Atoms` or files, with energies, forces or both, in any atom order.
         progress: Called as `progress(stage, done, total)`.
     """
-    model = model if isinstance(model, Model) else load(model)
-    evaluation = Evaluation(compare(model, labelled_for(model, frames), progress or silent))
+    parts = parts_of(model if isinstance(model, Model) else load(model))
+    evaluation = Evaluation(compare(parts, labelled_for(parts, frames), progress or silent))
     for message in evaluation._warnings:
         warnings.warn(message, AFFWarning, stacklevel=2)
     return evaluation

@@ -50,15 +50,9 @@ class _Series:
 
 def _series(comparison: Comparison, unit: str) -> Iterator[_Series]:
     test = comparison.test
-    for name, per, colour, arrays in (
-        ("force", "/Å", "C0", (test.forces, comparison.force_errors, comparison.force_sigmas)),
-        (
-            "energy",
-            "",
-            "C1",
-            (test.energies - _lowest_energy(comparison), comparison.energy_errors, comparison.energy_sigmas),
-        ),
-    ):
+    forces = test.forces, comparison.force_errors, comparison.force_sigmas
+    energies = test.energies - _lowest_energy(comparison), comparison.energy_errors, comparison.energy_sigmas
+    for name, per, colour, arrays in (("force", "/Å", "C0", forces), ("energy", "", "C1", energies)):
         rows = [array.reshape(len(test), -1) * per_ev(unit) for array in arrays]
         known = np.isfinite(rows[0][:, 0])
         if known.any():

@@ -12,6 +12,21 @@ from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.curve import LearningCurve, curve_figure, curve_table
 from ase_aff.evaluation.verdict import Verdict
 
+_PLOTS = {
+    "Parity": (
+        plots.parity,
+        "A perfect model lies on the dashed line. Energies count from the lowest test energy.",
+    ),
+    "Calibration": (
+        plots.calibration,
+        "Below the dashed line the model is too sure of itself; above it, too cautious.",
+    ),
+    "Uncertainty against error": (
+        plots.uncertainty_against_error,
+        "One point per frame; for forces, root mean squares. A useful uncertainty rises with the error.",
+    ),
+    "Energy along the frames": (plots.energy_along_frames, "The band is the model's 95% interval."),
+}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 920px;
        margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
@@ -75,37 +90,16 @@ def render(
 
 def describe(comparison: Comparison) -> str:
     """One line on the model and the test."""
-    model = comparison.model
-    theory = f" of {model.theory}" if model.theory else ""
+    model, data = comparison.model, comparison.model.data
+    theory = f" of {data.theory}" if data.theory else ""
     return (
-        f"{model.method.capitalize()} model of {model.formula}, trained on {model.n_frames} frames{theory} "
-        f"and tested on {len(comparison.test)}."
+        f"{model.method.name.capitalize()} model of {model.domain.name}, trained on {len(data)} "
+        f"frames{theory} and tested on {len(comparison.test)}."
     )
 
 
 def _pictures(comparison: Comparison, unit: str) -> list[str]:
-    pictures = [
-        _picture(
-            "Parity",
-            plots.parity(comparison, unit),
-            "A perfect model lies on the dashed line. Energies count from the lowest test energy.",
-        ),
-        _picture(
-            "Calibration",
-            plots.calibration(comparison, unit),
-            "Below the dashed line the model is too sure of itself; above it, too cautious.",
-        ),
-        _picture(
-            "Uncertainty against error",
-            plots.uncertainty_against_error(comparison, unit),
-            "One point per frame; for forces, root mean squares. A useful uncertainty rises with the error.",
-        ),
-        _picture(
-            "Energy along the frames",
-            plots.energy_along_frames(comparison, unit),
-            "The band is the model's 95% interval.",
-        ),
-    ]
+    pictures = [_picture(heading, plot(comparison, unit), note) for heading, (plot, note) in _PLOTS.items()]
     if comparison.force_scores:
         worst = comparison.worst()[0]
         note = "Reference and predicted forces share one scale. The error has its own."

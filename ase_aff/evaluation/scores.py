@@ -1,7 +1,6 @@
 """Errors, and the paper's measures of its 95% intervals."""
 
 from dataclasses import asdict, dataclass
-from typing import Self
 
 import numpy as np
 from ase import units
@@ -48,25 +47,25 @@ class Scores:
     normalised_length: float | None
     coverage_gap: float
 
-    @classmethod
-    def _from_labels(cls, labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Self | None:
-        """Score the labels that are not NaN; None if there are none."""
-        known = np.isfinite(labels)
-        if not known.any():
-            return None
-        errors, sigmas, span = (predicted - labels)[known], sigmas[known], float(np.ptp(labels[known]))
-        coverage = float(np.mean(np.abs(errors) <= Z_95 * sigmas))
-        length = float(2 * Z_95 * sigmas.mean())
-        return cls(
-            count=errors.size,
-            mae=float(np.abs(errors).mean()),
-            rmse=float(np.sqrt(np.square(errors).mean())),
-            mean_error=float(errors.mean()),
-            coverage=coverage,
-            interval_length=length,
-            normalised_length=length / span if span else None,
-            coverage_gap=0.95 - coverage,
-        )
+
+def score(labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Scores | None:
+    """Score the labels that are not NaN; None if there are none."""
+    known = np.isfinite(labels)
+    if not known.any():
+        return None
+    errors, sigmas, span = (predicted - labels)[known], sigmas[known], float(np.ptp(labels[known]))
+    coverage = float(np.mean(np.abs(errors) <= Z_95 * sigmas))
+    length = float(2 * Z_95 * sigmas.mean())
+    return Scores(
+        count=errors.size,
+        mae=float(np.abs(errors).mean()),
+        rmse=float(np.sqrt(np.square(errors).mean())),
+        mean_error=float(errors.mean()),
+        coverage=coverage,
+        interval_length=length,
+        normalised_length=length / span if span else None,
+        coverage_gap=0.95 - coverage,
+    )
 
 
 @dataclass(frozen=True)

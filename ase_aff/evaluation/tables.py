@@ -26,9 +26,8 @@ def overall_table(comparison: Comparison, unit: str) -> Table:
     named = {f"Forces, {unit}/Å": comparison.force_scores, f"Energy, {unit}": comparison.energy_scores}
     rows = [[name, *_cells(scores, unit)] for name, scores in named.items() if scores]
     if dipole := comparison.dipole_scores:
-        rows.append(
-            ["Dipole, e·Å", number(dipole.mae), number(dipole.rmse), *"-" * (len(_SCORE_COLUMNS) - 2)]
-        )
+        no_intervals = ["-"] * (len(_SCORE_COLUMNS) - 2)
+        rows.append(["Dipole, e·Å", number(dipole.mae), number(dipole.rmse), *no_intervals])
     return [["", *_SCORE_COLUMNS], *rows]
 
 
@@ -36,8 +35,7 @@ def pe_set_table(comparison: Comparison, unit: str) -> Table:
     """Empty if no frame has forces."""
     rows = [
         [" ".join(atom_names(comparison.test.numbers, atoms)), *_cells(scores, unit)]
-        for atoms in comparison.model.pe_sets
-        if (scores := comparison.force_scores_of(atoms))
+        for atoms, scores in comparison.set_scores.items()
     ]
     return [[f"PE set, {unit}/Å", *_SCORE_COLUMNS], *rows] if rows else []
 

@@ -11,7 +11,7 @@ from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, per_ev
 from ase_aff.evaluation.tables import atom_names, number
 from ase_aff.models.dipoles.model import charge_centres
-from ase_aff.models.model import parts_of
+from ase_aff.models.methods import DEFAULT_METHOD
 
 GOOD, CAUTION, POOR = RATINGS = ("good", "caution", "poor")
 _HEADLINES = {
@@ -40,7 +40,7 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
         # Weakly bound clusters have forces smaller than chemical accuracy.
-        data = parts_of(model).data.only_stack()
+        data = model.data.only_stack()
         typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
         target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
         findings += [
@@ -60,9 +60,9 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
             advice = "check that these labels have the level of theory, unit and zero of the training labels"
             findings.append((CAUTION, f"Most of the energy error is a constant {offset}: {advice}."))
     findings += _dipoles(comparison) + _doubts(comparison, overlap)
-    if not model.conserves_energy:
-        advice = "For dynamics, train with the conservative method."
-        findings.append((GOOD, f"The {model.method} method does not conserve energy. {advice}"))
+    if not model.method.conserves_energy:
+        advice = f"For dynamics, train with the {DEFAULT_METHOD.name} method."
+        findings.append((GOOD, f"The {model.method.name} method does not conserve energy. {advice}"))
     findings.sort(key=lambda finding: -RATINGS.index(finding[0]))
     rating = findings[0][0]
     return Verdict(rating, _HEADLINES[rating], [sentence for _, sentence in findings])
@@ -85,11 +85,7 @@ def _accuracy(name: str, scores: Scores | DipoleScores, target: float, scale: fl
 
 def _worst_set(comparison: Comparison, target: float, unit: str) -> list[Finding]:
     """The mean over many atoms hides a few that are wrong."""
-    by_set = {
-        atoms: scores.mae
-        for atoms in comparison.model.pe_sets
-        if (scores := comparison.force_scores_of(atoms))
-    }
+    by_set = {atoms: scores.mae for atoms, scores in comparison.set_scores.items()}
     worst = max(by_set, key=by_set.__getitem__)
     if by_set[worst] <= _FAR_OFF * target:
         return []
@@ -100,12 +96,12 @@ def _worst_set(comparison: Comparison, target: float, unit: str) -> list[Finding
 def _dipoles(comparison: Comparison) -> list[Finding]:
     """At worst a caution, since the energies and forces do not depend on the dipoles."""
     model, test, scores = comparison.model, comparison.test, comparison.dipole_scores
-    if not parts_of(model).has_dipoles:
+    if not model.has_dipoles:
         return []
     if scores is None or test.dipoles is None:
         return [(GOOD, "These frames have no dipoles, so the model's were not tested.")]
     # A molecule that is hardly polar has dipoles smaller than the target. An ion's count from its centre.
-    own = test.dipoles - (model.charge or 0) * charge_centres(test.numbers, test.positions)
+    own = test.dipoles - (model.data.state.charge or 0) * charge_centres(test.numbers, test.positions)
     target = float(np.clip(0.1 * np.nanmean(np.abs(own)), _NEGLIGIBLE_DIPOLE, _DIPOLE_TARGET))
     rating, sentence = _accuracy("dipole", scores, target, 1.0, "e·Å")
     if rating == POOR:
@@ -136,7 +132,7 @@ def _doubts(comparison: Comparison, overlap: Overlap) -> list[Finding]:
     if walled := int(comparison.touches_wall.sum()):
         sentence = f"{walled} of {count} test frames touch a wall: they lie beyond all the training frames."
         doubts.append((CAUTION if walled > 0.05 * count else GOOD, sentence))
-    trained, tested = comparison.model.theory, comparison.test.theory
+    trained, tested = comparison.model.data.theory, comparison.test.theory
     if trained and tested and level_key(trained) != level_key(tested):
         doubts.append((CAUTION, f"The model learnt {trained}, but the test labels are {tested}."))
     return doubts

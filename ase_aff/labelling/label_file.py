@@ -13,14 +13,14 @@ from ase_aff.data.labels import defect_of, labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
 from ase_aff.domains.assembly import Frames, gather_frames
+from ase_aff.domains.one_molecule import isolated
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike, check_writable
 from ase_aff.geometry.electrons import drop_guess, set_state, state_of
 from ase_aff.geometry.geometries import geometry_key
 from ase_aff.labelling.folder import RunFolder, open_folder
-from ase_aff.labelling.isolation import isolated, state_to_label
 from ase_aff.labelling.labeller import Labeller
-from ase_aff.labelling.level import state_of_run
+from ase_aff.labelling.level import state_of_run, state_to_label
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import ENERGY_ONLY, Reference, wants_forces
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Execution

@@ -5,7 +5,9 @@ import re
 from collections.abc import Callable
 from dataclasses import astuple
 
-from ase_aff.data.consistency import level_key, theory_of, without_details
+from ase import Atoms
+
+from ase_aff.data.consistency import level_key, one_state, theory_of, without_details
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, set_state, state_of
 from ase_aff.labelling.folder import RunFolder
@@ -15,7 +17,7 @@ from ase_aff.labelling.migration import (
     level_read_again,
     state_that_was_used,
 )
-from ase_aff.references.base import Outcome, Question, check, completed
+from ase_aff.references.base import Outcome, Question, Reference, check, completed, state_for
 
 _STATE_AT_THE_END = re.compile(r"([,;] (charge -?\d+|multiplicity \d+))+$")
 
@@ -104,3 +106,13 @@ def _require_same_level(folder: RunFolder, checked: Outcome, ask: Callable[[Ques
             f"go on as before, give a geometry or flags that state {then}, and no initial charges or "
             "magnetic moments that say otherwise."
         )
+
+
+def state_to_label(frames: list[Atoms], origins: list[str], reference: Reference) -> ElectronicState:
+    """The state in which all the frames are labelled, also those that state none."""
+    shared = one_state(frames, origins)
+    for frame, origin in zip(frames, origins, strict=True):
+        # As it stands, since the reference may settle what its `spin` means, or overrule a guess.
+        if state_of(frame, origin) == shared:
+            return state_for(reference, frame, origin)
+    return state_for(reference, set_state(frames[0].copy(), shared), "the frames")

@@ -187,7 +187,7 @@ def _radius(confine: bool | float | None, earlier: float | None, targets: Target
         if earlier is not None:
             return earlier
         # A driven distance may be meant to pull molecules apart.
-        if targets.coordinates or len(targets.molecule.fragments) == 1:
+        if targets.coordinates or not targets.domain.is_cluster:
             return None
         confine = True
     return Sphere.around(targets.positions, confine).radius if confine else 0.0

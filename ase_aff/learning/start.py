@@ -18,15 +18,13 @@ from ase_aff.data.labels import labels_of
 from ase_aff.data.placeholders import aligned_labels, may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import Frames, gather_frames
+from ase_aff.domains.one_molecule import OneMolecule, isolated
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import drop_guess, set_state, state_of
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.labelling.folder import RunFolder
-from ase_aff.labelling.isolation import isolated, state_to_label
-from ase_aff.labelling.level import state_of_run
+from ase_aff.labelling.level import state_of_run, state_to_label
 from ase_aff.learning.explorers.targets import Targets
-from ase_aff.molecule.alignment import align_frames
-from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.readers.starts.shape import check_shapes
 from ase_aff.references.base import Reference, state_for
 from ase_aff.wording import counted
@@ -133,7 +131,7 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     if not frames:
         raise AFFError("There is no frame to start from. Give a geometry, or labelled frames.")
     require_one_formula(frames, origins)
-    _, positions, orders = align_frames(frames, origins)
+    _, positions, orders = OneMolecule.align(frames, origins)
     # The label of a lone geometry is a leftover of whatever relaxed it.
     if len(frames) == 1:
         state = state_for(reference, frames[0], origins[0])
@@ -152,7 +150,8 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
                 labels.append(given.attach(copy_geometry(first, positions[index])))
                 labels[-1].info["source"] = "given"
     first.constraints = deepcopy(frames[0].constraints)
-    kept = sorted({0, *diverse_subset(fingerprints(positions), _GEOMETRIES_KEPT, np.random.default_rng(0))})
+    points = OneMolecule.fingerprints(positions)
+    kept = sorted({0, *diverse_subset(points, _GEOMETRIES_KEPT, np.random.default_rng(0))})
     if not labels:
         check_shapes([frames[index] for index in kept], [origins[index] for index in kept])
     return Start([copy_geometry(first, positions[index], motion=True) for index in kept], labels, origins)

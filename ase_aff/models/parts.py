@@ -106,7 +106,7 @@ class ModelParts:
                 frame = self.data.only_stack().positions[:1]
                 charge = round((parts._guide_dipoles(frame + 1) - parts._guide_dipoles(frame)).mean())
                 of_guide = GuideDipoles(parts._guide_dipoles, charge, error)
-        found = fit_dipoles(self.domain.molecule, self.data.only_stack(), of_guide, seed, check, progress)
+        found = fit_dipoles(self.domain, self.data.only_stack(), of_guide, seed, check, progress)
         if found is None:
             return parts
         return replace(parts, dipole_model=found[0], validation=replace(self.validation, dipole_mae=found[1]))

@@ -1,7 +1,6 @@
 """Power spectra from many short runs at constant energy, each begun from a thermal state, eq. 22."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms, units
@@ -17,20 +16,15 @@ _SAMPLE_FS, _SAMPLES_PER_CHECK = 2.0, 10
 _RUN_FS = 2500  # at constant energy, which makes a sharp line 19 cm⁻¹ wide
 _FIRST_WARMING_FS, _WARMING_FS, _FRICTION_PER_PS = 1000, 300, 20.0
 _PER_FS = 1e13 / units._c  # in cm⁻¹
-_MOST_FLAGGED = 20
-
-
-@dataclass
-class Power:
-    """The spectra (replicas, G) of a signal's rate over kT, per cm⁻¹; and what the checks found."""
-
-    spectra: np.ndarray
-    unsure_share: float
-    flagged: list[Atoms]
 
 
 class Recorder:
-    """Runs replicas from positions (n, N, 3), and records the dipole, or else the atoms themselves."""
+    """Runs replicas from positions (n, N, 3), and records the dipole, or else the atoms themselves.
+
+    Attributes:
+        checks: At each check, (n,) booleans: whether each replica was unsure.
+        flagged: The first frame of each excursion, which is still near what the model knows.
+    """
 
     def __init__(
         self,
@@ -42,18 +36,15 @@ class Recorder:
         seed: int,
     ) -> None:
         self._system, self._positions, self._threshold = system, starts, threshold
-        self._temperature_K, self._timestep_fs, self._rng = (
-            temperature_K,
-            timestep_fs,
-            np.random.default_rng(seed),
-        )
+        self._temperature_K, self._timestep_fs = temperature_K, timestep_fs
+        self._rng = np.random.default_rng(seed)
         self._stride = max(1, math.floor(_SAMPLE_FS / timestep_fs))
         self._roots = np.sqrt(system.atoms.get_masses())[:, None]
-        self._checks: list[np.ndarray] = []
-        self._flagged: list[Atoms] = []
+        self.checks: list[np.ndarray] = []
+        self.flagged: list[Atoms] = []
 
-    def power(self, time_ps: float, wavenumbers: np.ndarray, progress: Progress) -> Power:
-        """At the given wavenumbers (G,), from so much time at constant energy for each replica."""
+    def power(self, time_ps: float, wavenumbers: np.ndarray, progress: Progress) -> np.ndarray:
+        """The spectra (n, G) of the signal's rate over kT, per cm⁻¹, from so much time at constant energy."""
         n_runs, interval_fs = math.ceil(1000 * time_ps / _RUN_FS), self._stride * self._timestep_fs
         n_samples, spectra = max(8, round(1000 * time_ps / n_runs / interval_fs)), []
         for run in range(n_runs):
@@ -63,10 +54,10 @@ class Recorder:
                     progress("Dynamics", run * n_samples + sample, n_runs * n_samples)
                 signal.append(self._advance(replicas, check=sample % _SAMPLES_PER_CHECK == 0))
             self._positions = replicas.positions
-            spectra.append(self._spectra(np.array(signal), interval_fs, wavenumbers))
+            power = power_spectra(np.array(signal), interval_fs, self._timestep_fs, wavenumbers)
+            spectra.append(power / (units.kB * self._temperature_K))
         progress("Dynamics", n_runs * n_samples, n_runs * n_samples)
-        self._flagged.sort(key=lambda frame: -frame.info["uncertainty"])
-        return Power(np.mean(spectra, axis=0), float(np.mean(self._checks)), self._flagged[:_MOST_FLAGGED])
+        return np.mean(spectra, axis=0)
 
     def _released(self, warming_fs: float) -> Replicas:
         """Replicas that a thermostat has warmed and let go, with no drift, and no rotation to blur bands."""
@@ -75,10 +66,8 @@ class Recorder:
         self._require_finite(warm)
         free.restart(warm.positions)
         for positions, velocities, own in zip(warm.positions, warm.velocities, free.velocities, strict=True):
-            rigid, weighted = (
-                rigid_motions(self._roots[:, 0] ** 2, positions),
-                (self._roots * velocities).ravel(),
-            )
+            rigid = rigid_motions(self._roots[:, 0] ** 2, positions)
+            weighted = (self._roots * velocities).ravel()
             own[:] = (weighted - rigid @ (weighted @ rigid)).reshape(-1, 3) / self._roots
         return free
 
@@ -99,12 +88,11 @@ class Recorder:
         if check:
             sigmas = replicas.prediction.largest_uncertainty
             unsure = replicas.prediction.is_unsure(self._threshold)
-            # An excursion gives its first frame, which is still near what the model knows.
-            for row in np.flatnonzero(unsure & ~self._checks[-1] if self._checks else unsure):
-                self._flagged.append(
+            for row in np.flatnonzero(unsure & ~self.checks[-1] if self.checks else unsure):
+                self.flagged.append(
                     self._system.frame(replicas.positions[row], uncertainty=float(sigmas[row]))
                 )
-            self._checks.append(unsure)
+            self.checks.append(unsure)
         if self._system.model.has_dipoles:
             return self._system.dipoles(replicas.positions)
         return (self._roots * replicas.positions).reshape(len(replicas.positions), -1)
@@ -116,11 +104,6 @@ class Recorder:
                 "temperature, or train on hotter frames."
             )
 
-    def _spectra(self, signal: np.ndarray, interval_fs: float, wavenumbers: np.ndarray) -> np.ndarray:
-        return power_spectra(signal, interval_fs, self._timestep_fs, wavenumbers) / (
-            units.kB * self._temperature_K
-        )
-
 
 def power_spectra(
     signal: np.ndarray, interval_fs: float, timestep_fs: float, wavenumbers: np.ndarray
@@ -129,9 +112,6 @@ def power_spectra(
     seen, power = periodogram(signal, 1 / interval_fs, "hann", nfft=4 * len(signal), axis=0)
     # Verlet's steps make a harmonic mode too quick, by just this much: 16 cm⁻¹ for an O-H stretch at 0.5 fs.
     true = np.sin(np.pi * seen * timestep_fs) / (np.pi * timestep_fs)
-    rates = (
-        power.sum(axis=2).T
-        * (2 * np.pi * true / units.fs) ** 2
-        / np.cos(np.pi * seen * timestep_fs).clip(0.1)
-    )
+    rates = power.sum(axis=2).T * (2 * np.pi * true / units.fs) ** 2
+    rates /= np.cos(np.pi * seen * timestep_fs).clip(0.1)
     return np.array([np.interp(wavenumbers, true * _PER_FS, one / _PER_FS) for one in rates])

@@ -24,6 +24,7 @@ KM_PER_MOL = units._Nav * units._e**2 / (12 * units._eps0 * units._c**2 * units.
 _PROBE = 0.005  # Å times the root of an atomic mass unit
 _GRID = 2.0  # cm⁻¹
 _HYDROGENS = {"D": 2.014102, "T": 3.016049}
+_MOST_FLAGGED = 20
 _LONGEST_STEP = 0.2  # of the fastest period
 
 
@@ -82,14 +83,15 @@ def spectrum(
     starts = np.repeat(lines.minimum.positions[None], replicas, axis=0)
     recorder = Recorder(system, starts, temperature_K, timestep_fs, threshold, seed)
     power = recorder.power(time_ps, wavenumbers, progress or silent)
-    if power.unsure_share > RARELY:
+    unsure_share = float(np.mean(recorder.checks))
+    if unsure_share > RARELY:
         warnings.warn(
-            f"The model is unsure of {power.unsure_share:.0%} of the run, so the spectrum may be wrong. "
+            f"The model is unsure of {unsure_share:.0%} of the run, so the spectrum may be wrong. "
             "Label the flagged frames and train again, or take a lower temperature.",
             AFFWarning,
             stacklevel=2,
         )
-    spectra = power.spectra * (KM_PER_MOL if lines.kind == INFRARED else 1)
+    spectra = power * (KM_PER_MOL if lines.kind == INFRARED else 1)
     return replace(
         lines,
         temperature_K=float(temperature_K),
@@ -97,8 +99,8 @@ def spectrum(
         intensity=spectra.mean(axis=0),
         error=spectra.std(axis=0, ddof=1) / np.sqrt(replicas),
         quantum_correction="harmonic" if lines.kind == INFRARED else "none",
-        unsure_share=power.unsure_share,
-        flagged=power.flagged,
+        unsure_share=unsure_share,
+        flagged=sorted(recorder.flagged, key=lambda frame: -frame.info["uncertainty"])[:_MOST_FLAGGED],
     )
 
 
@@ -124,14 +126,10 @@ def _harmonic(system: System, threshold: float) -> Spectrum:
 
 
 def _masses(atoms: Atoms, isotopes: Mapping[int | str, float | str]) -> np.ndarray:
-    masses, indices = atoms.get_masses(), np.arange(len(atoms))
+    masses, indices, symbols = atoms.get_masses(), np.arange(len(atoms)), np.array(list(atoms.symbols))
     # An atom's own mass goes over its element's.
     for key, value in sorted(isotopes.items(), key=lambda item: isinstance(item[0], Integral)):
-        chosen = (
-            indices == key
-            if isinstance(key, Integral)
-            else np.array(atoms.get_chemical_symbols()) == str(key)
-        )
+        chosen = indices == key if isinstance(key, Integral) else symbols == str(key)
         if not chosen.any():
             raise AFFError(
                 f"An isotope is for {key!r}, but {atoms.get_chemical_formula()} has no such atom. Give one "

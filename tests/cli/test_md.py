@@ -15,7 +15,8 @@ from ase.constraints import FixAtoms, FixBondLength
 
 from ase_aff import train
 from ase_aff.cli import main
-from ase_aff.dynamics import History, start_dynamics
+from ase_aff.dynamics.history import History
+from ase_aff.dynamics.thermal import start_dynamics
 from tests.support import labelled, run_python
 
 FORMATS = ["md.traj", "md.xyz"]

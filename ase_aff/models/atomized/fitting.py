@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import TypeVar
 
 import numpy as np
 
+from ase_aff.arguments import require_positive
 from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.selection import validation_blocks
 from ase_aff.domains.assembly import MIN_FRAMES
@@ -59,7 +59,7 @@ def fit(
     data = dataset.only_stack()
     _check_choice("kernel", kernel, list(KERNELS))
     _check_choice("estimator", estimator, ["auto", *ESTIMATORS])
-    _check_positive(
+    require_positive(
         kernel_range=kernel_range, nugget=nugget, energy_range=energy_range, energy_nugget=energy_nugget
     )
     known = np.flatnonzero(np.isfinite(data.energies))
@@ -172,11 +172,3 @@ def _with_enough_nugget(
 def _check_choice(option: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise AFFError(f"There is no {option} {value!r}. Choose from {', '.join(choices)}.")
-
-
-def _check_positive(**options: float | None) -> None:
-    for option, value in options.items():
-        if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
-            raise AFFError(
-                f"{option} must be a number above zero, not {value!r}. Leave it out to estimate it."
-            )

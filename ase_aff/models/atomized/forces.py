@@ -63,9 +63,8 @@ class ForceProcesses:
             residuals, spreads = factor.left_out(solved, [width * size for size in held_out])
             errors[:, atoms] = -residuals.reshape(count, -1, 3)
             # A prediction's variance is that of the force itself, without a label's nugget.
-            sigmas[:, atoms] = np.sqrt(variances[index] * np.maximum(spreads - nugget, floor)).reshape(
-                count, -1, 3
-            )
+            spreads = np.maximum(spreads - nugget, floor).reshape(count, -1, 3)
+            sigmas[:, atoms] = np.sqrt(variances[index] * spreads)
         progress("Fitting PE sets", len(sets), len(sets))
         in_order = [factors[index] for index in range(len(sets))]
         return cls(kernel, nugget, frames, weights, variances, in_order), errors, sigmas
@@ -77,9 +76,8 @@ class ForceProcesses:
         forces, blocks = np.empty((n, n_atoms, 3)), []
         if covariance:
             self._restore_factors()
-            priors = np.array(
-                [own.forces(np.arange(n_atoms)) for own in self.kernel.each_with_itself(queries)]
-            )
+            each = (self.kernel.with_itself(queries.take([index])) for index in range(n))
+            priors = np.array([own.forces(np.arange(n_atoms)) for own in each])
         for index, atoms in enumerate(self.sets):
             matrix = cross.forces(atoms)
             forces[:, atoms] = (matrix @ self._set_weights[index]).reshape(n, -1, 3)

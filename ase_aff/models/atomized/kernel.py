@@ -108,10 +108,6 @@ class Kernel:
         """The covariances within one set of frames."""
         return self.between(frames, frames)
 
-    def each_with_itself(self, frames: Descriptors) -> list["Covariances"]:
-        """The covariances of every single frame with itself."""
-        return [self.with_itself(frames.take([index])) for index in range(len(frames))]
-
     def between(self, a: Descriptors, b: Descriptors, squared: np.ndarray | None = None) -> "Covariances":
         """The covariances of two sets of frames. `squared` saves recomputing `squared_distances`."""
         if squared is None:
@@ -225,10 +221,8 @@ def _fill_forces(
                         value, others = values_a[image[i], image[k], a], values_b[i, k, start:stop]
                         g0, g1, g2 = gradients_a[image[i], image[k], :, a]
                         for y in range(3):
-                            mine, theirs = (
-                                gradients_a[image[i], image[k], y, a],
-                                gradients_b[i, k, y, start:stop],
-                            )
+                            mine = gradients_a[image[i], image[k], y, a]
+                            theirs = gradients_b[i, k, y, start:stop]
                             u, v = left[3 * row + y], right[3 * column + y]
                             p0, p1, p2 = products[0, y], products[1, y], products[2, y]
                             for b in range(n):

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
-from ase_aff.models.conservative.covariance import Plan, label_covariance
-from ase_aff.models.conservative.kernel import Kernel
+from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.observations import Observations
-from ase_aff.models.conservative.solver import Solver, blocks_to_reach, independent_components
+from ase_aff.models.conservative.solver import Problem, Solver, blocks_to_reach, independent_components
 from ase_aff.progress import Progress
 
 _HELD_OUT_FRAMES = 100
@@ -27,15 +26,8 @@ class DenseSolver(Solver):
     def blocks_to_hold_out(self, sizes: Sequence[int]) -> int:
         return blocks_to_reach(_HELD_OUT_FRAMES, sizes)
 
-    def solve(
-        self,
-        kernel: Kernel,
-        plan: Plan,
-        frames: Observations,
-        pe_sets: Sequence[Sequence[int]],
-        held_out: Sequence[int],
-        progress: Progress,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, problem: Problem, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+        kernel, plan, frames, _, held_out = problem
         progress("Solving", 0, 1)
         factor = cholesky(label_covariance(kernel, plan, frames))
         duals = cholesky_solve(factor, frames.labels[frames.independent])

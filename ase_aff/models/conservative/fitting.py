@@ -16,7 +16,7 @@ from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.potential import ConservativePotential
 from ase_aff.models.conservative.sizing import choose_solver
 from ase_aff.models.conservative.solution import Solution, fitted_frames
-from ase_aff.models.conservative.solver import Solver
+from ase_aff.models.conservative.solver import Problem, Solver
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.models.conservative.tuning import is_ample, schedule, tune
 from ase_aff.models.conservative.walls import Walls
@@ -136,10 +136,9 @@ class _Fitter:
         """The kernel, with more noise if it took that, and the duals and residuals of `Solver.solve`."""
         for _ in range(_NOISE_DOUBLINGS):
             kernel = tuned.kernel(corrections)
+            problem = Problem(kernel, tuned.plan, self.frames, self.molecule.pe_sets, held_out)
             try:
-                return kernel, *self.solver.solve(
-                    kernel, tuned.plan, self.frames, self.molecule.pe_sets, held_out, self.progress
-                )
+                return kernel, *self.solver.solve(problem, self.progress)
             except np.linalg.LinAlgError:
                 corrections = tuned.noisier(corrections)
         raise AFFError(

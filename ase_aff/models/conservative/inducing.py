@@ -153,17 +153,8 @@ def _raw_variances(
     for n in range(len(values)):
         by_feature[:] = 0.0
         for row in layout:
-            (
-                term,
-                family,
-                n_copies,
-                size,
-                n_bundles,
-                first_relevance,
-                first_feature,
-                first_point,
-                first_root,
-            ) = row
+            term, family, n_copies, size, n_bundles = row[:5]
+            first_relevance, first_feature, first_point, first_root = row[5:]
             covariances = np.empty(n_bundles * WIDE)
             inverse_length = inverse_lengths[first_relevance : first_relevance + size]
             for _ in range(n_copies):

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_aff.errors import AFFWarning
-from ase_aff.models.conservative.covariance import Plan
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.krylov import ENERGY_LENGTH, KrylovSpace
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.preconditioner import BLOCK_ROWS, Preconditioner
-from ase_aff.models.conservative.solver import Solver, blocks_to_reach, independent_components
+from ase_aff.models.conservative.solver import Problem, Solver, blocks_to_reach, independent_components
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
 
@@ -48,17 +47,9 @@ class IterativeSolver(Solver):
         wanted = min(sum(sizes) // 6, max(60, sum(sizes) // 20))
         return min(blocks_to_reach(wanted, sizes), len(sizes) - 1)
 
-    def solve(
-        self,
-        kernel: Kernel,
-        plan: Plan,
-        frames: Observations,
-        pe_sets: Sequence[Sequence[int]],
-        held_out: Sequence[int],
-        progress: Progress,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        rank = self._rank(kernel, frames)
-        preconditioner = Preconditioner(kernel, plan, frames, pe_sets, rank, sum(held_out), progress)
+    def solve(self, problem: Problem, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+        kernel, _, frames, _, held_out = problem
+        preconditioner = Preconditioner(problem, self._rank(kernel, frames), progress)
         with serial_blas():
             space = KrylovSpace(kernel, frames, preconditioner, MAX_ITERATIONS)
             return _solve_in(space, kernel, frames, sum(held_out), progress)

@@ -53,10 +53,9 @@ class KrylovSpace:
     def best(self) -> tuple[np.ndarray, np.ndarray]:
         """Duals (M, C) and residuals y - K α (M, C). Those of the frames not in use are their errors."""
         size = self._size
-        gram, scales = self._gram[:size, :size], 1 / np.sqrt(self._gram.diagonal()[:size] + 1e-300)
-        inverse = np.linalg.pinv(gram * np.outer(scales, scales), 1e-15, hermitian=True) * np.outer(
-            scales, scales
-        )
+        scales = 1 / np.sqrt(self._gram.diagonal()[:size] + 1e-300)
+        scaling = np.outer(scales, scales)
+        inverse = np.linalg.pinv(self._gram[:size, :size] * scaling, 1e-15, hermitian=True) * scaling
         weights, residuals = np.zeros(size), self._frames.labels
         for _ in range(2):  # normal equations lose half the digits, which a second pass wins back
             weights += inverse @ np.tensordot(self._responses[:size], self._weighted(residuals))

@@ -21,6 +21,7 @@ from ase_aff.models.conservative.covariance import (
 )
 from ase_aff.models.conservative.kernel import Kernel, starts_of
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.solver import Problem
 from ase_aff.progress import Progress
 from ase_aff.resources import compiled, in_parallel
 
@@ -29,22 +30,14 @@ BLOCK_ROWS = 3200
 
 
 class Preconditioner:
-    """Serves both the solve on all frames and the one without the last `n_held_out`.
+    """Serves both the solve on all frames and the one without the held-out ones.
 
     In the symbols of eq. 13, `_factors` holds the blocks of U, `_low_rank` (rows, about `rank`) is V, and
     `_inner` is the Cholesky factor of I + VᵀV. Rows are sorted by block, as `_order` lists them.
     """
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        plan: Plan,
-        frames: Observations,
-        pe_sets: Sequence[Sequence[int]],
-        rank: int,
-        n_held_out: int,
-        progress: Progress,
-    ) -> None:
+    def __init__(self, problem: Problem, rank: int, progress: Progress) -> None:
+        kernel, plan, frames, pe_sets, held_out = problem
         n_frames, n_components = frames.labels.shape
         groups = _atom_groups(pe_sets, n_frames)
         group_of = np.repeat(groups, 3)[:n_components]
@@ -63,7 +56,7 @@ class Preconditioner:
         self._rows = [
             slice(*bounds) for bounds in pairwise(starts_of([len(block) for block in blocks]).tolist())
         ]
-        self._held_out = self._order >= (n_frames - n_held_out) * n_components
+        self._held_out = self._order >= (n_frames - sum(held_out)) * n_components
 
         stage, steps = "Preparing the solver", len(blocks) + 3
         progress(stage, 0, steps)
@@ -154,15 +147,8 @@ def _nystroem(kernel: Kernel, plan: Plan, frames: Observations, order: np.ndarra
     starts.ravel()[order], widths.ravel()[order] = np.arange(len(order)) * width, width
     cross = np.empty((len(order), width))
     pairs = np.divmod(np.arange(len(frames) * n_inducing), n_inducing)
-    fill(
-        cross,
-        Placement(starts, widths, number_components(inducing.independent)),
-        kernel,
-        plan,
-        frames,
-        inducing,
-        pairs,
-    )
+    placement = Placement(starts, widths, number_components(inducing.independent))
+    fill(cross, placement, kernel, plan, frames, inducing, pairs)
     whiten(cross, cholesky(label_covariance(kernel, plan, inducing)).T)
     return cross
 

@@ -54,21 +54,18 @@ class Solution:
     def stored(self) -> Tree:
         """The group `model/` of a model file."""
         kernel = self.kernel
-        terms = zip(
-            kernel.structure.terms,
-            kernel.term_relevances,
-            kernel.amplitudes,
-            self.inducing_points,
-            strict=True,
-        )
+        terms = {
+            str(number): _group(
+                **asdict(term),
+                relevances=kernel.term_relevances[number],
+                amplitude=float(kernel.amplitudes[number]),
+                inducing_points=self.inducing_points[number],
+            )
+            for number, term in enumerate(kernel.structure.terms)
+        }
         return _group(
             features=asdict(kernel.structure.features),
-            terms={
-                str(number): _group(
-                    **asdict(term), relevances=relevances, amplitude=float(amplitude), inducing_points=points
-                )
-                for number, (term, relevances, amplitude, points) in enumerate(terms)
-            },
+            terms=terms,
             force_noise=kernel.force_noise,
             energy_noise=kernel.energy_noise,
             corrections=self.corrections,

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,16 @@ from ase_aff.models.conservative.covariance import Plan
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.progress import Progress
+
+
+class Problem(NamedTuple):
+    """K α = y for these frames, of which the last form blocks of the sizes `held_out`."""
+
+    kernel: Kernel
+    plan: Plan
+    frames: Observations
+    pe_sets: Sequence[Sequence[int]]
+    held_out: Sequence[int]
 
 
 class Solver(ABC):
@@ -33,19 +43,11 @@ class Solver(ABC):
         """How many to hold out, from the first on, of blocks with these numbers of frames."""
 
     @abstractmethod
-    def solve(
-        self,
-        kernel: Kernel,
-        plan: Plan,
-        frames: Observations,
-        pe_sets: Sequence[Sequence[int]],
-        held_out: Sequence[int],
-        progress: Progress,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit all the frames, of which the last form blocks of the sizes `held_out`.
+    def solve(self, problem: Problem, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+        """Fit all the frames.
 
         Returns:
-            The duals (M, C), and the residuals (sum(held_out), C) of those last frames: each one's labels,
+            The duals (M, C), and the residuals (sum(held_out), C) of the last frames: each one's labels,
             less the prediction of a fit without its block.
 
         Raises:

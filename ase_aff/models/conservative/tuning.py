@@ -24,9 +24,6 @@ _ERROR_GAINED = 0.015  # by pruning, at most
 _COSTLY_NONZEROS = 4000  # of Λ: with fewer, pruning would save too little time to pay any error for
 
 
-# A draft chooses the next labels and is then replaced. A run of drafts has tuned the small batches already.
-
-
 class Stage(NamedTuple):
     """A run of Adam steps, with the frames of a kind in each batch and the learning rate.
 
@@ -54,7 +51,7 @@ def schedule(n_frames: int, n_atoms: int, warm: bool, effort: Effort = "usual") 
         min(n_frames, _frames_in(components, n_atoms))
         for components in (_FIRST_BATCH, _LATER_BATCH, _LAST_BATCH)
     )
-    if effort == "after drafts" and warm:
+    if effort == "after drafts" and warm:  # which have tuned the small batches already
         return [Stage(16, later, 0.2)]
     if effort == "draft":
         return [Stage(6 if warm else 20, first, 0.15 if warm else 0.27)]

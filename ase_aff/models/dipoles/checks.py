@@ -89,10 +89,5 @@ def best_turn(factor: np.ndarray, dipoles: np.ndarray) -> np.ndarray:
         return np.log(elements @ form @ elements)
 
     starts = Rotation.create_group("T").as_rotvec()
-    return (
-        Rotation.from_rotvec(
-            min((minimize(misfit, start) for start in starts), key=lambda found: found.fun).x
-        )
-        .as_matrix()
-        .T
-    )
+    best = min((minimize(misfit, start) for start in starts), key=lambda found: found.fun)
+    return Rotation.from_rotvec(best.x).as_matrix().T

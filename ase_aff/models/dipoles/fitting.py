@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve
 
 from ase_aff.data.dataset import Stack
 from ase_aff.data.selection import diverse_subset, validation_blocks
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFWarning
 from ase_aff.models.ascent import Adam
 from ase_aff.models.dipoles.basis import Basis
@@ -40,7 +41,7 @@ class GuideDipoles:
 
 
 def fit_dipoles(
-    molecule: Molecule, data: Stack, guide: GuideDipoles | None, seed: int, check: bool, progress: Progress
+    domain: Domain, data: Stack, guide: GuideDipoles | None, seed: int, check: bool, progress: Progress
 ) -> tuple[DipoleModel, float] | None:
     """The model and its held-out MAE in e·Å; or None, if too few frames have dipoles or those are unusable.
 
@@ -50,10 +51,10 @@ def fit_dipoles(
     if len(known) < _FEWEST_FRAMES:
         return None
     if len(known) > _MOST_FRAMES:
-        points = fingerprints(data.positions[known])
+        points = domain.fingerprints(data.positions[known])
         known = known[diverse_subset(points, _MOST_FRAMES, np.random.default_rng(seed))]
     assert data.dipoles is not None
-    fitter, dipoles = _Fitter(molecule, data.positions[known], seed, progress), data.dipoles[known]
+    fitter, dipoles = _Fitter(domain.molecule, data.positions[known], seed, progress), data.dipoles[known]
     charge = fitter.likeliest_charge(dipoles, data.charge)
     if data.charge and charge != data.charge:
         if check:
@@ -69,7 +70,7 @@ def fit_dipoles(
     if check and (message := seem_to_be_in_other_axes(own, error, fitter.improve_when_turned(own))):
         _warn(message)
         return None
-    if check and (message := seem_to_be_in_debye(model, molecule)):
+    if check and (message := seem_to_be_in_debye(model, domain.molecule)):
         _warn(message)
     if guide is not None:
         difference, own_error = fitter.fit(dipoles - guide.predict(fitter.positions), charge - guide.charge)

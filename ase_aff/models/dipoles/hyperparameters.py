@@ -54,10 +54,8 @@ class Hyperparameters:
         self._start, self._size = np.log(np.concatenate(starts)), size
         parts = [membership(_numbered(labels)) for labels in zip(*keys, strict=True)]
         self._effects, sizes = hstack(parts).tocsr(), [part.shape[1] for part in parts]
-        self._precisions, self.rates = (
-            np.r_[np.repeat(_PRECISIONS, sizes), 0],
-            np.r_[np.repeat(_RATES, sizes), 2],
-        )
+        self._precisions = np.r_[np.repeat(_PRECISIONS, sizes), 0]
+        self.rates = np.r_[np.repeat(_RATES, sizes), 2]
 
     def kernels(self, corrections: np.ndarray) -> tuple[list[SiteKernel], float]:
         """Each site's, and the noise in e·Å."""

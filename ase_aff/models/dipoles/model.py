@@ -45,13 +45,10 @@ class DipoleModel:
     def _weights(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """Each site's features (n M, F) and its arms' weights (n M, m); and the spreads' charges (S,)."""
         inputs = Inputs.from_positions(self.basis, self.positions)
-        sites = [
-            (
-                np.concatenate(features),
-                np.concatenate(np.einsum("nxfm,xf->nfm", arms, self.duals)) * kernel.amplitudes,
-            )
-            for kernel, (features, arms) in zip(self.kernels, inputs.views, strict=True)
-        ]
+        sites = []
+        for kernel, (features, arms) in zip(self.kernels, inputs.views, strict=True):
+            weights = np.concatenate(np.einsum("nxfm,xf->nfm", arms, self.duals)) * kernel.amplitudes
+            sites.append((np.concatenate(features), weights))
         return sites, np.einsum("xfs,xf->s", inputs.spreads, self.duals)
 
     def predict(self, positions: np.ndarray) -> np.ndarray:
@@ -60,10 +57,8 @@ class DipoleModel:
         size = 1 + _ENTRIES_AT_ONCE * len(self.positions) // max(len(known) for known, _ in sites) ** 2
         dipoles = self.charge * charge_centres(self.numbers, positions)
         for start in range(0, len(positions), size):
-            inputs, chunk = (
-                Inputs.from_positions(self.basis, positions[start : start + size]),
-                dipoles[start : start + size],
-            )
+            inputs = Inputs.from_positions(self.basis, positions[start : start + size])
+            chunk = dipoles[start : start + size]
             chunk += (inputs.spreads @ charges).T
             for kernel, (known, weights), (features, arms) in zip(
                 self.kernels, sites, inputs.views, strict=True
@@ -94,12 +89,5 @@ class DipoleModel:
         sites = list(tree["sites"].values())
         basis = Basis(Features(**tree["features"]), [Site(**one["basis"]) for one in sites], tree["spreads"])
         kernels = [SiteKernel(**one["kernel"]) for one in sites]
-        return cls(
-            numbers,
-            tree["charge"],
-            basis,
-            kernels,
-            tree["positions"],
-            tree["duals"],
-            tree["is_difference"],
-        )
+        as_stored = {name: tree[name] for name in ("charge", "positions", "duals", "is_difference")}
+        return cls(numbers, basis=basis, kernels=kernels, **as_stored)

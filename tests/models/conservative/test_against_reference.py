@@ -18,6 +18,7 @@ from ase_aff.models.conservative.inducing import RawVariance, choose_inducing_po
 from ase_aff.models.conservative.krylov import KrylovSpace
 from ase_aff.models.conservative.likelihood import likelihood_gradient
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.conservative.solver import Problem
 from ase_aff.models.conservative.terms import build_structure
 from ase_aff.models.conservative.trial import Trial
 from ase_aff.molecule.structure import Molecule
@@ -71,7 +72,7 @@ def plain_residuals(case, left_out):
 
 
 def solve(solver, case, held_out):
-    return solver.solve(case.kernel, case.plan, case.frames, case.molecule.pe_sets, held_out, silent)
+    return solver.solve(Problem(case.kernel, case.plan, case.frames, case.molecule.pe_sets, held_out), silent)
 
 
 def solve_iteratively(case, monkeypatch):
@@ -161,7 +162,7 @@ def test_spare_memory_buys_a_preconditioner_that_needs_fewer_products(ethanol_mo
             KrylovSpace, "extend", autospec=True, side_effect=KrylovSpace.extend
         ) as extend:
             solver = iterative.IterativeSolver(spare_memory)
-            solver.solve(kernel, make_plan(kernel.structure), frames, pe_sets, [5], silent)
+            solver.solve(Problem(kernel, make_plan(kernel.structure), frames, pe_sets, [5]), silent)
         return extend.call_count, extend.call_args.args[0]._preconditioner._low_rank.nbytes
 
     none, some, plenty = (products_and_bytes(spare) for spare in (0, 1e7, 1e10))
