@@ -1,4 +1,4 @@
-"""What a guide gains: errors against the paid labels, the cost of training and of a step, and the picture.
+"""What a guide gains: errors against the DFT labels, the cost of training and of a step, and the picture.
 
     python -m benchmarks.guides                         # every case
     python -m benchmarks.guides ethanol-50 picture --keep models
@@ -112,7 +112,7 @@ def picture(case: str, seed: int, keep: Path) -> str:
                 label=label,
             )
         axes.plot(list(published), list(published.values()), "ks", fillstyle="none", label="MACE, published")
-        axes.set(title=f"rMD17 {name}", xlabel="Paid DFT labels", ylabel="Force MAE, meV/Å", xscale="log")
+        axes.set(title=f"rMD17 {name}", xlabel="DFT labels", ylabel="Force MAE, meV/Å", xscale="log")
         axes.set_xticks([15, 50, 250, 1000], ["15", "50", "250", "1000"])
         axes.set_xticks([], minor=True)
         log_axis(axes, "y")

@@ -44,7 +44,7 @@ def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Pr
         replicas.run(_STEPS_PER_FRAME, uncertainty=False)
         kept = np.array([np.isfinite(one).all() and is_whole(one) for one in replicas.positions])
         found.append(replicas.positions[kept])
-        replicas.restart(starts, lost=~kept)
+        replicas.guard(~kept, rewind=math.inf)
     progress("Generating frames for the guide", n_rounds, n_rounds)
     return np.concatenate(found)[:count]
 

@@ -160,7 +160,7 @@ def _sample(
     )
     steps_per_check = _STEPS_BETWEEN_SAMPLES * _SAMPLES_BETWEEN_CHECKS
     checks = max(_BLOCKS + 2, round(1000 * time_ps / _TIMESTEP_FS / steps_per_check))
-    checkpoints, values, unsure, worst = positions.copy(), [], [], dict[int, tuple[float, np.ndarray]]()
+    values, unsure, worst = [], [], dict[int, tuple[float, np.ndarray]]()
     for check in range(checks):
         progress("Umbrella sampling", check, checks)
         recent = []
@@ -174,14 +174,13 @@ def _sample(
             if sigmas[row] > worst.get(row, (0.0,))[0]:
                 worst[row] = sigmas[row], replicas.positions[row].copy()
         # Going back is a rejected move, which keeps a window within what the model knows.
-        values += [np.where(lost, windows.coordinate.values(checkpoints), one) for one in recent]
+        replicas.guard(lost)
+        values += [np.where(lost, windows.coordinate.values(replicas.positions), one) for one in recent]
         unsure += [flagged] * len(recent)
-        checkpoints[~lost] = replicas.positions[~lost]
         for row in np.flatnonzero(lost).tolist():
-            worst.setdefault(row, (0.0, checkpoints[row].copy()))
-        replicas.restart(checkpoints, lost)
+            worst.setdefault(row, (0.0, replicas.positions[row].copy()))
     progress("Umbrella sampling", checks, checks)
-    return _Run(np.array(values), np.array(unsure), checkpoints, worst)
+    return _Run(np.array(values), np.array(unsure), replicas.positions, worst)
 
 
 def _gap_fillers(windows: Restraint, values: np.ndarray) -> np.ndarray:

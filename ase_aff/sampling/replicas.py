@@ -20,6 +20,7 @@ class Replicas:
         positions, velocities: (n, N, 3) in Å and ASE's units.
         restraints: Their centres and stiffnesses may be changed between steps.
         prediction: The model's at `positions`, without the restraints.
+        checkpoints: For each replica, the positions (N, 3) that `guard` may send it back to, the latest last.
     """
 
     def __init__(
@@ -48,15 +49,30 @@ class Replicas:
             copy_geometry(system.atoms, one, motion=True) for one in positions if system.atoms.constraints
         ]
         self.velocities = np.zeros_like(self.positions)
+        self.checkpoints = [[one.copy()] for one in self.positions]
         self.restart(self.positions)
 
-    def restart(self, positions: np.ndarray, lost: np.ndarray | None = None) -> None:
-        """Put all replicas at `positions` (n, N, 3) with new velocities, or only those that are lost (n,)."""
-        rows = np.arange(len(positions)) if lost is None else np.flatnonzero(lost)
-        if not len(rows):
-            return
+    def guard(self, lost: np.ndarray, rewind: float = 0) -> None:
+        """Send the replicas that are lost (n,) back to a checkpoint, and give the others a new one.
+
+        rewind: how many of its latest checkpoints a lost replica gives up. It always keeps its first.
+        """
+        for row, own in enumerate(self.checkpoints):
+            if lost[row]:
+                del own[int(max(1, len(own) - rewind)) :]
+                self.positions[row] = own[-1]
+            else:
+                self.checkpoints[row] = [*(own if rewind else ()), self.positions[row].copy()]
+        if lost.any():
+            for restraint in self.restraints:
+                if restraint.goals is not None:  # it sets out again with its replica
+                    restraint.centres[lost] = restraint.coordinate.values(self.positions[lost])
+            self.restart(self.positions, lost)
+
+    def restart(self, positions: np.ndarray, rows: np.ndarray | slice = slice(None)) -> None:
+        """Put all replicas, or some, at their `positions` (n, N, 3) with new velocities."""
         self.positions[rows] = positions[rows]
-        self.velocities[rows] = self._speeds[rows] * self._rng.standard_normal(positions[rows].shape)
+        self.velocities[rows] = self._speeds[rows] * self._rng.standard_normal(self.positions[rows].shape)
         for atoms, own in zip(self._held, self.positions, strict=False):
             atoms.positions = own
         self._hold_velocities()

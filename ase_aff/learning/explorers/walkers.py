@@ -66,8 +66,6 @@ class Walkers:
         self._checks = max(1, round(_WINDOW_FS / self._check_fs))
         self.window_fs = self._checks * self._check_fs
         self.time_ps, self.restarts = 0.0, 0
-        # Each walker's geometries to go back to, the latest last.
-        self._checkpoints = [[start] if restraints else [system.atoms.positions, start] for start in starts]
         self._system, self._is_whole, self._settings = system, run.targets.is_whole, settings
         self._ceiling, self._rng = ceiling, rng
         heat = rng.uniform(1, _DRIVEN_HEAT, len(starts)) if restraints else 1
@@ -81,16 +79,19 @@ class Walkers:
             restraints=restraints,
             sphere=Sphere(settings.confine) if settings.confine else None,
         )
+        if not restraints:  # where the last round ended may lead nowhere
+            for checkpoints in self._replicas.checkpoints:
+                checkpoints.insert(0, system.atoms.positions)
 
     @property
     def positions(self) -> list[np.ndarray]:
         """Where each one stands, (N, 3)."""
-        return [checkpoints[-1] for checkpoints in self._checkpoints]
+        return list(self._replicas.positions.copy())
 
     def advance(self) -> list[Candidate]:
         """Run one window, and return each walker's best candidate."""
         replicas = self._replicas
-        paths: list[list[Candidate]] = [[] for _ in self._checkpoints]
+        paths: list[list[Candidate]] = [[] for _ in replicas.positions]
         lost = np.zeros(len(paths), dtype=bool)
         for _ in range(self._checks):
             for restraint in replicas.restraints:
@@ -103,19 +104,11 @@ class Walkers:
             lost |= replicas.prediction.is_unsure(self._ceiling)
             if lost.all():
                 break
-        for row, (checkpoints, path) in enumerate(zip(self._checkpoints, paths, strict=True)):
-            lost[row] = lost[row] or not self._is_whole(path[-1].positions)
-            if lost[row]:
-                del checkpoints[max(1, len(checkpoints) - 2) :]
-            else:
-                checkpoints.append(path[-1].positions)
-        positions = np.array(self.positions)
-        for restraint in replicas.restraints:
-            restraint.centres[lost] = restraint.coordinate.values(positions[lost])
-        replicas.restart(positions, lost)
+        lost[~lost] = [not self._is_whole(one) for one in replicas.positions[~lost]]
+        replicas.guard(lost, rewind=2)
         self.time_ps += len(paths) * self.window_fs / 1000
         self.restarts += int(lost.sum())
-        return [self._best(*walker) for walker in zip(paths, lost, positions, strict=True)]
+        return [self._best(*walker) for walker in zip(paths, lost, self.positions, strict=True)]
 
     def _best(self, path: list[Candidate], was_lost: bool, position: np.ndarray) -> Candidate:
         for one in sorted(path, key=lambda one: one.priority, reverse=True):
