@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from ase_aff.errors import TooLargeError as TooLargeError
     from ase_aff.errors import UnreadableInputError as UnreadableInputError
     from ase_aff.errors import WrongMoleculeError as WrongMoleculeError
-    from ase_aff.evaluation import Evaluation as Evaluation
-    from ase_aff.evaluation import LearningCurve as LearningCurve
-    from ase_aff.evaluation import Scores as Scores
-    from ase_aff.evaluation import evaluate as evaluate
-    from ase_aff.evaluation import learning_curve as learning_curve
+    from ase_aff.evaluation.curve import LearningCurve as LearningCurve
+    from ase_aff.evaluation.curve import learning_curve as learning_curve
+    from ase_aff.evaluation.evaluation import Evaluation as Evaluation
+    from ase_aff.evaluation.evaluation import evaluate as evaluate
+    from ase_aff.evaluation.scores import Scores as Scores
     from ase_aff.labelling.label_file import LabellingResult as LabellingResult
     from ase_aff.labelling.label_file import label as label
     from ase_aff.learning.history import Round as Round
@@ -50,10 +50,10 @@ _PUBLIC = {
     "AFFError": "errors",
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
-    "Evaluation": "evaluation",
+    "Evaluation": "evaluation.evaluation",
     "FreeEnergy": "paths.umbrella",
     "LabellingResult": "labelling.label_file",
-    "LearningCurve": "evaluation",
+    "LearningCurve": "evaluation.curve",
     "LearningResult": "learning.loop",
     "Model": "models.model",
     "Prediction": "models.prediction",
@@ -64,17 +64,17 @@ _PUBLIC = {
     "ReferenceFailedError": "errors",
     "Round": "learning.history",
     "Samples": "sampling.sample",
-    "Scores": "evaluation",
+    "Scores": "evaluation.scores",
     "Spectrum": "spectra.result",
     "TooLargeError": "errors",
     "UncertaintyMonitor": "monitor",
     "UnreadableInputError": "errors",
     "WrongMoleculeError": "errors",
     "XTBReference": "references.xtb",
-    "evaluate": "evaluation",
+    "evaluate": "evaluation.evaluation",
     "label": "labelling.label_file",
     "learn": "learning.learn",
-    "learning_curve": "evaluation",
+    "learning_curve": "evaluation.curve",
     "load": "models.model",
     "profile": "paths.profile",
     "read_frames": "readers.reading",

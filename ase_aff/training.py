@@ -160,22 +160,20 @@ def frames_to_fit(
     memory_needed = partial(method.package.memory_needed, domain)
     memory_limit = bytes_to_plan_for(memory_limit_gb)
     wanted = min(available, max_frames or max(_affordable(domain), at_least))
-    fitting = wanted
-    if memory_needed(wanted) > memory_limit:
-        fitting = bisect_right(range(1, wanted), memory_limit, key=memory_needed)
-        if max_frames is not None or fitting < FEWEST_CHOSEN:
-            fix = (
-                f"{fitting} frames would fit: use --frames {fitting} (max_frames={fitting} in Python)"
-                if fitting >= MIN_FRAMES
-                else f"Even {MIN_FRAMES} frames need {memory_needed(MIN_FRAMES) / GB:.3g} GB, so none "
-                "would fit: train on a smaller molecule"
-            )
-            raise TooLargeError(
-                f"Training on {wanted} frames of {domain.n_atoms} atoms needs about "
-                f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is "
-                f"available. {fix}, or give it more memory."
-            )
-    return fitting
+    if memory_needed(wanted) <= memory_limit:
+        return wanted
+    fitting = bisect_right(range(1, wanted), memory_limit, key=memory_needed)
+    if max_frames is None and fitting >= FEWEST_CHOSEN:
+        return fitting
+    if fitting >= MIN_FRAMES:
+        fix = f"{fitting} frames would fit: use --frames {fitting} (max_frames={fitting} in Python)"
+    else:
+        least = memory_needed(MIN_FRAMES) / GB
+        fix = f"Even {MIN_FRAMES} frames need {least:.3g} GB, so none would fit: train on a smaller molecule"
+    raise TooLargeError(
+        f"Training on {wanted} frames of {domain.n_atoms} atoms needs about {memory_needed(wanted) / GB:.3g} "
+        f"GB of memory, and {memory_limit / GB:.3g} GB is available. {fix}, or give it more memory."
+    )
 
 
 def _usable_frames(data: Dataset, method: Method, is_guided: bool) -> Dataset:

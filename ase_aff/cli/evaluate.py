@@ -17,7 +17,7 @@ from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
 
 if TYPE_CHECKING:
-    from ase_aff.evaluation import Evaluation, LearningCurve
+    from ase_aff import Evaluation, LearningCurve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -36,20 +36,17 @@ def _model_rows(model: "Model") -> list[tuple[str, str]]:
     from ase_aff.wording import listed
 
     parts = parts_of(model)
-    data = parts.data.only_stack()
+    data = parts.stack
     names = [f"{chemical_symbols[number]}{atom}" for atom, number in enumerate(data.numbers)]
     shared = [" ".join(names[atom] for atom in members) for members in model.pe_sets if len(members) > 1]
     # An origin reads "frame 3 of run.xyz", or only "frame 3" for frames that were never in a file.
     sources = Counter(re.sub(r"^frame \d+( of )?", "", origin) or "Python" for origin in data.origins)
-    with_energy = sum(map(math.isfinite, data.energies))
+    with_forces, with_energy = data.has_forces.sum(), sum(map(math.isfinite, data.energies))
     return [
         *parts.domain.describe().items(),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
         ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
-        (
-            "Training frames",
-            f"{len(data)}: {data.has_forces.sum()} with forces, {with_energy} with an energy",
-        ),
+        ("Training frames", f"{len(data)}: {with_forces} with forces, {with_energy} with an energy"),
         ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
         ("Level of theory", model.theory or "not stated"),
         *parts.potential.describe().items(),

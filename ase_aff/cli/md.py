@@ -139,6 +139,8 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "MDRun":
         md = MDRun.new(model, start, given, args.seed)
     except AFFError as error:
         raise type(error)(f"{args.start}: {error}") from None
-    for path in [output, *side_files] if args.overwrite else [output]:
-        path.unlink(missing_ok=True)
+    output.unlink(missing_ok=True)
+    if args.overwrite:
+        for path in side_files:
+            path.unlink(missing_ok=True)
     return md

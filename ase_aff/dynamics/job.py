@@ -52,11 +52,10 @@ class MDRun:
     def new(cls, model: Model, start: Atoms | None, given: dict[str, Any], seed: int) -> Self:
         """A run from `start`, or from a training frame. Its velocities stay unless a temperature is given."""
         parts = parts_of(model)
-        atoms = (
-            parts.domain.example()
-            if start is None
-            else copy_geometry(start, state=parts.data.state, motion=True)
-        )
+        if start is None:
+            atoms = parts.domain.example()
+        else:
+            atoms = copy_geometry(start, state=parts.data.state, motion=True)
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)
         settings = MDSettings(**_with_radius(given, atoms))

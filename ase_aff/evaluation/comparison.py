@@ -43,7 +43,7 @@ def labelled_for(model: ModelParts, source: Frames) -> Stack:
         if not labels.can_train and (index not in with_placeholders or len(with_placeholders) == len(frames)):
             raise no_labels(frames[index], origins[index], "test on")
     in_order = aligned_labels(found, frames, positions, orders, model.data.state.charge)
-    return Stack.of(model.data.only_stack().numbers, positions, in_order, origins, ElectronicState())
+    return Stack.of(model.stack.numbers, positions, in_order, origins, ElectronicState())
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ def set_colour(index: int) -> str:
 def pe_sets(comparison: Comparison) -> Figure:
     sets = comparison.model.pe_sets
     colours = {atom: set_colour(index) for index, atoms in enumerate(sets) for atom in atoms}
-    positions = comparison.model.data.only_stack().positions[0]
+    positions = comparison.model.stack.positions[0]
     figure, (axes,) = panels(1, height=4.4, width=9.2)
     points = positions @ _view(positions)
     _draw(axes, comparison, points, [colours[atom] for atom in sorted(colours)], named=True)

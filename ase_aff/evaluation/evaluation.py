@@ -42,9 +42,7 @@ class Evaluation:
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
         model = comparison.model
-        self._overlap = find_overlap(
-            model.domain, model.data.only_stack().positions, comparison.test.positions
-        )
+        self._overlap = find_overlap(model.domain, model.stack.positions, comparison.test.positions)
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
         self.rating = verdict.rating

@@ -40,7 +40,7 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
         # Weakly bound clusters have forces smaller than chemical accuracy.
-        data = model.data.only_stack()
+        data = model.stack
         typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
         target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
         findings += [

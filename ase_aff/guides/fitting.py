@@ -81,7 +81,7 @@ def _model_of(guide: ReferenceGuide, job: TrainingJob, difference: ModelParts, n
 
     def fit_labels(job: TrainingJob) -> ModelParts:
         assert difference.held_out
-        data = guide.everything(difference.data.only_stack())
+        data = guide.everything(difference.stack)
         hold_out = np.isin(np.arange(len(data)), difference.held_out.frames)
         return _fit("the guide", difference.domain, data, replace(job, options={}, hold_out=hold_out))
 
@@ -107,7 +107,7 @@ def _join(
 
     A new fit must have held out the frames that the difference did, under the same indices.
     """
-    domain, data, held_out, share = difference.domain, difference.data.only_stack(), difference.held_out, 0.0
+    domain, data, held_out, share = difference.domain, difference.stack, difference.held_out, 0.0
     assert held_out
     if order is None:
         assert guide.held_out

@@ -60,6 +60,11 @@ class ModelParts:
     guidance: Guidance | None = None
 
     @property
+    def stack(self) -> Stack:
+        """The training frames, for the code that knows of one molecule alone."""
+        return self.data.only_stack()
+
+    @property
     def pe_sets(self) -> tuple[tuple[int, ...], ...]:
         return self.potential.pe_sets or self.domain.groups
 
@@ -67,10 +72,8 @@ class ModelParts:
     def geometries(self) -> np.ndarray:
         """The positions (n, N, 3) of all the frames that it has learnt from, a guide's included."""
         if not (self.guide and self.guidance):
-            return self.data.only_stack().positions
-        return np.concatenate(
-            [self.data.only_stack().positions, self.guide.geometries[:, self.guidance.order.argsort()]]
-        )
+            return self.stack.positions
+        return np.concatenate([self.stack.positions, self.guide.geometries[:, self.guidance.order.argsort()]])
 
     def without_walls(self) -> Self:
         return replace(self, potential=self.potential.without_walls())
@@ -96,17 +99,17 @@ class ModelParts:
 
     def with_dipoles(self, seed: int, check: bool, progress: Progress) -> Self:
         """With the dipoles of its frames learnt, if they have any; `check` looks for faults in them."""
-        if self.has_dipoles or self.data.only_stack().dipoles is None:
+        if self.has_dipoles or self.stack.dipoles is None:
             return self
         parts, of_guide = self, None
         if self.guide:
             guide = self.guide.with_dipoles(seed, False, for_part(progress, "the guide"))
             parts = replace(self, guide=guide)
             if (error := guide.validation.dipole_mae) is not None:
-                frame = self.data.only_stack().positions[:1]
+                frame = self.stack.positions[:1]
                 charge = round((parts._guide_dipoles(frame + 1) - parts._guide_dipoles(frame)).mean())
                 of_guide = GuideDipoles(parts._guide_dipoles, charge, error)
-        found = fit_dipoles(self.domain, self.data.only_stack(), of_guide, seed, check, progress)
+        found = fit_dipoles(self.domain, self.stack, of_guide, seed, check, progress)
         if found is None:
             return parts
         return replace(parts, dipole_model=found[0], validation=replace(self.validation, dipole_mae=found[1]))
@@ -118,7 +121,7 @@ class ModelParts:
             "written_by": __version__,
             **self.domain.stored(),
             "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
-            "training": self.data.only_stack().stored(),
+            "training": self.stack.stored(),
             "validation": stored_fields(self.validation),
             "model": self.potential.stored(),
         }
@@ -133,22 +136,18 @@ class ModelParts:
     @classmethod
     def from_stored(cls, tree: Tree) -> Self:
         """The inverse of `stored`."""
-        method, data, own = (
-            METHODS[tree["method"]],
-            Dataset(Stack.from_stored(tree["training"])),
-            tree["model"],
-        )
+        method, own, stack = METHODS[tree["method"]], tree["model"], Stack.from_stored(tree["training"])
+        data = Dataset(stack)
         parts = cls(
             method,
             OneMolecule.from_stored(tree, data),
             data,
-            method.package.from_stored(own.get("difference", own), data),
+            method.package.from_stored(own.get("difference", own), stack),
             Validation(**tree["validation"]),
             is_draft=bool(tree.get("is_draft")),
-            dipole_model=DipoleModel.from_stored(tree["dipoles"], data.only_stack().numbers)
-            if "dipoles" in tree
-            else None,
         )
+        if "dipoles" in tree:
+            parts = replace(parts, dipole_model=DipoleModel.from_stored(tree["dipoles"], stack.numbers))
         if "difference" in own:
             return parts.with_guide(cls.from_stored(own["guide"]), Guidance(**own["guidance"]))
         return parts

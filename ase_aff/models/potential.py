@@ -63,9 +63,8 @@ class Renumbered:
     def predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         if self._is_in_order:
             return self._potential.predict(positions, uncertainty)
-        return renumbered(
-            self._potential.predict(positions.take(self._order, axis=1), uncertainty), self._back
-        )
+        prediction = self._potential.predict(positions.take(self._order, axis=1), uncertainty)
+        return renumbered(prediction, self._back)
 
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         rows = (3 * self._back[:, None] + np.arange(3)).ravel()

@@ -27,6 +27,10 @@ class Sum(Potential):
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         return self.difference.hessian(positions) + self._renumbered_guide.hessian(positions)
 
+    def in_cell(self, cell: np.ndarray, pbc: np.ndarray) -> Self:
+        guide, difference = self.guide.in_cell(cell, pbc), self.difference.in_cell(cell, pbc)
+        return type(self)(guide, difference, self._order, self._share)
+
     def without_walls(self) -> Self:
         return type(self)(self.guide, self.difference.without_walls(), self._order, self._share)
 

@@ -47,13 +47,8 @@ class System:
             )
         parts, frames = parts_of(model), gather_frames(start)[0][-1:]
         (positions,), (order,) = parts.domain.match(frames)
-        atoms = copy_geometry(
-            frames[0],
-            positions[order.argsort()],
-            state=parts.data.state,
-            cell=parts.domain.keeps_cell,
-            motion=True,
-        )
+        positions, keeps_cell = positions[order.argsort()], parts.domain.keeps_cell
+        atoms = copy_geometry(frames[0], positions, state=parts.data.state, cell=keeps_cell, motion=True)
         return cls(model, atoms, order)
 
     def __copy__(self) -> Self:
@@ -64,9 +59,8 @@ class System:
 
     def _bind(self, order: np.ndarray) -> None:
         self.order, self._back = order, order.argsort()
-        self._potential = Renumbered(
-            self.model.potential.in_cell(self.atoms.cell.array, self.atoms.pbc), order
-        )
+        in_cell = self.model.potential.in_cell(self.atoms.cell.array, self.atoms.pbc)
+        self._potential = Renumbered(in_cell, order)
 
     def follow(self, atoms: Atoms) -> np.ndarray:
         """Take on the numbering and cell of a run's next atoms. Returns their unwrapped positions (N, 3)."""
@@ -86,10 +80,6 @@ class System:
         """Each geometry's largest force uncertainty (n,), in eV/Å."""
         return self.predict(positions, uncertainty=True).largest_uncertainty
 
-    def is_unsure(self, positions: np.ndarray) -> np.ndarray:
-        """(n,) booleans: whether each geometry is over the threshold, or at a wall."""
-        return self.predict(positions, uncertainty=True).is_unsure(self.threshold)
-
     def dipoles(self, positions: np.ndarray) -> np.ndarray:
         """(n, 3) in e·Å."""
         return self.model.dipoles(positions[:, self.order])
@@ -97,10 +87,6 @@ class System:
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
         return self._potential.hessian(positions)
-
-    def pairs(self, of_model: np.ndarray) -> np.ndarray:
-        """A matrix (N, N) over the model's atoms, in our numbering."""
-        return of_model[np.ix_(self._back, self._back)]
 
     def frame(self, positions: np.ndarray, **info: object) -> Atoms:
         """A geometry with no labels."""

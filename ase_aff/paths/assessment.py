@@ -24,7 +24,7 @@ _SAME_ENERGY, _SAME_DISTANCE = 0.005, 0.04
 
 def is_confirmed(system: System, positions: np.ndarray) -> bool:
     """Whether a label at a stationary point (N, 3) of the model shows that it is the reference's too."""
-    data = system.model.data.only_stack()
+    data = system.model.stack
     at_rest = ~(np.abs(data.forces).max(axis=(1, 2)) > STATIONARY)  # an energy alone must do without forces
     alike = ~(np.abs(data.energies - system.predict(positions[None]).energy) > _SAME_ENERGY)
     distances = np.sort(pdist(positions))

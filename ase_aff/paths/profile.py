@@ -160,8 +160,8 @@ def _coordinate(system: System, text: str) -> Coordinate:
 
 
 def _unseen(system: System, pairs: tuple[tuple[int, ...], ...]) -> list[str]:
-    molecule = system.model.domain.molecule
-    may_change = system.pairs(molecule.ever_bonded & ~molecule.firm)
+    molecule = system.model.domain.molecule.renumbered(system.order.argsort())
+    may_change = molecule.ever_bonded & ~molecule.firm
     return [named(system.atoms.numbers, pair) for pair in pairs if not may_change[pair]]
 
 

@@ -208,7 +208,7 @@ class _Search:
         """
         system, starts = self._system, [given]
         if count_fragments(BondGraph.of(self._numbers, given).adjacency) > 1:
-            labels = system.model.data.only_stack().positions[np.argsort(system.model.data.energies)]
+            labels = system.model.stack.positions[np.argsort(system.model.data.energies)]
             alike = (one for one in self._numbered_like(labels, given) if self._are_alike(one, given))
             starts += [one for one in (reached, next(alike, None)) if one is not None]
         sigmas = system.uncertainty(np.array(starts))
@@ -263,7 +263,8 @@ class _Search:
             return []
         energies = system.predict(np.array(saddles)).energy
         distinct: list[int] = []
-        for index in np.lexsort((energies, system.is_unsure(np.array(saddles)))):
+        unsure = system.predict(np.array(saddles), uncertainty=True).is_unsure(system.threshold)
+        for index in np.lexsort((energies, unsure)):
             if all(abs(energies[index] - energies[distinct]) > SAME_ENERGY):
                 distinct.append(index)
         return [saddles[index] for index in distinct]

@@ -24,7 +24,7 @@ _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every 
 def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> list[Candidate]:
     """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure."""
     system, candidates = _system(model, targets), []
-    taken = list(system.model.data.only_stack().positions)
+    taken = list(system.model.stack.positions)
 
     def take(positions: np.ndarray, source: str) -> bool:
         is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)

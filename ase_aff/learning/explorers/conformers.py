@@ -53,7 +53,7 @@ def stationary_points(
 def _unlabelled(system: System, targets: Targets, points: list[tuple[np.ndarray, str]]) -> list[Candidate]:
     """The whole geometries, each given with its source, that are like no label and no earlier point."""
     positions = np.array([one for one, _ in points])
-    labelled = system.model.data.only_stack().positions
+    labelled = system.model.stack.positions
     # Minima that differ only in a methyl group's turn count as one, so hydrogens on carbon are left out.
     numbers, molecule = system.atoms.numbers, system.model.domain.molecule
     compared = (numbers > 1) | ((molecule.adjacency & (numbers != 6)) | molecule.changing).any(axis=1)

@@ -147,10 +147,8 @@ def _folds(data: Stack, blocks: list[np.ndarray], most: int) -> list[Fold]:
     for start in range(count):
         left_out = np.concatenate(blocks[start::count])
         tested = left_out[:: math.ceil(size / most)]
-        queries, without = (
-            Descriptors.from_positions(data.positions[tested]),
-            np.searchsorted(known, left_out),
-        )
+        queries = Descriptors.from_positions(data.positions[tested])
+        without = np.searchsorted(known, left_out)
         folds.append(Fold(queries, data.forces[tested], data.energies[tested], without))
     return folds
 

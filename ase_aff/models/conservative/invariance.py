@@ -46,7 +46,7 @@ def notice_after(model: ModelParts) -> str:
 def renumbering_effect(model: ModelParts) -> float:
     """The largest change in eV that random renumberings make to the energies of some training frames."""
     molecule, rng = model.domain.molecule, np.random.default_rng(0)
-    frames = rng.permutation(model.data.only_stack().positions)[:_FRAMES]
+    frames = rng.permutation(model.stack.positions)[:_FRAMES]
     if not molecule.is_closed:
         return max(_effect_through_matching(model, positions, rng) for positions in frames)
     # An order that fits is taken as it comes, so there is no need to match.

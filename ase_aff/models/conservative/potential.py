@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.container import Tree
-from ase_aff.data.dataset import Dataset, Stack
+from ase_aff.data.dataset import Stack
 from ase_aff.domains.base import Domain
 from ase_aff.models.conservative.holdout import calibrated
 from ase_aff.models.conservative.inducing import RawVariance
@@ -126,18 +126,20 @@ class ConservativePotential(Potential):
     def describe(self) -> dict[str, str]:
         solution, kernel = self.solution, self.solution.kernel
         families = Counter(term.family for term in kernel.structure.terms)
-        return {
+        rows = {
             "Terms": ", ".join(f"{count} {family}" for family, count in families.items()),
             "Features": str(len(self._features)),
             "Fitted noise": f"{1000 * kernel.force_noise:.2g} meV/Å, {1000 * kernel.energy_noise:.2g} meV",
             "Walls": "on" if len(solution.walls.pairs) else "off",
             "Solver": solution.solver,
-        } | ({"Numberings": str(len(solution.numberings))} if len(solution.numberings) > 1 else {})
+        }
+        if len(solution.numberings) > 1:
+            rows["Numberings"] = str(len(solution.numberings))
+        return rows
 
     def stored(self) -> Tree:
         return self.solution.stored()
 
 
-def from_stored(tree: Tree, dataset: Dataset) -> ConservativePotential:
-    data = dataset.only_stack()
+def from_stored(tree: Tree, data: Stack) -> ConservativePotential:
     return ConservativePotential(data, Solution.from_stored(tree, len(data.numbers)))

@@ -72,12 +72,8 @@ class Walls:
             distance = np.linalg.norm(vector)
             if overshoot := distance - np.clip(distance, *limits):
                 along = np.outer(vector, vector) / distance**2
-                block = (
-                    3
-                    * self.stiffness
-                    * abs(overshoot)
-                    * (2 * along + overshoot / distance * (np.eye(3) - along))
-                )
+                shape = 2 * along + overshoot / distance * (np.eye(3) - along)
+                block = 3 * self.stiffness * abs(overshoot) * shape
                 for row, column, sign in ((i, i, 1), (j, j, 1), (i, j, -1), (j, i, -1)):
                     result[row, :, column] += sign * block
         return result.reshape(positions.size, -1)

@@ -63,11 +63,10 @@ def seem_to_be_in_other_axes(dipoles: np.ndarray, error: float, improve_when_tur
         improve_when_turned or error > size * max(share, 6 * share / np.sqrt(len(dipoles)))
     ):
         return ""
-    sign = (
-        "they fit far better when all are turned alike"
-        if improve_when_turned
-        else "they do not follow the molecule"
-    )
+    if improve_when_turned:
+        sign = "they fit far better when all are turned alike"
+    else:
+        sign = "they do not follow the molecule"
     return (
         f"The dipoles seem to be in other axes than the positions, and are left out: {sign} (held-out error "
         f"{error:.2g} e·Å, on components of {size:.2g}). If the frames were turned after the calculation, "
