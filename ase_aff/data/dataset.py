@@ -1,12 +1,13 @@
 """Labelled frames as arrays. None is ragged: a data set is a list of stacks, each of the same atoms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
 
+from ase_aff.data.container import stored_fields
 from ase_aff.data.labels import Labels
 from ase_aff.geometry.electrons import ElectronicState, set_state
 
@@ -78,12 +79,8 @@ class Stack:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
-        """The inverse of `stored`. Format 1 has the charge and spin only within the level of theory."""
+        """The inverse of `stored_fields`. Format 1 has the charge and spin only in the level of theory."""
         return cls(**vars(ElectronicState.in_theory(stored["theory"])) | stored)
-
-    def stored(self) -> dict[str, Any]:
-        """What a model file holds of it."""
-        return {one.name: value for one in fields(self) if (value := getattr(self, one.name)) is not None}
 
     @property
     def state(self) -> ElectronicState:
@@ -117,7 +114,7 @@ class Stack:
     def take(self, indices: Sequence[int] | np.ndarray) -> "Stack":
         """The given frames, in the given order."""
         chosen = np.asarray(indices, dtype=int)
-        columns = {name: column[chosen] for name, column in self.stored().items() if name in _BY_FRAME}
+        columns = {name: column[chosen] for name, column in stored_fields(self).items() if name in _BY_FRAME}
         return replace(self, origins=tuple(self.origins[index] for index in chosen), **columns)
 
 

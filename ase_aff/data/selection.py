@@ -55,10 +55,8 @@ def validation_blocks(points: np.ndarray, freedoms: int) -> list[np.ndarray]:
             blocks.merge(a, b)
     # A scrap left between two full runs would be tested right beside its neighbours.
     for _, a, b in sorted(links):
-        if (
-            min(blocks.subset_size(a), blocks.subset_size(b)) <= longest // 3
-            and blocks.n_subsets > _MIN_BLOCKS
-        ):
+        is_scrap = min(blocks.subset_size(a), blocks.subset_size(b)) <= longest // 3
+        if is_scrap and blocks.n_subsets > _MIN_BLOCKS:
             blocks.merge(a, b)
     return sorted((np.array(sorted(block)) for block in blocks.subsets()), key=lambda block: block[0])
 

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.files import PathLike, save_figure
-from ase_aff.monitor.plot import plot_uncertainty
+from ase_aff.monitor.monitor import plot_uncertainty
 
 
 @dataclass

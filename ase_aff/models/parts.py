@@ -121,7 +121,7 @@ class ModelParts:
             "written_by": __version__,
             **self.domain.stored(),
             "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
-            "training": self.stack.stored(),
+            "training": stored_fields(self.stack),
             "validation": stored_fields(self.validation),
             "model": self.potential.stored(),
         }

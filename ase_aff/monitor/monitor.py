@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.optimize.optimize import Optimizer
+from numpy.typing import ArrayLike
 
 from ase_aff.domains.base import IsWhole
 from ase_aff.errors import AFFError, AFFWarning
@@ -19,7 +20,6 @@ from ase_aff.models.model import parts_of
 from ase_aff.models.prediction import is_unsure
 from ase_aff.monitor.ase_runs import can_be_stopped, find_calculator, moving_images, shows_every_step
 from ase_aff.monitor.flag_file import FlagFile
-from ase_aff.monitor.plot import plot_uncertainty
 from ase_aff.wording import in_milli
 
 _CLEARLY_MORE = 1.2
@@ -189,6 +189,21 @@ class UncertaintyMonitor:
         if self._file is not None:
             self._file.add(frame, in_place_of=beaten)
         return frame
+
+
+def plot_uncertainty(
+    axes: Any, times: ArrayLike, sigmas: ArrayLike, threshold: float | None, flags: list[tuple[float, float]]
+) -> None:
+    """Draw uncertainties in eV/Å, with any threshold and each flagged frame's time and uncertainty."""
+    axes.plot(times, np.multiply(1000, sigmas), linewidth=0.8, label="largest of any atom")
+    if threshold is not None:
+        axes.axhline(1000 * threshold, color="black", linestyle="--", linewidth=1, label="threshold")
+    if flags:
+        x, y = np.transpose(flags)
+        axes.plot(x, 1000 * y, "o", color="tab:red", markersize=4, label=f"flagged ({len(flags)})")
+    axes.margins(x=0, y=0.1)
+    axes.set(ylabel="force\nuncertainty (meV/Å)", ylim=(0, None))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
 
 
 def _cannot_stop(dyn: Any) -> AFFError:

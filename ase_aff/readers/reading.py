@@ -102,13 +102,14 @@ def read_files(paths: PathLike | Iterable[PathLike], options: ReadingOptions) ->
         causes = reader.lost_files + reader.skipped or [
             f"{sources[0].path} has none, or its slice selects none"
         ]
-        raise UnreadableInputError(
-            f"No frames were read: {listed([cause.rstrip('.') for cause in causes], 3)}."
-        )
+        raise UnreadableInputError(f"No frames were read: {listed(causes, 3)}.")
     if options.formula is not None:
-        _keep_formula(files, options.formula)
+        wanted = _in_hill_order(options.formula).lower()
+        _keep(files, Atoms.get_chemical_formula, {wanted}, f"the formula {options.formula}")
     if options.theory is not None:
-        _keep_theory(files, options.theory)
+        wanted, levels = options.theory.strip().lower(), {theory_of(one).lower() for one in _frames(files)}
+        chosen = {wanted} if wanted in levels else {level for level in levels if wanted in level}
+        _keep(files, theory_of, chosen, f"the level of theory {options.theory!r}")
     frames = _frames(files)
     origins = _origins(frames)
     if options.dipole_key is not None and all(labels_of(atoms).dipole is None for atoms in frames):
@@ -152,7 +153,7 @@ class _Reader:
                 raise UnreadableInputError(
                     f"{error} To read the other files without it, use {_SKIP}."
                 ) from error
-            self.lost_files.append(str(error))
+            self.lost_files.append(str(error).rstrip("."))
             return None
         file = FileRead(str(source.path), contents.format)
         if contents.notes:
@@ -182,8 +183,7 @@ class _Reader:
     def warnings(self) -> list[str]:
         messages = [listed(list(self.notes), 10)] if self.notes else []
         if self.lost_files:
-            causes = listed([cause.rstrip(".") for cause in self.lost_files])
-            messages.append(f"Skipped {counted(len(self.lost_files), 'file')}: {causes}")
+            messages.append(f"Skipped {counted(len(self.lost_files), 'file')}: {listed(self.lost_files)}")
         if self.skipped:
             messages.append(f"Skipped {counted(len(self.skipped), 'bad frame')}: {listed(self.skipped)}")
         return [f"{message}." for message in messages]
@@ -255,7 +255,7 @@ class _Reader:
             raise UnreadableInputError(
                 f"Cannot use {origin}: {cause}. Correct it, or leave bad frames out with {_SKIP}."
             )
-        self.skipped.append(f"{origin}: {cause}")
+        self.skipped.append(f"{origin}: {cause}".rstrip("."))
 
 
 def _frames(files: Sequence[FileRead]) -> list[Atoms]:
@@ -266,36 +266,18 @@ def _origins(frames: Sequence[Atoms]) -> list[str]:
     return [atoms.info["origin"] for atoms in frames]
 
 
-def _keep_formula(files: list[FileRead], formula: str) -> None:
+def _in_hill_order(formula: str) -> str:
     try:
-        wanted = Formula(formula, strict=True).format("hill")
+        return Formula(formula, strict=True).format("hill")
     except ValueError:
-        wanted = formula
-    _keep(
-        files,
-        Atoms.get_chemical_formula,
-        lambda found: found.lower() == wanted.lower(),
-        f"the formula {formula}",
-    )
+        return formula
 
 
-def _keep_theory(files: list[FileRead], theory: str) -> None:
-    wanted = theory.strip().lower()
-    exact = any(theory_of(atoms).lower() == wanted for atoms in _frames(files))
-    _keep(
-        files,
-        theory_of,
-        lambda found: found.lower() == wanted if exact else wanted in found.lower(),
-        f"the level of theory {theory!r}",
-    )
-
-
-def _keep(
-    files: list[FileRead], kind_of: Callable[[Atoms], str], accept: Callable[[str], bool], what: str
-) -> None:
+def _keep(files: list[FileRead], kind_of: Callable[[Atoms], str], kinds: set[str], what: str) -> None:
+    """Leave only the frames of these kinds, which are in lower case."""
     everything = _frames(files)
     for file in files:
-        file.frames = [atoms for atoms in file.frames if accept(kind_of(atoms))]
+        file.frames = [atoms for atoms in file.frames if kind_of(atoms).lower() in kinds]
     if not _frames(files):
         raise AFFError(
             f"No frame has {what}. Choose among:\n{census(everything, _origins(everything), kind_of)}"

@@ -10,11 +10,12 @@ from pathlib import Path
 
 from ase.io.formats import get_compression
 
-from ase_aff.data.container import FORMAT_NAME, HDF5_SIGNATURE
+from ase_aff.data.container import FORMAT_NAME, HDF5_SIGNATURE, damaged, read_tree
+from ase_aff.data.dataset import Stack
+from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 from ase_aff.readers.formats.contents import Contents
-from ase_aff.readers.formats.model_frames import read_model_frames
 from ase_aff.readers.formats.npz import read_npz
 from ase_aff.readers.formats.through_ase import BINARY_FORMATS, as_slice, read_through_ase
 from ase_aff.readers.formats.xyz import looks_like_xyz, read_xyz
@@ -23,7 +24,7 @@ from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.programs.qchem.scratch import is_scratch, read_scratch
 from ase_aff.readers.programs.signatures import Program, program_in, read_output
 from ase_aff.readers.programs.xyz_pairs import half_in, read_pair
-from ase_aff.readers.starts.files import looks_like_start, read_start
+from ase_aff.readers.starts.files import read_start, start_format
 from ase_aff.readers.text import encoding_of, head_of
 
 _XYZ_SUFFIXES = (".xyz", ".extxyz")
@@ -60,6 +61,16 @@ def _is_model(file: _File) -> bool:
     return is_ours or _suffix(file.path) == ".aff"
 
 
+def _read_model(file: _File) -> Contents:
+    """Its training frames."""
+    try:
+        data = Stack.from_stored(read_tree(file.path)["training"])
+    except (KeyError, TypeError) as error:
+        raise damaged(file.path, f"a part is missing or out of place ({error})") from error
+    frames = {frame: data.frame(frame) for frame in range(len(data))[file.frames]}
+    return Contents("ase-aff model", frames, CONVERTED, keys_applied=True, holds_forces=True)
+
+
 def _read_through_ase(file: _File) -> Contents:
     return read_through_ase(file.path, file.index)
 
@@ -77,20 +88,17 @@ def _read_output(file: _File) -> Contents:
 _Read = Callable[[_File], Contents]
 # How to know each format, and how to read it. The first that matches is taken, and ASE gets the rest.
 _FORMATS: list[tuple[Callable[[_File], object], _Read]] = [
-    (
-        lambda file: file.path.is_dir() and is_scratch(file.path),
-        lambda file: read_scratch(file.path, file.frames),
-    ),
+    (lambda file: is_scratch(file.path), lambda file: read_scratch(file.path, file.frames)),
     (lambda file: file.path.is_dir(), _read_through_ase),
     (
         lambda file: file.head.startswith(b"PK\x03\x04"),
         lambda file: read_npz(file.path, file.frames, file.options),
     ),
-    (_is_model, lambda file: read_model_frames(file.path, file.frames)),
+    (_is_model, _read_model),
     (lambda file: file.head.startswith(tuple(BINARY_FORMATS)), _read_through_ase),
     (lambda file: looks_like_xyz(file.text), _read_xyz),
     (lambda file: file.program, _read_output),  # before the inputs, which outputs echo
-    (lambda file: looks_like_start(file.text), lambda file: read_start(file.path, file.text, file.frames)),
+    (lambda file: start_format(file.text), lambda file: read_start(file.path, file.text, file.frames)),
     (lambda file: _suffix(file.path) in _XYZ_SUFFIXES, _read_xyz),
 ]
 

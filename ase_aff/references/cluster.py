@@ -2,9 +2,8 @@
 
 import asyncio
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,42 +13,33 @@ from ase_aff.references.base import require_extra
 _ANSWER_S = 20  # for the scheduler to answer
 
 
-class Cluster:
-    """A connection to a Dask scheduler."""
-
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self.executor: Executor = client.get_executor(pure=False)
-
-    def has_workers(self) -> bool:
-        """False also if the scheduler does not answer."""
-        with suppress(Exception):
-            return bool(self._client.nthreads(callback_timeout=_ANSWER_S))
-        return False
-
-    def run_everywhere(self, function: Callable[..., None], *arguments: Any) -> None:
-        """Run a function on every worker that can be reached, busy or not."""
-        with suppress(Exception):
-            self._client.run(_in_thread, function, *arguments, on_error="ignore", callback_timeout=_ANSWER_S)
-
-
-@contextmanager
-def connect(scheduler: str) -> Iterator[Cluster]:
-    """Connect to the scheduler with this address or scheduler file."""
+def connect(scheduler: str) -> Any:
+    """A client of the scheduler with this address or scheduler file."""
     distributed = require_extra("distributed", "dask")
     is_file = scheduler.endswith(".json")
     try:
         if is_file:
             Path(scheduler).stat()  # Dask would wait for it for ever
         where = {"scheduler_file" if is_file else "address": scheduler}
-        client = distributed.Client(**where, timeout=_ANSWER_S, set_as_default=False)
+        return distributed.Client(**where, timeout=_ANSWER_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ReferenceFailedError(
             f"Cannot reach the Dask scheduler {scheduler}: {error}. "
             "Start it, and give its address (tcp://HOST:PORT) or its scheduler file."
         ) from error
-    with client:
-        yield Cluster(client)
+
+
+def has_workers(client: Any) -> bool:
+    """False also if the scheduler does not answer."""
+    with suppress(Exception):
+        return bool(client.nthreads(callback_timeout=_ANSWER_S))
+    return False
+
+
+def run_everywhere(client: Any, function: Callable[..., None], *arguments: Any) -> None:
+    """Run a function on every worker that can be reached, busy or not."""
+    with suppress(Exception):
+        client.run(_in_thread, function, *arguments, on_error="ignore", callback_timeout=_ANSWER_S)
 
 
 def withdrawal_test() -> Callable[[], bool]:

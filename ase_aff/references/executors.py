@@ -21,7 +21,7 @@ from ase_aff.arguments import require_positive
 from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError
 from ase_aff.references.base import Outcome, Question, Reference
-from ase_aff.references.cluster import connect
+from ase_aff.references.cluster import connect, has_workers, run_everywhere
 from ase_aff.references.worker import Call, end_session, run_call, saved_outcome
 from ase_aff.resources import thread_count
 
@@ -72,10 +72,10 @@ class Workers(ExitStack):
         self._had_workers = False
         self._warned: set[str] = set()
         self._capacity = execution.workers or _CALLS_ON_A_CLUSTER
-        self._cluster, self._threads = None, None
+        self._client, self._threads = None, None
         if execution.scheduler is not None:
-            self._cluster = self.enter_context(connect(execution.scheduler))
-            self._executor = self._cluster.executor
+            self._client = self.enter_context(connect(execution.scheduler))
+            self._executor = self._client.get_executor(pure=False)
         elif execution.executor is not None:
             self._executor = execution.executor
         else:
@@ -141,8 +141,8 @@ class Workers(ExitStack):
         for future in self._running:
             future.cancel()
         end_session(self._session)
-        if self._cluster is not None:
-            self._cluster.run_everywhere(end_session, self._session)
+        if self._client is not None:
+            run_everywhere(self._client, end_session, self._session)
 
     def _pass_on(self, messages: Iterable[str]) -> None:
         """Give each of the reference's warnings once, whatever figures it has from call to call."""
@@ -164,7 +164,7 @@ class Workers(ExitStack):
             # A label whose worker has gone would otherwise have to wait for another.
             if done := {future for future, (call, _) in self._running.items() if _saved(call)}:
                 break
-            if self._cluster is None or self._cluster.has_workers():
+            if self._client is None or has_workers(self._client):
                 staffed_at, warned, self._had_workers = time.monotonic(), False, True
                 continue
             # The first workers may spend hours in a batch queue, however short the calls are.

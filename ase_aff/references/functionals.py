@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 from ase_aff.errors import ReferenceFailedError
@@ -15,63 +14,53 @@ _NEEDS_DISPERSION = re.compile(r"_(D\d?|3C)$|VDW$|CF22D$|RVV10$")
 _ADVICE = "Choose another, such as b3lyp-d3bj, b97d-d3bj, wb97x-d3bj, wb97x-d4 or wb97x-v."
 
 
-@dataclass(frozen=True)
-class Functional:
-    """A functional by PySCF's name for it, with any dispersion correction."""
+def own_basis(name: str) -> str:
+    """The basis that is part of the functional's definition, or ""."""
+    plain = name.lower().replace("_", "-")
+    return next((basis for method, basis in _OWN_BASES.items() if plain.endswith(method)), "")
 
-    name: str
 
-    @property
-    def own_basis(self) -> str:
-        """The basis that is part of its definition, or ""."""
-        plain = self.name.lower().replace("_", "-")
-        return next((basis for method, basis in _OWN_BASES.items() if plain.endswith(method)), "")
+def solver_settings(name: str) -> dict[str, Any]:
+    """The attributes of a PySCF solver that give the functional."""
+    if name.lower() == "wb97x-d4":  # by that name, PySCF before 2.16 adds D4 to the older wB97X
+        return {"xc": "wb97x_v", "nlc": False, "disp": "d4:wb97x"}
+    return {"xc": name}
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The attributes of a PySCF solver that give it."""
-        if self.name.lower() == "wb97x-d4":  # by that name, PySCF before 2.16 adds D4 to the older wB97X
-            return {"xc": "wb97x_v", "nlc": False, "disp": "d4:wb97x"}
-        return {"xc": self.name}
 
-    @property
-    def remarks(self) -> list[str]:
-        """What keeps its labels from joining those that PySCF gives under the same name."""
-        return [] if self.settings["xc"] == self.name else ["as published"]
+def check_basis(name: str, bases: Iterable[str]) -> None:
+    spellings = {re.sub(r"[-_ ]", "", basis.lower()) for basis in (own_basis(name), *bases)}
+    if own_basis(name) and len(spellings) > 1:
+        raise ReferenceFailedError(
+            f"{name} is defined in the basis {own_basis(name)}, and its corrections hold in no "
+            "other. Leave out the basis, or choose another functional."
+        )
 
-    def check_basis(self, bases: Iterable[str]) -> None:
-        spellings = {re.sub(r"[-_ ]", "", basis.lower()) for basis in (self.own_basis, *bases)}
-        if self.own_basis and len(spellings) > 1:
-            raise ReferenceFailedError(
-                f"{self.name} is defined in the basis {self.own_basis}, and its corrections hold in no "
-                "other. Leave out the basis, or choose another functional."
-            )
 
-    def check(self, solver: Any) -> None:
-        """Refuse a solver with these settings if it would not run what the name says."""
-        libxc = solver._numint.libxc
-        exact_exchange, terms = libxc.parse_xc(solver.xc)
-        names = {code: name for name, code in libxc.available_libxc_functionals().items()}
-        parts = [names[int(code)] for code, _ in terms]
-        is_formula = bool(re.search(r"[*+,]", self.name))
-        base, correction = re.split(r"-(?=d[34])|$", self.name.lower(), maxsplit=1)
-        if solver.do_disp():
-            solver.get_dispersion()  # fails if there are no parameters for this functional
+def check_solver(name: str, solver: Any) -> None:
+    """Refuse a solver with those settings if it would not run what the name says."""
+    libxc = solver._numint.libxc
+    exact_exchange, terms = libxc.parse_xc(solver.xc)
+    names = {code: part for part, code in libxc.available_libxc_functionals().items()}
+    parts = [names[int(code)] for code, _ in terms]
+    is_formula = bool(re.search(r"[*+,]", name))
+    base, correction = re.split(r"-(?=d[34])|$", name.lower(), maxsplit=1)
+    if solver.do_disp():
+        solver.get_dispersion()  # fails if there are no parameters for this functional
 
-        fault = ""
-        if "-" in base and not is_formula and (exact_exchange[0] < 0 or any(w <= 0 for _, w in terms)):
-            fault = "as one functional minus another"
-        elif any(map(_NEEDS_DISPERSION.search, parts)) and not solver.do_disp():
-            fault = "without the dispersion term that belongs to it"
-        elif correction and solver.do_nlc():
-            fault = "with dispersion counted twice, as the functional has its own"
-        elif correction and "HYB_GGA_XC_WB97X" in parts:  # each of its corrections came with a refit
-            fault = "with the dispersion parameters of another functional"
-        if fault:
-            raise ReferenceFailedError(f"PySCF would run {self.name} {fault}. {_ADVICE}")
-        if parts and not is_formula and not any(re.search(r"_X?C(_|$)", part) for part in parts):
-            warnings.warn(
-                f"In PySCF, {self.name} has no correlation. The usual LDA is svwn. For exchange alone, and "
-                f'no warning, write "{self.name},".',
-                stacklevel=1,
-            )
+    fault = ""
+    if "-" in base and not is_formula and (exact_exchange[0] < 0 or any(w <= 0 for _, w in terms)):
+        fault = "as one functional minus another"
+    elif any(map(_NEEDS_DISPERSION.search, parts)) and not solver.do_disp():
+        fault = "without the dispersion term that belongs to it"
+    elif correction and solver.do_nlc():
+        fault = "with dispersion counted twice, as the functional has its own"
+    elif correction and "HYB_GGA_XC_WB97X" in parts:  # each of its corrections came with a refit
+        fault = "with the dispersion parameters of another functional"
+    if fault:
+        raise ReferenceFailedError(f"PySCF would run {name} {fault}. {_ADVICE}")
+    if parts and not is_formula and not any(re.search(r"_X?C(_|$)", part) for part in parts):
+        warnings.warn(
+            f"In PySCF, {name} has no correlation. The usual LDA is svwn. For exchange alone, and "
+            f'no warning, write "{name},".',
+            stacklevel=1,
+        )

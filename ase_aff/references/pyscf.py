@@ -17,7 +17,7 @@ from ase_aff.data.labels import Labels
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.references.base import RunnableReference, agreed_state, require_extra, wants_forces
-from ase_aff.references.functionals import Functional
+from ase_aff.references.functionals import check_basis, check_solver, own_basis, solver_settings
 
 _MAX_CYCLES = 100
 _DEFAULT_BASIS = "def2-svp"
@@ -72,7 +72,7 @@ class PySCFReference(RunnableReference):
 
     def __post_init__(self) -> None:
         if self.basis == "":
-            object.__setattr__(self, "basis", Functional(self.functional).own_basis or _DEFAULT_BASIS)
+            object.__setattr__(self, "basis", own_basis(self.functional) or _DEFAULT_BASIS)
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return agreed_state(ElectronicState(self.charge, self.spin), atoms, origin)
@@ -81,7 +81,9 @@ class PySCFReference(RunnableReference):
         bases = self._bases(atoms)
         basis = self.basis if isinstance(self.basis, str) else " ".join(map("=".join, bases.items()))
         level = f"{self.functional}/{basis}".lower() + (" density-fitted" if self.density_fit else "")
-        parts = [f"PySCF {level}", *Functional(self.functional).remarks]
+        parts = [f"PySCF {level}"]
+        if solver_settings(self.functional)["xc"] != self.functional:
+            parts.append("as published")  # or its labels would join those that PySCF gives under that name
         # Named, so that these labels never join ones that were computed in that basis with no potential.
         borrowed = {_core_potential(name, symbol) for symbol, name in bases.items()} - {"", *bases.values()}
         parts += [f"ECP {name}" for name in sorted(borrowed)]
@@ -92,8 +94,8 @@ class PySCFReference(RunnableReference):
     def _check(self, atoms: Atoms) -> str:
         require_extra("pyscf", "pyscf")
         try:
-            Functional(self.functional).check_basis(self._bases(atoms).values())
-            Functional(self.functional).check(self._solver(atoms))
+            check_basis(self.functional, self._bases(atoms).values())
+            check_solver(self.functional, self._solver(atoms))
         except (KeyError, ValueError, RuntimeError, ImportError) as error:
             cause = " ".join(str(error).split()).rstrip(".")
             raise ReferenceFailedError(
@@ -139,7 +141,7 @@ class PySCFReference(RunnableReference):
             stdout=io.StringIO(),  # with a log of its own, PySCF repeats its warnings on standard error
         )
         solver = dft.KS(molecule.build()).set(conv_tol=1e-10, max_cycle=_MAX_CYCLES, chkfile=None)
-        solver.set(**Functional(self.functional).settings)
+        solver.set(**solver_settings(self.functional))
         if self.density_fit:
             solver = solver.density_fit()
         if self.solvent:

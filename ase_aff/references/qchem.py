@@ -17,7 +17,7 @@ from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState, state_of
 from ase_aff.readers.programs.qchem.job import Job
-from ase_aff.readers.programs.qchem.output import read_output
+from ase_aff.readers.programs.qchem.output import QChemParser
 from ase_aff.readers.text import open_text
 from ase_aff.references.base import RunnableReference, agreed_state, wants_forces
 from ase_aff.resources import thread_count
@@ -147,7 +147,7 @@ class QChemReference(RunnableReference):
         command = [*self._command, "-nt", str(thread_count()), "job.in", "job.out"]
         status = subprocess.run(command, cwd=folder, check=False).returncode
         try:
-            frames = read_output(folder / "job.out")
+            frames, _ = QChemParser(folder / "job.out").result()
         except (AFFError, OSError) as error:
             said = (folder / "output.log").read_text(errors="replace").strip()[-300:]
             raise ReferenceFailedError(
@@ -177,9 +177,8 @@ def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Labels:
             continue
         forces, dipole = None if labels.forces is None else labels.forces @ turn, labels.dipole
         if dipole is not None:
-            dipole = carried_dipole(
-                dipole, stated.with_defaults(wanted).charge or 0, frame.positions, sent.positions
-            )
+            charge = stated.with_defaults(wanted).charge or 0
+            dipole = carried_dipole(dipole, charge, frame.positions, sent.positions)
         return Labels(labels.energy, forces, dipole, theory=labels.theory)
     raise fault
 

@@ -9,7 +9,7 @@ from ase import units
 
 from ase_aff import AFFError, AFFWarning, load, read_frames
 from ase_aff.data.labels import labels_of
-from ase_aff.readers.programs.qchem.output import read_output
+from ase_aff.readers.programs.qchem.output import QChemParser
 from examples.qchem_stand_in import (
     FAREWELL,
     RULE,
@@ -27,6 +27,10 @@ FRAMES = random_frames()
 FIRST, SECOND = FRAMES[:2]
 LEVEL = {"method": "b3lyp", "basis": "6-31g*"}
 FORCE_UNIT = units.Hartree / units.Bohr
+
+
+def read_output(path):
+    return QChemParser(path).result()[0]
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_aff import AFFError, AFFWarning, read_frames
 from ase_aff.cli import main
+from ase_aff.data.container import stored_fields
 from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.labels import Labels, labels_of
 from ase_aff.geometry.electrons import ElectronicState
@@ -98,7 +99,7 @@ def test_a_data_set_keeps_each_frame_s_atoms_cell_and_stress():
     copper = Stack.of(crystals[0].numbers, positions, labels, "abc", state, cells, crystals[0].pbc)
     free = molecule("H2")
     hydrogen = Stack.of(free.numbers, free.positions[None], [Labels(7.0, stress=STRESS)], "d", state)
-    assert set(hydrogen.stored()).isdisjoint({"cells", "pbc", "stresses"})
+    assert set(stored_fields(hydrogen)).isdisjoint({"cells", "pbc", "stresses"})
 
     data = Dataset(copper, hydrogen).take([2, 3, 0])
     assert data.origins == ("c", "a", "d") and list(data.energies) == [2, 0, 7]

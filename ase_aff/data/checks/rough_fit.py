@@ -181,12 +181,8 @@ def _primitives(numbers: np.ndarray, bonded: np.ndarray) -> tuple[list[Primitive
         keys[(kind, *atoms)] = (kind, detail, *min(along, along[::-1]))
 
     for i, j in combinations(range(len(numbers)), 2):
-        add(
-            DISTANCE,
-            (i, j),
-            fine if apart[i, j] == 1 else coarse if apart[i, j] <= _NEAR else elements,
-            apart[i, j],
-        )
+        colours = fine if apart[i, j] == 1 else coarse if apart[i, j] <= _NEAR else elements
+        add(DISTANCE, (i, j), colours, apart[i, j])
     for j, around in enumerate(neighbours):
         if len(around) <= _MOST_NEIGHBOURS:
             for i, k in combinations(around, 2):

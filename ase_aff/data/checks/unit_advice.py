@@ -46,12 +46,11 @@ def _best_flags(read_as: Units, force_ratio: float, energy_slope: float | None) 
         if energy_slope is None and energy != forces[0] or force_error == energy_error == 1:
             continue
         score = (np.log(force_error / force_ratio) / _FORCE_ERROR) ** 2
-        score += (
-            (np.log(energy_error / force_error / energy_slope) / _SLOPE_ERROR) ** 2 if energy_slope else 0
-        )
-        flags = f"--energy-unit {energy}" + (
-            "" if forces == (energy, "angstrom") else f" --forces-unit {'/'.join(forces)}"
-        )
+        if energy_slope:
+            score += (np.log(energy_error / force_error / energy_slope) / _SLOPE_ERROR) ** 2
+        flags = f"--energy-unit {energy}"
+        if forces != (energy, "angstrom"):
+            flags += f" --forces-unit {'/'.join(forces)}"
         score += _RARE_PENALTY * bool(_RARE & {energy, forces[0]})
         scores[flags] = score + _MIXED_PENALTY * (energy != forces[0])
     likely = sorted(

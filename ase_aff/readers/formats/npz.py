@@ -93,17 +93,12 @@ def read_npz(path: Path, index: slice, options: ReadingOptions) -> Contents:
         if not 0 < count <= width or not numbers[frame, :count].all() or numbers[frame, count:].any():
             contents.damaged[frame] = f"it should list {count} atomic numbers, and only zeros after them"
             continue
+        info = {} if charges is None else {"charge": charges[frame].item()}
         contents.frames[frame] = Labels(
             None if energies is None else energies[frame],
             None if forces is None else forces[frame, :count],
             None if dipoles is None else dipoles[frame],
-        ).attach(
-            Atoms(
-                numbers[frame, :count],
-                positions[frame, :count],
-                info={} if charges is None else {"charge": charges[frame].item()},
-            )
-        )
+        ).attach(Atoms(numbers[frame, :count], positions[frame, :count], info=info))
     return contents
 
 

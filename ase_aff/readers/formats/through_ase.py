@@ -18,7 +18,7 @@ from ase_aff.data.units import CONVERTED, Units, unit_keys_in
 from ase_aff.errors import AFFError
 from ase_aff.files import require_whole_database
 from ase_aff.readers.formats.contents import Contents
-from ase_aff.readers.text import encoding_of, head_of, open_bytes, open_text
+from ase_aff.readers.text import encoding_of, head_of, is_compressed, open_bytes, open_text
 from ase_aff.wording import counted
 
 # These hold whatever numbers were put in them. ASE converts the other formats to eV and Å itself.
@@ -177,10 +177,7 @@ def _database_frames(name: str, format: str, index: slice | str) -> dict[int, At
 def _plain_copy(path: Path, head: bytes) -> Iterator[Path]:
     """The file itself if ASE can open it, or else a copy, uncompressed and in UTF-8."""
     recode = encoding_of(head) != "utf-8" and (b"\0" not in head or encoding_of(head) != "cp1252")
-    if path.is_file():
-        with path.open("rb") as raw:
-            compressed = raw.read(6) != head[:6]
-    if path.is_dir() or not (recode or compressed):
+    if path.is_dir() or not (recode or is_compressed(path)):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ from ase.units import Bohr, Debye
 
 from ase_aff.readers.programs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.readers.programs.settings import unknown_among
-from ase_aff.readers.programs.steps import FINITE_DIFFERENCES, IN_A_FIELD, UNCONVERGED, Job, Step, StepParser
+from ase_aff.readers.programs.steps import FINITE_DIFFERENCES, IN_A_FIELD, Job, Step, StepParser
 from ase_aff.readers.text import number
 
 _OFF = ("", "none", "0", "f")
@@ -84,14 +84,11 @@ class GamessParser(StepParser[_Run]):
 
     def _energy(self, step: Step) -> float | None:
         """An optimisation repeats the energy of its gradient, whatever the method, with fewer digits."""
-        scf, repeated, options = step.energies.get("SCF"), step.energies.get("search"), self._job.options
+        job, scf, repeated = self._job, step.energies.get("SCF"), step.energies.get("search")
         if repeated is not None:
             return scf if scf is not None and abs(scf - repeated) < 1e-7 else repeated
-        return (
-            scf
-            if self._job.ends_with_scf and not self._job.extras and options.get("runtyp") == "gradient"
-            else None
-        )
+        is_plain_gradient = job.ends_with_scf and not job.extras and job.options.get("runtyp") == "gradient"
+        return scf if is_plain_gradient else None
 
     def _on_banner(self) -> None:
         self._end_job()
@@ -123,13 +120,9 @@ class GamessParser(StepParser[_Run]):
         if "pp" in self._job.options:
             self._job.obstacle = "its core potentials hide the elements. Write the frames as extxyz"
 
-    def _on_unconverged(self) -> None:
-        self._spoil(UNCONVERGED)
-
     def _on_scf_energy(self, energy: str) -> None:
-        if self._step.gradient is not None:
-            self._start_step()
-        self._step.energies["SCF"] = number(energy)
+        step = self._after_forces()
+        step.energies["SCF"] = number(energy)
 
     def _on_search_energy(self, energy: str) -> None:
         self._step.energies["search"] = number(energy)

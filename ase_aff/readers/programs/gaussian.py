@@ -202,12 +202,9 @@ class GaussianParser(StepParser[GaussianJob]):
 
     def _on_scf_dipole(self) -> None:
         dipole = vector_in(self._lines, r"x=\s*(\S+)\s+y=\s*(\S+)\s+z=\s*(\S+)\s+tot.*", Debye)
-        if (
-            self._job.energy_name == "SCF"
-            and self._step.energies.keys() <= {"SCF"}
-            and self._step.gradient is None
-        ):
-            self._step.dipole = dipole
+        step = self._step
+        if self._job.energy_name == "SCF" and step.energies.keys() <= {"SCF"} and step.gradient is None:
+            step.dipole = dipole
 
     def _on_dipole(self, text: str) -> None:
         """The gradient code prints the dipole of its own method, just before the forces."""
@@ -256,12 +253,6 @@ class GaussianParser(StepParser[GaussianJob]):
         # In the right axes the forces exert no torque, but for the noise of the integration grid.
         torques = np.cross(turned / Bohr, gradient)
         return bool(np.linalg.norm(torques.sum(axis=0)) < 0.01 * np.linalg.norm(torques) + 1e-3)
-
-    def _after_forces(self) -> Step:
-        """The present step; or a new one, with no geometry, if its forces have been printed."""
-        if self._step.gradient is not None:
-            self._start_step()
-        return self._step
 
     def _on_fatal_error(self) -> None:
         self._job.fatal_error = self._job.fatal_error or self._lines.last.rstrip(".")[:200]

@@ -13,6 +13,7 @@ _CORRELATED = re.compile(r"(?:ro|r|u)?(mp[2-5]|ccs?d|qcisd|cis?d|bd)(?:-t|-?fc|-
 _DOUBLE_HYBRID = re.compile(r"2(GP)?PLYP|DSD|DH$|PBE02")
 _EXCITED = re.compile(r"(?:ro|r|u)?(td|tda|cis|eom|eomccsd|eom-ccsd)")
 _SEMIEMPIRICAL = re.compile(r"[ru]?(am1|pm\d\w*|pddg|mndo|mindo3?|[ci]ndo|dftba?|uff|amber|dreiding)")
+_HF_OR_BASIS = re.compile(r"(ro|r|u)?hf|def2.*|gen(ecp)?|ch(ec)?kbas\w*|lanl.*|sdd.*")
 _WITH_GRADIENTS = ("opt", "fopt", "popt", "force", "freq", "irc", "bomd", "admp")
 _OBSTACLES = {
     "oniom": EMBEDDED,
@@ -64,9 +65,8 @@ class GaussianJob(Job):
         model = re.findall(r"([^\s,/=()]+)/([^\s,/=()]+)", re.sub(_OPTIONS, "", text))
         for name, options in self.route.items():
             self.unknown += _unknown_settings(name, options, any(name in pair for pair in model))
-        self.energies_only = not any(name.startswith(_WITH_GRADIENTS) for name in self.route)
-        for name, options in self.route.items():
             self._read_keyword(name, options)
+        self.energies_only = not any(name.startswith(_WITH_GRADIENTS) for name in self.route)
         # The second half of "opt freq" repeats only the method and the basis.
         if before is not None and "genchk" in self.route:
             self.correlation, self.excitation = self.correlation or before.correlation, before.excitation
@@ -137,10 +137,6 @@ def _unknown_settings(name: str, options: list[str], in_model: bool) -> list[str
     if any(pattern.fullmatch(name) for pattern in (_CORRELATED, _EXCITED, _SEMIEMPIRICAL)):
         others = unknown_among(options, _KNOWN_OF_METHODS)
         return unknown_among((f"{name}={option}" for option in others), _KNOWN)
-    if (
-        in_model
-        or BASIS.match(name)
-        or re.fullmatch(r"(ro|r|u)?hf|def2.*|gen(ecp)?|ch(ec)?kbas\w*|lanl.*|sdd.*", name)
-    ):
+    if in_model or BASIS.match(name) or _HF_OR_BASIS.fullmatch(name):
         return []
     return unknown_among([f"{name}={option}" for option in options] or [name], _KNOWN)

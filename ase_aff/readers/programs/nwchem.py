@@ -16,7 +16,6 @@ from ase_aff.readers.programs.steps import (
     FINITE_DIFFERENCES,
     IN_A_FIELD,
     OTHER_ROOT,
-    UNCONVERGED,
     Step,
     StepParser,
 )
@@ -221,18 +220,13 @@ class NWChemParser(StepParser[NWChemJob]):
         """The SCF of the task before is used again, and its settings may not be printed again."""
         job, old = self._job, self._job_before
         if not self._had_gradient:
-            job.functional, job.charge_and_spin = (
-                job.functional or old.functional,
-                job.charge_and_spin or old.charge_and_spin,
-            )
+            job.functional = job.functional or old.functional
+            job.charge_and_spin = job.charge_and_spin or old.charge_and_spin
             job.extras |= old.extras
             job.of_scf |= old.of_scf
 
     def _on_spin(self, exact: str) -> None:
         self._job.printed["exact s2"] = exact
-
-    def _on_unconverged(self) -> None:
-        self._spoil(UNCONVERGED)
 
     def _on_fatal_error(self) -> None:
         self._job.fatal_error = "see the end of the output"

@@ -30,8 +30,7 @@ class OrcaParser(StepParser[OrcaJob]):
         "geometry": r"cartesian coordinates \(angstroem\)",
         "nuclei": r"cartesian coordinates \(a\.u\.\)",
         "charge": r"total charge charge \.+ (-?\d+)",
-        "scf": r"\* scf (not )?converged after",
-        "unconverged": r".{0,20}wavefunction is not (?:yet |fully )?converged",
+        "unconverged": r"\* scf not converged after|.{0,20}wavefunction is not (?:yet |fully )?converged",
         "correction": r"(?:dispersion|gcp(?:\+bas)?) correction (-?\d\S*)",
         "scf_energy": r"total energy : (-?\d+\.\d+) eh",
         "density": r"electron density file(?:.*\.(scfp|pmp2re)\b)?",
@@ -108,13 +107,6 @@ class OrcaParser(StepParser[OrcaJob]):
         ((multiplicity,),) = rows_matching(self._lines, r"multiplicity\s+mult\s+\.+\s+(\d+)")
         self._job.charge_and_spin = int(charge), int(multiplicity)
 
-    def _on_scf(self, failed: str | None) -> None:
-        if failed:
-            self._spoil(UNCONVERGED)
-
-    def _on_unconverged(self) -> None:
-        self._spoil(UNCONVERGED)
-
     def _on_correction(self, energy: str) -> None:
         self._corrected = True
         with suppress(ValueError):
@@ -142,12 +134,8 @@ class OrcaParser(StepParser[OrcaJob]):
             heading = dict(rows_matching(self._lines, r"(?!electronic)(\w[\w ]*?)\s*:\s*(.*)"))  # type: ignore[arg-type]
         if "method" in heading:
             density = "relaxed " * heading.get("level", "").startswith("relaxed") + heading["method"]
-        dipole = vector_in(
-            self._lines,
-            r"total dipole moment\s*:\s*(\S+)\s+(\S+)\s+(\S+)",
-            Bohr,
-            r"-+$|x\s|electronic|nuclear",
-        )
+        total = r"total dipole moment\s*:\s*(\S+)\s+(\S+)\s+(\S+)"
+        dipole = vector_in(self._lines, total, Bohr, r"-+$|x\s|electronic|nuclear")
         is_scf = abs(self._step.energies.get("final", np.inf) - sum(self._scf_parts)) < 1e-6
         wanted = ("scf", "") if is_scf else ("relaxed mp2",) if self._mp2_gradient else ()
         has_origin = self._origin is not None or not self._job.charge

@@ -3,7 +3,6 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Generic, TypeVar
@@ -84,9 +83,9 @@ class Parser(ABC, Generic[JobType]):
             for line in self._lines:
                 if _WORD.search(line) and (marker := self._any_marker.match(line)):
                     name = str(marker.lastgroup)
-                    handler: Callable[..., None] = getattr(self, f"_on_{name}")
+                    groups = re.match(patterns[name], line).groups()  # type: ignore[union-attr]
                     try:
-                        handler(*re.match(patterns[name], line).groups())  # type: ignore[union-attr]
+                        getattr(self, f"_on_{name}")(*groups)
                     except ValueError:
                         if self._lines.last.lower() != line:
                             self._lines.undo()
@@ -97,11 +96,6 @@ class Parser(ABC, Generic[JobType]):
     def has_ended(self) -> bool:
         """Whether the program got to its last words, for better or worse."""
         return self._job.finished or bool(self._job.fatal_error)
-
-    @property
-    def found_nothing(self) -> bool:
-        """Whether the program ended well, with no frame and no fault."""
-        return self._job.finished and not (self.frames or self.notes)
 
     def result(self, choosing: bool = False) -> tuple[list[Atoms], list[str]]:
         """The complete frames, and what was dropped.
@@ -120,9 +114,8 @@ class Parser(ABC, Generic[JobType]):
         levels = set(map(theory_of, with_forces))
         shapes: dict[tuple[str, str], list[np.ndarray]] = {}
         for atoms in with_forces:
-            shapes.setdefault((atoms.get_chemical_formula(), theory_of(atoms)), []).append(
-                pdist(atoms.positions)
-            )
+            kind = atoms.get_chemical_formula(), theory_of(atoms)
+            shapes.setdefault(kind, []).append(pdist(atoms.positions))
         frames, others = [], {}
         for atoms in self.frames:
             if labels_of(atoms).forces is None:

@@ -58,7 +58,8 @@ class StepParser(Parser[JobType]):
 
     @property
     def found_nothing(self) -> bool:
-        return super().found_nothing and not self._job.obstacle
+        """Whether the program ended well, with no frame and no fault."""
+        return self._job.finished and not (self.frames or self.notes or self._job.obstacle)
 
     def state_level(self, atoms: Atoms) -> None:
         """Give the job's level, charge and spin to a frame that another reader found."""
@@ -70,10 +71,15 @@ class StepParser(Parser[JobType]):
         self._job, self._step = job, Step()
         self._had_gradient = False
 
-    def _start_step(self, geometry: Atoms | None = None) -> None:
+    def _start_step(self) -> None:
         self._end_step(complete=True)
         self._job.finished = False
-        self._step.geometry = geometry
+
+    def _after_forces(self) -> Step:
+        """The present step; or a new one, with no geometry, if its forces have been printed."""
+        if self._step.gradient is not None:
+            self._start_step()
+        return self._step
 
     def _end_step(self, complete: bool) -> None:
         """A step with no gradient counts only if none was asked for, and the program went on."""
@@ -91,9 +97,8 @@ class StepParser(Parser[JobType]):
             if step.geometry is None:
                 raise Unusable("no geometry is printed for it")
             energy = check_labels(self._energy(step), step.gradient, len(step.geometry))
-            self._keep(
-                step.geometry, self._theory(), energy, step.gradient, self._dipole(step, step.geometry)
-            )
+            dipole = self._dipole(step, step.geometry)
+            self._keep(step.geometry, self._theory(), energy, step.gradient, dipole)
         except Unusable as cause:
             self._dropped[str(cause)] += 1
 
@@ -107,15 +112,12 @@ class StepParser(Parser[JobType]):
         if step.geometry is None or step.dipole is None or step.energies or not self.frames:
             return
         last = self.frames[-1]
-        if (
-            last.info["job"] == max(self._job.number, 1)
-            and labels_of(last).dipole is None
-            and len(last) == len(step.geometry)
-        ):
+        is_ours = last.info["job"] == max(self._job.number, 1) and len(last) == len(step.geometry)
+        if is_ours and (labels := labels_of(last)).dipole is None:
             if step.dipole_axes is None:
                 step.dipole_axes = step.geometry.positions
             if np.abs(pdist(last.positions) - pdist(step.geometry.positions)).max(initial=0) < 1e-4:
-                replace(labels_of(last), dipole=self._dipole(step, last)).attach(last)
+                replace(labels, dipole=self._dipole(step, last)).attach(last)
 
     def _end_job(self) -> None:
         unfinished = self._step.geometry is not None and self._step.gradient is None
@@ -136,6 +138,9 @@ class StepParser(Parser[JobType]):
     def _spoil(self, cause: str) -> None:
         if self._step.gradient is None:
             self._step.fault = cause
+
+    def _on_unconverged(self) -> None:
+        self._spoil(UNCONVERGED)
 
     def _why_no_frame(self) -> str:
         return self._job.obstacle or (self.no_frame if self.has_ended else "it was cut off")

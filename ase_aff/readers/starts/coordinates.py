@@ -85,11 +85,8 @@ def without_flags(rows: list[list[str]]) -> list[list[str]]:
     first, last = (not is_distorted(numbers, values[:, start : start + 3]) for start in (0, 1))
     if first != last:
         return rows if first else shorter
-    if (
-        all("." in word for row in rows for word in row[2:5])
-        or not np.ptp(column)
-        and not np.ptp(values[:, 3])
-    ):
+    has_points = all("." in word for row in rows for word in row[2:5])
+    if has_points or not (np.ptp(column) or np.ptp(values[:, 3])):
         return shorter
     raise ValueError(
         "it is unclear whether the first number of each row is x or a flag. Remove the extra column, or "

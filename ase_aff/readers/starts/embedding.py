@@ -1,24 +1,27 @@
-"""Positions for one molecule of RDKit's: distance geometry, and then a force field."""
+"""Positions for a molecule of RDKit's: distance geometry, and then a force field."""
 
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+from ase.data import covalent_radii
 from rdkit import Chem, DistanceGeometry
 from rdkit.Chem import rdDistGeom, rdMolTransforms
 from rdkit.Chem import rdForceFieldHelpers as fields
 from scipy.linalg import orthogonal_procrustes
 
-from ase_aff.molecule.bonds import bond_ratios
+from ase_aff.molecule.bonds import bond_ratios, covalent_pairs
 from ase_aff.molecule.thresholds import MULTIPLE_BOND
 from ase_aff.readers.starts.cumulenes import Cumulene, cumulenes_in
-from ase_aff.readers.starts.polyhedra import TAGGED_CORNERS, corners_around, has_its_tag
+from ase_aff.readers.starts.polyhedra import TAGGED_CORNERS, corners_around, has_its_tag, is_transition_metal
 
 # Not the run's seed, so that a command repeated with any other options starts from the same geometry.
 _SEED = 1
 _ATOMS_TRIED = 400  # over all the conformers of a molecule, of which there are 10 at most
 _PATIENCE_S = 60
+_GAP = 2.5  # Å, between the molecules of a cluster
+_GAP_IN_RADII = 3  # or more for large atoms, which would be bonded across it
 _SLACK = 0.1  # Å, in the distances within a polyhedron
 _CONTACT = 2.0  # Å: how near the atoms of two ligands may come before they are relaxed
 _TWIST_STIFFNESS = 0.02  # kcal/mol per square degree, about that of a double bond
@@ -26,7 +29,28 @@ _TWIST_STIFFNESS = 0.02  # kcal/mol per square degree, about that of a double bo
 _Polyhedra = dict[int, dict[int, np.ndarray]]  # by centre and then neighbour, its offset (3,) in Å
 
 
-def embedded(molecule: Any) -> np.ndarray:
+def in_a_row(molecule: Any) -> np.ndarray:
+    """The positions (N, 3) of its fragments, side by side."""
+    members: list[tuple[int, ...]] = []
+    parts = Chem.GetMolFrags(molecule, asMols=True, fragsMolAtomMapping=members)
+    for metal in filter(is_transition_metal, molecule.GetAtoms()):
+        if len(parts) > 2 and metal.GetDegree() < 4:
+            raise ValueError(
+                f"its molecules would lie in a row, and not around {metal.GetSymbol()}. Write the bonds to "
+                "the metal, as in [NH3]->[Ag+]<-[NH3]"
+            )
+    positions = np.zeros((molecule.GetNumAtoms(), 3))
+    numbers = np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()])
+    largest = covalent_radii[numbers[covalent_pairs(numbers).diagonal()]].max(initial=0)  # of the non-metals
+    edge, gap = 0.0, max(_GAP, _GAP_IN_RADII * largest)
+    for part, indices in zip(parts, members, strict=True):
+        own = _embedded(part)
+        positions[list(indices)] = own = own - own[own[:, 0].argmin()] + edge
+        edge = own[own[:, 0].argmax()] + [gap, 0, 0]
+    return positions
+
+
+def _embedded(molecule: Any) -> np.ndarray:
     """The positions (N, 3) of the lowest of a few conformers. Raises ValueError with the cause."""
     polyhedra, cumulenes = _polyhedra(molecule), cumulenes_in(molecule)
     model = _with_plain_centres(molecule, polyhedra)
@@ -100,10 +124,8 @@ def _bounds(model: Any, polyhedra: _Polyhedra) -> np.ndarray:
         for (a, here), (b, there) in combinations([(centre, np.zeros(3)), *offsets.items()], 2):
             if centre in (a, b) or steps[a, b] > 1:
                 distance = np.linalg.norm(here - there)
-                bounds[min(a, b), max(a, b)], bounds[max(a, b), min(a, b)] = (
-                    distance + _SLACK,
-                    distance - _SLACK,
-                )
+                bounds[min(a, b), max(a, b)] = distance + _SLACK
+                bounds[max(a, b), min(a, b)] = distance - _SLACK
     return bounds
 
 

@@ -36,12 +36,8 @@ _FORMATS = (
 _TIDY = str.maketrans({"\r": "\n", "\xa0": " ", "−": "-", "\ufeff": None, "\x1a": None, "\0": None})
 
 
-def looks_like_start(head: str) -> bool:
-    return _format_of(head) is not None
-
-
 def read_start(path: Path, head: str, index: slice) -> Contents:
-    format = _format_of(head)
+    format = start_format(head)
     assert format is not None
     with open_text(path) as stream:
         records = format.records(stream.read().translate(_TIDY), path)
@@ -64,6 +60,6 @@ def read_start(path: Path, head: str, index: slice) -> Contents:
     return contents
 
 
-def _format_of(head: str) -> _Format | None:
+def start_format(head: str) -> _Format | None:
     head = head.replace("\r\n", "\n").translate(_TIDY)
     return next((format for format in _FORMATS if format.signature.search(head)), None)

@@ -3,19 +3,14 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from ase import Atoms
-from ase.data import covalent_radii
 
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.geometry.electrons import ElectronicState, set_guess
-from ase_aff.molecule.bonds import covalent_pairs
 from ase_aff.readers.elements import atoms_of
 from ase_aff.readers.limits import check_atoms
 
 ORIGIN = "the SMILES "  # how the origin of such a geometry begins
-_GAP = 2.5  # Å, between the molecules of a cluster
-_GAP_IN_RADII = 3  # or more for large atoms, which would be bonded across it
 
 
 def atoms_from_smiles(smiles: str) -> Atoms:
@@ -27,11 +22,13 @@ def atoms_from_smiles(smiles: str) -> Atoms:
             f"A SMILES needs RDKit, which cannot be imported ({error}). "
             "Install it with: pip install 'ase-aff[rdkit]'"
         ) from error
+    from ase_aff.readers.starts.embedding import in_a_row
+
     origin = ORIGIN + smiles
     with rdBase.BlockLogs():
         try:
             molecule = _parsed(smiles, origin)
-            positions = _in_a_row(molecule)
+            positions = in_a_row(molecule)
         except (ValueError, RuntimeError) as error:  # the second is how RDKit's own checks fail
             raise AFFError(f"Cannot build {origin}: {str(error).strip()}. Or give a 3D file.") from None
         if _has_isomers(molecule):
@@ -41,13 +38,10 @@ def atoms_from_smiles(smiles: str) -> Atoms:
                 AFFWarning,
                 stacklevel=2,
             )
-    atoms = atoms_of(
-        [
-            (atom.GetAtomicNum(), atom.GetMass() if atom.GetIsotope() else None)
-            for atom in molecule.GetAtoms()
-        ],
-        positions - positions.mean(axis=0),
-    )
+    nuclei = [
+        (one.GetAtomicNum(), one.GetMass() if one.GetIsotope() else None) for one in molecule.GetAtoms()
+    ]
+    atoms = atoms_of(nuclei, positions - positions.mean(axis=0))
     atoms.info.update(origin=origin, charge=Chem.GetFormalCharge(molecule))
     # A SMILES does not say how spins are coupled, and for a metal RDKit counts only the electrons' parity.
     unpaired = sum(atom.GetNumRadicalElectrons() for atom in molecule.GetAtoms())
@@ -71,32 +65,6 @@ def _parsed(smiles: str, origin: str) -> Any:
     molecule = Chem.AddHs(molecule)
     check_atoms(molecule.GetNumAtoms(), origin)
     return molecule
-
-
-def _in_a_row(molecule: Any) -> np.ndarray:
-    """The positions (N, 3) of its fragments, side by side."""
-    from rdkit import Chem
-
-    from ase_aff.readers.starts.embedding import embedded
-    from ase_aff.readers.starts.polyhedra import is_transition_metal
-
-    members: list[tuple[int, ...]] = []
-    parts = Chem.GetMolFrags(molecule, asMols=True, fragsMolAtomMapping=members)
-    for metal in filter(is_transition_metal, molecule.GetAtoms()):
-        if len(parts) > 2 and metal.GetDegree() < 4:
-            raise ValueError(
-                f"its molecules would lie in a row, and not around {metal.GetSymbol()}. Write the bonds to "
-                "the metal, as in [NH3]->[Ag+]<-[NH3]"
-            )
-    positions = np.zeros((molecule.GetNumAtoms(), 3))
-    numbers = np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()])
-    largest = covalent_radii[numbers[covalent_pairs(numbers).diagonal()]].max(initial=0)  # of the non-metals
-    edge, gap = 0.0, max(_GAP, _GAP_IN_RADII * largest)
-    for part, indices in zip(parts, members, strict=True):
-        own = embedded(part)
-        positions[list(indices)] = own = own - own[own[:, 0].argmin()] + edge
-        edge = own[own[:, 0].argmax()] + [gap, 0, 0]
-    return positions
 
 
 def _has_isomers(molecule: Any) -> bool:

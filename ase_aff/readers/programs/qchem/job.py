@@ -103,11 +103,8 @@ class Job(BaseJob):
     @property
     def method(self) -> str:
         exchange, correlation = self.setting("exchange"), self.setting("correlation")
-        parts = [
-            self.setting("method") or ("" if exchange == "hf" and correlation else exchange),
-            correlation,
-        ]
-        return "+".join(dict.fromkeys(filter(None, parts))).replace("-", "") or "hf"
+        method = self.setting("method") or ("" if exchange == "hf" and correlation else exchange)
+        return "+".join(dict.fromkeys(filter(None, [method, correlation]))).replace("-", "") or "hf"
 
     @property
     def correlated(self) -> bool:

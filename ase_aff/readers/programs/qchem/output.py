@@ -5,13 +5,11 @@ so whatever is missing costs one frame and cannot shift the others.
 """
 
 import re
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Debye
 
-from ase_aff.files import PathLike
 from ase_aff.readers.programs.lines import vector_in
 from ase_aff.readers.programs.parser import Parser, Unusable
 from ase_aff.readers.programs.qchem import tables
@@ -47,11 +45,6 @@ _MARKERS = {
     "fatal_error": r"q-chem fatal error",
     "farewell": r"\*?\s*thank you very much for using q-chem",
 }
-
-
-def read_output(path: PathLike) -> list[Atoms]:
-    """The complete frames of one output, in eV and Å and in Q-Chem's axes."""
-    return QChemParser(Path(path)).result()[0]
 
 
 class QChemParser(Parser[Job]):

@@ -24,13 +24,10 @@ def read_scratch(folder: Path, index: slice) -> Contents:
     if not view:
         raise AFFError(f"{folder / 'View.xyz'} has no readable frame to take the elements from. {_INSTEAD}")
     molecule = view[0]
-    widths = {
-        "NucCarts": 3 * len(molecule),
-        "TandV": None,
-        "NucForces": 3 * len(molecule),
-        "NucVeloc": 3 * len(molecule),
+    tables = {
+        name: _table(_member(folder, name), None if name == "TandV" else 3 * len(molecule))
+        for name in ("NucCarts", "TandV", "NucForces", "NucVeloc")
     }
-    tables = {name: _table(_member(folder, name), width) for name, width in widths.items()}
     counts = {name: len(rows) for name, (_, rows) in tables.items()}
     count = min(counts.values())
     heading, times = tables["NucCarts"][0], tables["NucCarts"][1][:count, 0]
