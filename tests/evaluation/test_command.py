@@ -93,7 +93,7 @@ def test_refusals_name_the_file_and_harm_nothing(ethanol_model_file, ethanol_fra
     before = bare.read_bytes()
     for arguments, words in [
         ([other], ["other.xyz", "CH4", "C2H6O"]),
-        ([bare], ["bare.xyz", "no labels"]),
+        ([bare], ["bare.xyz", "no forces and no energy"]),
         ([bare, "-o", bare], ["--overwrite"]),
         ([bare, "--learning-curve", 41], ["from 3 to 40"]),
     ]:

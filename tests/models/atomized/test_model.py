@@ -80,7 +80,7 @@ def test_rigid_motions_reflection_and_renumbering(model, ethanol_frames):
 
 def test_a_frame_does_not_depend_on_its_company(model, ethanol_frames, monkeypatch):
     together = model.predict(ethanol_frames[40:47])
-    monkeypatch.setattr("ase_aff.models.atomized.model.SLICE_ENTRIES", 1)
+    monkeypatch.setattr("ase_aff.models.atomized.potential.SLICE_ENTRIES", 1)
     alone = model.predict(ethanol_frames[40:47])
     for name in ("energy", "forces", "energy_uncertainty", "forces_uncertainty"):
         np.testing.assert_allclose(getattr(together, name), getattr(alone, name), atol=1e-4, rtol=0)

@@ -111,7 +111,7 @@ def test_a_stretched_bond_is_very_uncertain_with_or_without_walls(ethanol_model,
 
 
 def test_a_long_batch_on_threads_equals_single_frames(ethanol_model, ethanol_frames, monkeypatch):
-    monkeypatch.setattr("ase_aff.models.conservative.model._BATCH_ENTRIES", 1)
+    monkeypatch.setattr("ase_aff.models.conservative.potential._BATCH_ENTRIES", 1)
     monkeypatch.setattr("ase_aff.resources._chosen_threads", 1)
     single = ethanol_model.predict(ethanol_frames[-1])
     monkeypatch.setattr("ase_aff.resources._chosen_threads", 3)
