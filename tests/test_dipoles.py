@@ -17,6 +17,7 @@ from ase_aff import AFFCalculator, AFFWarning
 from ase_aff.cli import main
 from ase_aff.data.labels import Labels, labels_of
 from ase_aff.domains.assembly import build_dataset
+from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.models.dipoles.basis import Basis
 from ase_aff.models.dipoles.fitting import fit_dipoles
 from ase_aff.models.dipoles.hyperparameters import Hyperparameters
@@ -43,7 +44,7 @@ def hydroxide_water():
 
 def fitted(frames, **changes):
     data = replace(build_dataset(frames).only_stack(), **changes)
-    return fit_dipoles(Molecule.from_frames(data.numbers, data.positions), data, None, 0, True, silent)
+    return fit_dipoles(OneMolecule.found_in(data), data, None, 0, True, silent)
 
 
 def dipoles_in(frames):
