@@ -1,18 +1,22 @@
-"""Writing frames with their labels."""
+"""Writing frames with their labels and constraints."""
 
 import csv
+import json
 from collections.abc import Mapping, Sequence
+from copy import copy
 from pathlib import Path
 from typing import Any
 
 import ase.io
 from ase import Atoms
+from ase.constraints import dict2constraint
+from ase.io.jsonio import decode, encode
 
-from ase_aff.data.constraints import with_constraints_in_info
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write, make_folder
 
 _FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".traj": "traj"}
+_CONSTRAINTS = "ase_constraints"  # in `info`, as extended XYZ by itself has room for fixed atoms only
 
 
 def format_for(path: PathLike) -> str:
@@ -41,6 +45,25 @@ def _fit_for_a_comment_line(atoms: Atoms) -> Atoms:
         if not isinstance(value, str) or value.strip()
     }
     return frame
+
+
+def with_constraints_in_info(atoms: Atoms) -> Atoms:
+    """A shallow copy to write, whose `info` lists the constraints."""
+    frame = copy(atoms)
+    frame.info = dict(atoms.info)
+    if atoms.constraints:
+        frame.info[_CONSTRAINTS] = {
+            "constraints": json.loads(encode([one.todict() for one in atoms.constraints]))
+        }
+    return frame
+
+
+def restore_constraints(atoms: Atoms) -> Atoms:
+    """Give a frame that was read the constraints that its `info` lists, and return it."""
+    if _CONSTRAINTS in atoms.info:
+        listed = decode(encode(atoms.info.pop(_CONSTRAINTS)["constraints"]), always_array=False)
+        atoms.constraints = [dict2constraint(one) for one in listed]
+    return atoms
 
 
 def write_results(folder: Path, contents: Mapping[str, Sequence[Atoms] | dict[str, Any] | None]) -> None:

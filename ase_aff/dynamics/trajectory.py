@@ -11,7 +11,7 @@ import ase.io
 from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
-from ase_aff.data.constraints import restore_constraints, with_constraints_in_info
+from ase_aff.data.writing import restore_constraints, with_constraints_in_info
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike, atomic_write, writing
 

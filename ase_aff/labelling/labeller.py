@@ -15,7 +15,7 @@ from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
 from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference
 from ase_aff.references.executors import Execution, Workers
-from ase_aff.references.hand_queue import GivenUp, QueueReference, Waiting, collect, write_input
+from ase_aff.references.hand_queue import QueueReference, Waiting, collect, write_input
 from ase_aff.references.worker import saved_outcome
 from ase_aff.wording import counted
 
@@ -32,7 +32,7 @@ class Labeller(ExitStack):
         self._folder = folder
         self._reference = reference
         self._progress = progress
-        self._recent_failures: list[str] = []
+        self._failures_in_a_row = 0
         self._fatal = ""
         self._level = LevelOfLabels(folder)
         self._workers = None
@@ -94,11 +94,11 @@ class Labeller(ExitStack):
             if gained + len(waiting) >= most:
                 break
             stem = self._stem("queue", request)
+            if stem.with_suffix(".skip").exists():  # which says nothing against the reference
+                self._record_failure(request, f"Given up, as {stem.name}.skip asks.")
+                continue
             try:
                 answer = collect(request, stem)
-            except GivenUp as error:
-                self._record_failure(request, str(error))
-                continue
             except AFFError as error:
                 self._fail(request, str(error))
                 continue
@@ -133,7 +133,7 @@ class Labeller(ExitStack):
         if label.theory:
             frame.info["theory"] = self._level.name or label.theory
         self._folder.add_labels([frame])
-        self._recent_failures.clear()
+        self._failures_in_a_row = 0
         self._folder.log(f"Call {_why(request)}: energy {label.energy:.6f} eV", logging.DEBUG)
         return True
 
@@ -157,8 +157,8 @@ class Labeller(ExitStack):
     def _fail(self, request: Atoms, message: str, label: Labels | None = None) -> None:
         """Record a failure that counts against the reference."""
         self._record_failure(request, message, label)
-        self._recent_failures.append(message)
-        if len(self._recent_failures) >= FAILURES_IN_A_ROW:
+        self._failures_in_a_row += 1
+        if self._failures_in_a_row >= FAILURES_IN_A_ROW:
             self._fatal = message
 
     def _record_failure(self, request: Atoms, message: str, label: Labels | None = None) -> None:
@@ -173,8 +173,9 @@ class Labeller(ExitStack):
         """Whether a result of the earlier reference lies in the folder, not yet committed."""
         if saved_outcome(self._stem("calls", request)):
             return True
+        stem = self._stem("queue", request)
         try:
-            return isinstance(collect(request, self._stem("queue", request)), Labels)
+            return not stem.with_suffix(".skip").exists() and isinstance(collect(request, stem), Labels)
         except AFFError:
             return False
 

@@ -25,10 +25,6 @@ class Waiting:
     trouble: str = ""  # what is wrong with the output, if there is one
 
 
-class GivenUp(AFFError):
-    """The user has withdrawn a calculation, which says nothing against the reference."""
-
-
 class QueueReference(Reference):
     """Calculations that you run yourself, between one run of `learn` or `label` and the next.
 
@@ -76,8 +72,6 @@ def write_input(queue: QueueReference, atoms: Atoms, stem: Path) -> Path:
 
 def collect(atoms: Atoms, stem: Path) -> Labels | Waiting:
     """The label in an output named like `stem`. Raises if the calculation has failed for good."""
-    if stem.with_suffix(".skip").exists():
-        raise GivenUp(f"Given up, as {stem.name}.skip asks.")
     trouble = ""
     for output in (path for ending in _OUTPUT_ENDINGS for path in stem.parent.glob(stem.name + ending)):
         try:

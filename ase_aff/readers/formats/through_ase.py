@@ -21,8 +21,6 @@ from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.text import encoding_of, head_of, is_compressed, open_bytes, open_text
 from ase_aff.wording import counted
 
-# These hold whatever numbers were put in them. ASE converts the other formats to eV and Å itself.
-_CONTAINERS = ("traj", "db", "json", "bundletrajectory")
 # ASE goes by the name's ending for these. The real ones are known by their content, and never get here.
 _GUESSED_OUTPUTS = ("gaussian-out", "orca-output", "nwchem-out", "gamess-us-out")
 _LAMMPS_ENERGIES = {"metal": "eV", "real": "kcal/mol"}
@@ -84,7 +82,7 @@ def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
             "is whole, write its geometries, energies and forces as extxyz."
         ) from error
     contents = Contents(format, dict(enumerate(frames)))
-    if format in _CONTAINERS:
+    if format == "bundletrajectory":  # it holds whatever was put in it, where ASE converts the other formats
         return contents
     contents.stated = CONVERTED
     for results in (getattr(atoms.calc, "results", {}) for atoms in frames):

@@ -16,8 +16,8 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import REV_PROPERTY_NAME_MAP, set_calc_and_arrays
 
-from ase_aff.data.constraints import restore_constraints
 from ase_aff.data.units import Units
+from ase_aff.data.writing import restore_constraints
 from ase_aff.errors import AFFError
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.elements import atoms_of, nucleus_of

@@ -3,8 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from ase_aff.readers.programs.parser import BASIS, basis_name
-from ase_aff.readers.programs.settings import unknown_among
+from ase_aff.readers.programs.settings import BASIS, basis_name, unknown_among
 from ase_aff.readers.programs.steps import EMBEDDED, IN_A_FIELD, Job
 
 _OPTIONS = r"\((?:[^()]|\([^()]*\))*\)"

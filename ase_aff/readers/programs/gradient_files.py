@@ -61,8 +61,7 @@ class TurbomoleParser(StepParser[Job]):
         self._start_job(Job(1))
 
     def _theory(self) -> str:
-        """The file names no level, but it does show a change of method."""
-        return "" if self._methods[-1] == self._methods[0] else f"Turbomole {self._methods[-1].upper()}"
+        return f"Turbomole {self._methods[-1].upper()}"
 
     def _on_other(self, group: str) -> None:
         self.notes.append(f"its group {group} is not known, and was not read")
@@ -77,10 +76,11 @@ class TurbomoleParser(StepParser[Job]):
         self._step.gradient = vectors_in(row for (row,) in rows_matching(self._lines, r"([-+.\d].*)"))
 
     def _end_job(self) -> None:
+        """The file names no level, but it does show a change of method."""
         super()._end_job()
-        if len(set(self._methods)) > 1:
+        if len(set(self._methods)) == 1:
             for atoms in self.frames:
-                atoms.info["theory"] = atoms.info["theory"] or f"Turbomole {self._methods[0].upper()}"
+                atoms.info["theory"] = ""
 
 
 class CheckpointParser(StepParser[GaussianJob]):

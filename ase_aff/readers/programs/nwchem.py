@@ -9,8 +9,7 @@ from ase.units import Bohr
 
 from ase_aff.readers.programs.lines import rows_matching, vector_in, vectors_in
 from ase_aff.readers.programs.nwchem_job import NWChemJob, element_of
-from ase_aff.readers.programs.parser import basis_name
-from ase_aff.readers.programs.settings import checksum, unknown_among
+from ase_aff.readers.programs.settings import basis_name, checksum, unknown_among
 from ase_aff.readers.programs.steps import (
     EMBEDDED,
     FINITE_DIFFERENCES,

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ase_aff.readers.programs.parser import BASIS, basis_name
-from ase_aff.readers.programs.settings import shortened, unknown_among
+from ase_aff.readers.programs.settings import BASIS, basis_name, shortened, unknown_among
 from ase_aff.readers.programs.steps import EMBEDDED, IN_A_FIELD, Job
 
 UNKNOWN_LEVEL = "its own input is not printed, so its level of theory is unknown. Give its .engrad file"

@@ -24,10 +24,6 @@ from ase_aff.wording import counted, listed
 _WORD = re.compile(r"[a-z$@][a-z@(]|[#|*]")
 # An optimisation's last move, after its last gradient, is shorter than this.
 _NO_MOVE = 0.01  # Å
-# How the names of the usual families of basis sets start.
-BASIS = re.compile(
-    r"(ma-|dkh-|zora-)*def2?-|.*cc-p|[346]-\d+.*g|sto-|(aug-)?pc|(ano|sarc|x2c)-|(sv|[tq]zv)|mini"
-)
 
 
 class Unusable(Exception):
@@ -149,15 +145,13 @@ class Parser(ABC, Generic[JobType]):
 
     def _keep(
         self,
-        geometry: Atoms | None,
+        geometry: Atoms,
         theory: str,
         energy: float,
         gradient: np.ndarray | None,
         dipole: np.ndarray | None,
     ) -> None:
         """Add a frame, from labels in atomic units but for the dipole, which is in e·Å."""
-        if geometry is None:
-            raise Unusable("the geometry is missing or unreadable")
         if not geometry.numbers.all():
             raise Unusable("there are ghost atoms")
         atoms = geometry.copy()
@@ -182,11 +176,6 @@ class Parser(ABC, Generic[JobType]):
             ending = f'stopped with the error "{job.fatal_error}"' if job.fatal_error else "was cut off"
             loss = ", and its last geometry, which has no gradient, was dropped" if unfinished else ""
             self.notes.append(f"{where} {ending}{loss}")
-
-
-def basis_name(text: str) -> str:
-    """One spelling for 6-31G(d) and 6-31g*."""
-    return text.lower().replace("(d,p)", "**").replace("(d)", "*")
 
 
 def check_labels(energy: float | None, gradient: np.ndarray | None = None, n_atoms: int = 0) -> float:

@@ -10,11 +10,20 @@ import zlib
 from collections.abc import Iterable
 
 _LONGEST = 60
+# How the names of the usual families of basis sets start.
+BASIS = re.compile(
+    r"(ma-|dkh-|zora-)*def2?-|.*cc-p|[346]-\d+.*g|sto-|(aug-)?pc|(ano|sarc|x2c)-|(sv|[tq]zv)|mini"
+)
 
 
 def unknown_among(settings: Iterable[str], known: re.Pattern[str]) -> list[str]:
     """The settings that `known` does not match in full."""
     return [setting for setting in settings if not known.fullmatch(setting)]
+
+
+def basis_name(text: str) -> str:
+    """One spelling for 6-31G(d) and 6-31g*."""
+    return text.lower().replace("(d,p)", "**").replace("(d)", "*")
 
 
 def checksum(text: str) -> str:

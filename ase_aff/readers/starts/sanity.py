@@ -58,7 +58,7 @@ def _check_hydrogens(atoms: Atoms, is_xyz: bool) -> None:
         return
     # Docking programs keep the hydrogens of nitrogen and oxygen, and only those.
     judged = carbons if hydrogens.any() else np.isin(numbers, list(_VALENCES))
-    orders = bonded * np.maximum(bond_orders(atoms), 1)
+    orders = bonded * np.maximum(pauling_orders(atoms), 1)
     short = np.array([_VALENCES.get(number, 0) for number in numbers]) - orders.sum(axis=1)
     lacking = np.flatnonzero(judged & (short > _ONE_BOND) & ~in_stable_diatomic(atoms))
     if is_xyz and len(atoms) == 2 and not carbons.any():  # it may be any point of a bond's curve
@@ -67,8 +67,8 @@ def _check_hydrogens(atoms: Atoms, is_xyz: bool) -> None:
         raise NotAMolecule(lacks_hydrogens(atoms, lacking[0]), is_xyz=is_xyz)
 
 
-def bond_orders(atoms: Atoms) -> np.ndarray:
-    """Pauling's order (N, N) of every pair, from its distance."""
+def pauling_orders(atoms: Atoms) -> np.ndarray:
+    """The bond order (N, N) of every pair, from its distance."""
     shortening = (1 - bond_ratios(atoms.numbers, atoms.positions)) * radius_sums(atoms.numbers)
     return np.exp(shortening / _PAULING_LENGTH)
 
@@ -79,7 +79,7 @@ def in_stable_diatomic(atoms: Atoms) -> np.ndarray:
     bonded = (bond_ratios(numbers, atoms.positions) < BONDED) & covalent_pairs(numbers)
     alone, carbons = bonded.sum(axis=1) == 1, numbers == 6
     least = np.where(carbons[:, None] | carbons, _DIATOMIC_ORDER_AT_CARBON, _DIATOMIC_ORDER)
-    pairs = bonded & np.outer(alone, alone) & ~np.outer(carbons, carbons) & (bond_orders(atoms) > least)
+    pairs = bonded & np.outer(alone, alone) & ~np.outer(carbons, carbons) & (pauling_orders(atoms) > least)
     return (pairs & np.outer(numbers > 1, numbers > 1)).any(axis=1)
 
 

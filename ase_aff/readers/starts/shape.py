@@ -15,7 +15,7 @@ from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.molecule.bonds import bond_ratios, covalent_pairs, is_distorted
 from ase_aff.molecule.periodic import unwrap
 from ase_aff.molecule.thresholds import BONDED, CRUSHED, FORMED
-from ase_aff.readers.starts.sanity import NotAMolecule, bond_orders, check_molecule
+from ase_aff.readers.starts.sanity import NotAMolecule, check_molecule, pauling_orders
 
 # An atom's bond orders keep their sum through a reaction. These limits are far above those of hot frames.
 _MOST_BONDS = {1: 3.0, 6: 7.5, 7: 7.0, 8: 5.0, 9: 3.0}
@@ -42,7 +42,7 @@ def _fault(atoms: Atoms) -> str | None:
         return "no two atoms are bonded, as if it were in bohr. Give --length-unit bohr (length_unit=)"
     covalent, halogens = covalent_pairs(numbers), np.isin(numbers, _HALOGENS)
     most = np.array([_MOST_BONDS.get(number, np.inf) for number in numbers])
-    is_crowded = (bond_orders(atoms) * covalent).sum(axis=1) > most
+    is_crowded = (pauling_orders(atoms) * covalent).sum(axis=1) > most
     bonded = (ratios < FORMED).astype(float)
     # Two halogens on one atom never close a ring.
     is_crowded[halogens] |= ((bonded[halogens] @ bonded) * bonded[halogens])[:, halogens].any(axis=1)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ase_aff.data.consistency import with_details
 from ase_aff.readers.programs.lines import Lines
-from ase_aff.readers.programs.parser import BaseJob, basis_name
-from ase_aff.readers.programs.settings import checksum, shortened, unknown_among
+from ase_aff.readers.programs.parser import BaseJob
+from ase_aff.readers.programs.settings import basis_name, checksum, shortened, unknown_among
 from ase_aff.readers.text import number
 
 _OFF = ("", "false", "0", "none")

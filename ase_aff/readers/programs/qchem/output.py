@@ -15,6 +15,7 @@ from ase_aff.readers.programs.parser import Parser, Unusable
 from ase_aff.readers.programs.qchem import tables
 from ase_aff.readers.programs.qchem.job import Job
 from ase_aff.readers.programs.qchem.pairing import CORRELATED, MP2, RELAXED, SCF, Kind, Step, method_key
+from ase_aff.readers.programs.steps import UNCONVERGED
 from ase_aff.readers.text import number
 
 # Ordinary jobs apply about 1e-10 a.u. to orient degenerate orbitals; Raman jobs apply about 1e-3.
@@ -86,18 +87,18 @@ class QChemParser(Parser[Job]):
         unfinished = self._geometry is not None and not self._used and not self._step.gradients
         # Finite differences print displaced geometries, or none for their energies.
         alone = self._n_geometries == 1 and not (self._had_gradient or self._finite_differences)
-        if unfinished and alone and job.single_point and job.finished:
-            self._add_single_point()
+        if self._geometry is not None and unfinished and alone and job.single_point and job.finished:
+            self._add_single_point(self._geometry)
         else:
             self._end_step()
         self._report_job(unfinished)
 
-    def _add_single_point(self) -> None:
+    def _add_single_point(self, geometry: Atoms) -> None:
         job = self._job
         try:
             state, energy = self._step.single_point(job)
             dipole = self._step.dipoles.get(SCF) if job.ends_with_scf and not state else None
-            self._keep(self._geometry, job.theory(state), energy, None, dipole)
+            self._keep(geometry, job.theory(state), energy, None, dipole)
         except Unusable as cause:
             self._dropped[str(cause)] += 1
             return
@@ -127,8 +128,8 @@ class QChemParser(Parser[Job]):
         if self._had_gradient and not abs((step.scf_energy or 0) - (self._own_energy or np.inf)) < 1e-6:
             raise Unusable("no geometry is printed for the gradient")
         if not self._used:
-            for state, *values in labels:
-                self._keep(self._geometry, self._job.theory(state), *values)  # type: ignore[arg-type]
+            for state, energy, gradient, dipole in labels:
+                self._keep(self._geometry, self._job.theory(state), energy, gradient, dipole)
         self._used = True
 
     def _begin_scf(self) -> None:
@@ -195,7 +196,7 @@ class QChemParser(Parser[Job]):
         self._begin_scf()
         self._set_scf_energy("row", energy)
         if outcome == "failure":
-            self._step.fault = "the SCF did not converge"
+            self._step.fault = UNCONVERGED
 
     def _on_scf_energy(self, final_basis: str | None, energy: str) -> None:
         if final_basis and (self._step.gradients or SCF in self._step.energies or not self._step.energies):
