@@ -45,11 +45,15 @@ def geometry_key(atoms: Atoms) -> bytes:
     return atoms.numbers.tobytes() + atoms.pbc.tobytes() + (vectors.round(6) + 0.0).tobytes()
 
 
+def shifts_and_turns(centred: np.ndarray) -> np.ndarray:
+    """The displacements (..., N, 3, 6) of three translations and three rotations of positions (..., N, 3)."""
+    shifts = [np.broadcast_to(axis, centred.shape) for axis in np.eye(3)]
+    return np.stack([*shifts, *(np.cross(axis, centred) for axis in np.eye(3))], axis=-1)
+
+
 def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Orthonormal translations and rotations (3N, 5 or 6), in mass-weighted coordinates."""
-    roots = np.sqrt(masses)[:, None]
-    centred = positions - masses @ positions / masses.sum()
-    shifts = np.array([(roots * axis).ravel() for axis in np.eye(3)]).T / np.sqrt(masses.sum())
-    turns = np.array([(roots * np.cross(axis, centred)).ravel() for axis in np.eye(3)]).T
+    motions = np.sqrt(masses)[:, None, None] * shifts_and_turns(positions - masses @ positions / masses.sum())
+    shifts, turns = np.split(motions.reshape(-1, 6), 2, axis=1)
     axes, sizes, _ = np.linalg.svd(turns, full_matrices=False)
-    return np.hstack([shifts, axes[:, sizes > _LINEAR * sizes[0]]])
+    return np.hstack([shifts / np.sqrt(masses.sum()), axes[:, sizes > _LINEAR * sizes[0]]])

@@ -11,6 +11,9 @@ from ase.optimize import BFGS
 
 from ase_aff import AFFError, AFFWarning
 from ase_aff.data.checks import check_labels
+from ase_aff.data.checks.bonding import Bonding
+from ase_aff.data.checks.forces import check_force_outliers
+from ase_aff.data.checks.rough_fit import rough_fit
 from tests.data.paths import dataset_of, hydrogen_around_cyanide, labelled_dataset, rattled
 from tests.data.test_checks import CERTAIN, changed
 from tests.support import data_file, xtb_calculator
@@ -133,3 +136,18 @@ def test_wrong_labels_of_outside_reactions_are_refused_with_their_fix(run, fault
 def test_outside_reactions_in_the_wrong_unit_are_refused(run, unit):
     with pytest.raises(AFFError, match="in the wrong unit.*--energy-unit"):
         check_labels(CERTAIN[unit][0](read(f"reactions/{run}.xyz")))
+
+
+def test_a_steep_force_half_way_is_no_outlier_unless_it_is_beyond_any_bond(driven):
+    """Where two electronic states cross, a real force can be several times the smooth one, and opposed."""
+    sizes = np.sqrt(np.square(driven.forces).mean(axis=(1, 2)))
+    half_way = np.flatnonzero(Bonding.of(driven.numbers, driven.positions).is_half_way)
+    frame = half_way[sizes[half_way].argmin()]
+
+    def findings(size):
+        forces = driven.forces.copy()
+        forces[frame] *= -size / sizes[frame]
+        data = replace(driven, forces=forces)
+        return list(check_force_outliers(data, rough_fit(data, 1.0)))
+
+    assert not findings(8) and "outliers" in findings(40)[0].message

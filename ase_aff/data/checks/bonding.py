@@ -34,6 +34,11 @@ class Bonding:
     def reactive(self) -> bool:
         return bool(self.orders.size)
 
+    @property
+    def is_half_way(self) -> np.ndarray:
+        """(frames,) whether their partial bonds add up to one that is half made."""
+        return np.minimum(self.orders, 1 - self.orders).sum(axis=1) > 0.5
+
     def changes(self, frames: np.ndarray, others: np.ndarray) -> np.ndarray:
         """How many bonds are made and broken, in whole or part, from each frame to each of the others."""
         return cdist(self.orders[frames], self.orders[others], "cityblock")

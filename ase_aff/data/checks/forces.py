@@ -93,6 +93,8 @@ def check_force_outliers(data: Stack, rough: RoughFit) -> Iterator[Finding]:
         given, own = rough.force_sizes, rough.own_sizes
         if_opposed = np.sqrt(given**2 + own**2 - 2 * _OPPOSED * given * own)
         limits = np.minimum(if_opposed, _OVERSIZED * own)
+        # Half way through a reaction two electronic states may cross, and real forces dwarf any smooth fit's.
+        limits[rough.bonding.is_half_way & (given > 2 * own)] = _IMPLAUSIBLE_FORCE
     astray = np.flatnonzero(rough.misfits > np.maximum(floor, limits))
     if len(astray):
         worst = astray[np.argsort(-rough.misfits[astray])]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from ase_aff.data.dataset import Stack
+from ase_aff.geometry.geometries import shifts_and_turns
 from ase_aff.models.conservative.kernel import Kernel
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.molecule.features import Features
@@ -86,11 +87,9 @@ class Observations:
 
 
 def _rigid_motions(positions: np.ndarray) -> np.ndarray:
-    n_frames, n_atoms = positions.shape[:2]
-    centred = positions - positions.mean(axis=1, keepdims=True)
-    motions = [np.broadcast_to(axis, positions.shape) for axis in np.eye(3)]
-    motions += [np.cross(axis, centred) for axis in np.eye(3)]
-    basis, sizes, _ = np.linalg.svd(np.stack(motions, axis=-1).reshape(n_frames, 3 * n_atoms, 6), False)
+    """An orthonormal basis (M, 3N, 5 or 6) for each of the frames (M, N, 3), all of one width."""
+    motions = shifts_and_turns(positions - positions.mean(axis=1, keepdims=True))
+    basis, sizes, _ = np.linalg.svd(motions.reshape(len(positions), -1, 6), False)
     any_linear = (sizes[:, 5] < 1e-6 * sizes[:, 0]).any()
     return np.ascontiguousarray(basis[:, :, : 5 if any_linear else 6])
 
