@@ -94,7 +94,9 @@ def check_force_outliers(data: Stack, rough: RoughFit) -> Iterator[Finding]:
         if_opposed = np.sqrt(given**2 + own**2 - 2 * _OPPOSED * given * own)
         limits = np.minimum(if_opposed, _OVERSIZED * own)
         # Half way through a reaction two electronic states may cross, and real forces dwarf any smooth fit's.
-        limits[rough.bonding.is_half_way & (given > 2 * own)] = _IMPLAUSIBLE_FORCE
+        # Those in a wrong unit would still point its way.
+        points_elsewhere = rough.misfits**2 > given**2 + own**2 - given * own
+        limits[rough.bonding.is_half_way & (given > 2 * own) & points_elsewhere] = _IMPLAUSIBLE_FORCE
     astray = np.flatnonzero(rough.misfits > np.maximum(floor, limits))
     if len(astray):
         worst = astray[np.argsort(-rough.misfits[astray])]
