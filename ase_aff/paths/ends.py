@@ -6,6 +6,8 @@ from itertools import combinations, permutations
 
 import numpy as np
 from ase import Atoms
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from ase_aff.domains.assembly import Frames, gather_frames
@@ -98,8 +100,8 @@ class _Geometry:
         if not same_formula(atoms.numbers, start.numbers):
             raise WrongMoleculeError(
                 f"{_capitalised(origin)} is {atoms.get_chemical_formula()}, but the start is "
-                f"{start.get_chemical_formula()}. Give "
-                "every atom on both sides: put all the fragments in one geometry."
+                f"{start.get_chemical_formula()}. Give every atom on both sides: put all the fragments in "
+                "one geometry."
             )
         ours = state_of(start, guesses=False)
         if (theirs := state_of(atoms, origin, likely_charge=ours.charge, guesses=False)).contradicts(ours):
@@ -135,19 +137,33 @@ class _Geometry:
     def numberings(self, start: BondGraph) -> list[BondGraph]:
         return [self.as_listed(start), self.nearest(start)] if self._is_in_order else [self.nearest(start)]
 
+    def by_place(self, start: BondGraph) -> BondGraph:
+        """In the numbering that moves the atoms least, as the two lie."""
+        costs = cdist(start.positions, self._state.positions, "sqeuclidean")
+        costs[self._kinds[:, None] != self._kinds] = np.inf
+        order = with_same_hands(self._kinds, start, self._state, linear_sum_assignment(costs)[1])
+        return _in_order(self._state, order)
+
     def as_meant(self, start: BondGraph) -> BondGraph:
-        """As listed, if that was plainly prepared to go with the start; or else with the fewest changes."""
-        listed, fewest = self.numberings(start)[0], self.nearest(start)
-        n_listed, n_fewest = (int((one.adjacency != start.adjacency).sum()) // 2 for one in (listed, fewest))
-        if n_listed <= max(n_fewest, 2):
-            return listed
-        # Ends that were numbered apart seem to pass hydrogens between neighbours. A longer mechanism is
-        # meant if it has no such strain, as a relay has not, or if the two already lie one on the other.
-        least_move = _move(start.positions, fewest.positions, align=True)
-        lies_on_start = _move(start.positions, listed.positions) < least_move
-        bonds = start.adjacency, listed.adjacency
-        is_meant = is_relay(*bonds) or (is_one_step(*bonds) and lies_on_start)
-        return listed if is_meant else fewest
+        """As listed or laid out, if plainly prepared to go with the start; else by the fewest changes."""
+        fewest = self.nearest(start)
+
+        def n_changes(one: BondGraph) -> int:
+            return int((one.adjacency != start.adjacency).sum()) // 2
+
+        if self._is_in_order:
+            listed = self.as_listed(start)
+            # Ends that were numbered apart seem to pass hydrogens between neighbours. A longer mechanism is
+            # meant if it has no such strain, as a relay has not, or if the two already lie one on the other.
+            least_move = _move(start.positions, fewest.positions, align=True)
+            lies_on_start = _move(start.positions, listed.positions) < least_move
+            bonds = start.adjacency, listed.adjacency
+            is_short = n_changes(listed) <= max(n_changes(fewest), 2)
+            if is_short or is_relay(*bonds) or (is_one_step(*bonds) and lies_on_start):
+                return listed
+        placed = self.by_place(start)
+        is_meant = n_changes(placed) > n_changes(fewest) and is_relay(start.adjacency, placed.adjacency)
+        return placed if is_meant and not self.is_built else fewest
 
     def as_saddle(self, wells: list[BondGraph]) -> list[BondGraph]:
         """Its numberings as a guess beside each of some wells, with its half-made bonds counted as bonds."""

@@ -5,6 +5,7 @@ from ase.build import bulk, fcc111
 from scipy.spatial.distance import pdist
 
 from ase_aff import AFFError, read_frames
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.matching import Matcher
 from ase_aff.molecule.recognition import Recogniser
@@ -190,7 +191,6 @@ def water_in(size):
 @pytest.mark.parametrize(
     ("frames", "message"),
     [
-        ([build("CH3CH2OH"), build("CH3OH")], "frame 0 is C2H6O, but frame 1 is CH4O"),
         ([bulk("Si", cubic=True)], "frame 0 is a crystal"),
         ([fcc111("Cu", (2, 2, 2), vacuum=10)], "frame 0 is a crystal"),
         ([water_in(8), water_in(3.1)], "frame 1 is a crystal"),
@@ -202,6 +202,11 @@ def water_in(size):
 def test_frames_that_are_not_one_molecule_are_refused(frames, message):
     with pytest.raises(AFFError, match=message):
         align(frames)
+
+
+def test_frames_of_two_formulas_are_refused():
+    with pytest.raises(AFFError, match="frame 0 is C2H6O, but frame 1 is CH4O"):
+        build_dataset([build("CH3CH2OH"), build("CH3OH"), build("CH3OH")])
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from tests.reactions import enol, relay
 from tests.support import data_file
 
 RELAY = "breaks O2–H3, O4–H6 and makes C0–H6, H3–O4"
-SURVEY = ["00_c2no2", "05_cycbut", "08_ene", "10_h2co", "11_hf_eth", "12_hydro", "13_meoh"]
+SURVEY = ["00_c2no2", "01_c5ht", "05_cycbut", "08_ene", "10_h2co", "11_hf_eth", "12_hydro", "13_meoh"]
 
 
 def mechanism(start, ends):
@@ -81,6 +81,8 @@ def test_a_published_mechanism_stands_and_its_saddle_is_known_for_one(name):
     among = read_ends(start, [product, shuffled(saddle)])
     assert mechanism(start, read_ends(start, product)) == mechanism(start, among) == meant
     assert len(among.saddles) == 1
+    mixed = read_ends(start, shuffled(product))
+    assert mechanism(start, mixed).count("–") == meant.count("–")  # the relays by where their atoms lie
 
 
 @pytest.mark.parametrize("heavy", [3, 4])

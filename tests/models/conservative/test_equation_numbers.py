@@ -12,7 +12,7 @@ def test_the_equations_are_numbered_in_order_and_are_those_that_the_code_cites()
     models = ROOT / "ase_aff" / "models"
     modules = [
         *(models / "conservative").glob("[!_]*.py"),
-        models / "guided.py",
+        models / "sum.py",
         *(models / "dipoles").glob("*.py"),
         ROOT / "ase_aff" / "spectra" / "dynamics.py",
     ]
