@@ -12,7 +12,7 @@ from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.symmetry import orbit
 from tests.molecule.shapes import BUILDERS, build, molecule_of, saturated, shaken, wrapped
-from tests.support import data_file
+from tests.support import data_file, labelled
 
 NAMES = [*BUILDERS, "H2", "HCN", "CH3CH2OH", "C6H6", "C5H5N", "CH3COOH"]
 
@@ -206,7 +206,7 @@ def test_frames_that_are_not_one_molecule_are_refused(frames, message):
 
 def test_frames_of_two_formulas_are_refused():
     with pytest.raises(AFFError, match="frame 0 is C2H6O, but frame 1 is CH4O"):
-        build_dataset([build("CH3CH2OH"), build("CH3OH"), build("CH3OH")])
+        build_dataset([labelled(build(name), 0.0) for name in ("CH3CH2OH", "CH3OH", "CH3OH")])
 
 
 @pytest.mark.parametrize(
