@@ -205,7 +205,7 @@ def test_frames_that_are_not_one_molecule_are_refused(frames, message):
 
 
 def test_frames_of_two_formulas_are_refused():
-    with pytest.raises(AFFError, match="frame 0 is C2H6O, but frame 1 is CH4O"):
+    with pytest.raises(AFFError, match=r"(?s)C2H6O: 1 frame.*CH4O: 2 frames, starting with frame 1"):
         build_dataset([labelled(build(name), 0.0) for name in ("CH3CH2OH", "CH3OH", "CH3OH")])
 
 
