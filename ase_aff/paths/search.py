@@ -43,6 +43,7 @@ class Path:
         gaps: The points that do not follow on from the one before, but are another conformer of it.
         unresolved: Geometries (N, 3) where the search for a saddle, or a lower one, ran out of labels.
         remarks: What the search could not do as it was asked, a sentence each.
+        saddles: Every saddle (N, 3) across the reaction that it met, such as other conformers of its own.
     """
 
     positions: np.ndarray
@@ -52,6 +53,7 @@ class Path:
     gaps: tuple[int, ...] = ()
     unresolved: Sequence[np.ndarray] = ()
     remarks: Sequence[str] = ()
+    saddles: Sequence[np.ndarray] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,8 @@ def reaction_path(
             "The guess at the saddle led to none that joins the two ends, so the barrier is that of the "
             "lowest saddle found without it."
         )
-    return Path(positions, 0, top, len(positions) - 1, tuple(gaps), search.unresolved(energies[top]), remarks)
+    unresolved = search.unresolved(energies[top])
+    return Path(positions, 0, top, len(positions) - 1, tuple(gaps), unresolved, remarks, search.saddles)
 
 
 def minimum_near(system: System, positions: np.ndarray, limit: float | None = None) -> np.ndarray:
@@ -168,6 +171,7 @@ class _Search:
         self._counted = covalent_pairs(self._numbers) | (before != after)
         self._unresolved: list[list[np.ndarray]] = []  # each near a saddle, and then any ends of its descents
         self.has_used_a_guess = False
+        self.saddles: list[np.ndarray] = []
 
     def join(self, start: np.ndarray, end: np.ndarray, most: int) -> list[_Step] | None:
         """The steps from one well (N, 3) to another, at most `most`; None if there are none such."""
@@ -267,7 +271,9 @@ class _Search:
         for index in np.lexsort((energies, unsure)):
             if all(abs(energies[index] - energies[distinct]) > SAME_ENERGY):
                 distinct.append(index)
-        return [saddles[index] for index in distinct]
+        saddles = [saddles[index] for index in distinct]
+        self.saddles += [one for one in saddles if _is_on_a_ridge(system, one, coordinate)]
+        return saddles
 
     def _training_guesses(
         self, coordinate: Coordinate, start: np.ndarray, end: np.ndarray

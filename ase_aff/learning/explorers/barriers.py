@@ -18,11 +18,15 @@ from ase_aff.progress import Progress
 from ase_aff.wording import with_error
 
 _MOST_UNRESOLVED = 2  # of a round's labels, for each reaction
+_MOST_SADDLES = 3
 _SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
 
 
-def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> list[Candidate]:
-    """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure."""
+def unconfirmed_points(model: Model, targets: Targets, progress: Progress, is_late: bool) -> list[Candidate]:
+    """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure.
+
+    Late in a run that wants none of those, the next lowest saddles, over which other conformers react.
+    """
     system, candidates = _system(model, targets), []
     taken = list(system.model.stack.positions)
 
@@ -44,6 +48,10 @@ def unconfirmed_points(model: Model, targets: Targets, progress: Progress) -> li
         for positions in path.unresolved:
             if n_taken < _MOST_UNRESOLVED:
                 n_taken += take(positions, "path")
+        if is_late and not candidates:
+            for saddle in path.saddles[:_MOST_SADDLES]:
+                if not is_confirmed(system, saddle):
+                    take(saddle, "saddle")
     return candidates
 
 

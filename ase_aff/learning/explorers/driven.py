@@ -121,7 +121,8 @@ class DrivenExplorer(Explorer):
         if not (is_due and run.remaining):
             return []
         if self._last_search[0] is not model:
-            self._last_search = model, unconfirmed_points(model, run.targets, run.progress)
+            is_late = run.remaining <= _LARGER_RESERVE / 2 * run.settings.labels
+            self._last_search = model, unconfirmed_points(model, run.targets, run.progress, is_late)
         return self._last_search[1]
 
     def _drive(self, found: Exploration, system: System, count: int, rng: np.random.Generator) -> None:
