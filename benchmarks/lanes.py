@@ -14,9 +14,9 @@ from numba import njit
 
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
-from ase_aff.models.conservative.lanes import in_bundles
 from ase_aff.models.conservative.mean import PosteriorMean
 from ase_aff.models.conservative.terms import build_structure
+from ase_aff.models.lanes import in_bundles
 from ase_aff.molecule.structure import Molecule
 from benchmarks.common import frames_of, write_table
 

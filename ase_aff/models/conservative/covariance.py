@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_aff.models.conservative.kernel import INDEX, Kernel, KernelStructure, Sparsity, starts_of
-from ase_aff.models.conservative.lanes import NARROW, load_narrow, narrow_zeros, store
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.lanes import NARROW, load_narrow, narrow_zeros, store
 from ase_aff.resources import compiled, in_parallel
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_aff.models.conservative.kernel import Kernel, Sparsity
-from ase_aff.models.conservative.lanes import WIDE, in_bundles, load_wide, store, wide_zeros
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.lanes import WIDE, in_bundles, load_wide, store, wide_zeros
 from ase_aff.resources import compiled, in_parallel
 
 

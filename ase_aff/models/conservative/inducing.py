@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ase_aff.models.conservative.kernel import INDEX, Kernel, KernelStructure, starts_of
-from ase_aff.models.conservative.lanes import WIDE, aligned, load_wide, store, total, wide_zeros
+from ase_aff.models.lanes import WIDE, aligned, load_wide, store, total, wide_zeros
 from ase_aff.resources import compiled
 
 USUAL_POINTS = 128  # of a term, at most

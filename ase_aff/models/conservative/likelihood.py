@@ -12,8 +12,8 @@ from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import Plan, label_covariance
 from ase_aff.models.conservative.derivatives import Gradient, quadratic_gradient, quadratic_parts
 from ase_aff.models.conservative.kernel import Kernel
-from ase_aff.models.conservative.lanes import WIDE
 from ase_aff.models.conservative.observations import Observations
+from ase_aff.models.lanes import WIDE
 
 
 def likelihood_gradient(kernel: Kernel, plan: Plan, frames: Observations, probes: np.ndarray) -> Gradient:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ase_aff.models.conservative.kernel import IndexLists, Kernel, SharedRows
-from ase_aff.models.conservative.lanes import (
+from ase_aff.models.lanes import (
     BROAD,
     NARROW,
     broad_zeros,

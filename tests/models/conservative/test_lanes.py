@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ase_aff.models.conservative.lanes import BROAD, WIDE, in_bundles
+from ase_aff.models.lanes import BROAD, WIDE, in_bundles
 
 
 @pytest.mark.parametrize("width", [WIDE, BROAD])

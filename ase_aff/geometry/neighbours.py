@@ -1,0 +1,34 @@
+"""The pairs of atoms within a distance of each other, periodic images included."""
+
+from typing import NamedTuple
+
+import numpy as np
+from vesin import NeighborList
+
+
+class Pairs(NamedTuple):
+    """P pairs, each listed in both directions, in the order of `first`.
+
+    Attributes:
+        first, second: (P,) atoms. In a small cell an atom meets several images of another, and of itself.
+        vectors: (P, 3) in Å, from the first atom to the image of the second.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    vectors: np.ndarray
+
+    @property
+    def distances(self) -> np.ndarray:
+        """(P,) in Å."""
+        return np.sqrt(np.einsum("pk,pk->p", self.vectors, self.vectors))
+
+
+def neighbours(
+    positions: np.ndarray, cell: np.ndarray | None, pbc: np.ndarray | None, cutoff: float
+) -> Pairs:
+    """For finite positions (N, 3) anywhere in space, and a cell (3, 3) that repeats along `pbc` (3,)."""
+    if cell is None or pbc is None:
+        cell, pbc = np.zeros((3, 3)), np.zeros(3, bool)
+    search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
+    return Pairs(*search.compute(positions, cell, pbc, "ijD"))
