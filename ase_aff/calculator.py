@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ase.vibrations import VibrationsData
 
 _UNCERTAINTIES = [name for name in PROPERTIES if name.endswith("_uncertainty")]
-_PLAIN_RESULTS = [name for name in (*PROPERTIES, "free_energy") if name not in (*_UNCERTAINTIES, "dipole")]
+_PLAIN_RESULTS = ["energy", "forces", "touches_wall", "free_energy"]
 
 # In Å: nearer than this, atoms of two molecules attract or repel each other noticeably.
 _IMAGE_CLEARANCE = 5.0

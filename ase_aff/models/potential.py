@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from ase_aff.domains.base import Domain
 from ase_aff.models.prediction import Prediction, renumbered
 from ase_aff.models.validation import HeldOut, Validation
 
+_DISPLACEMENT = 1e-4  # Å, for a Hessian by differences
+
 
 class Potential(ABC):
     """An energy surface with its uncertainty.
@@ -19,19 +22,30 @@ class Potential(ABC):
         format_version: The lowest that holds it, so that earlier releases read all that they can.
         options: Those with which `train` makes another of its kind.
         pe_sets: The atoms that it treats alike, if they are not the domain's groups.
+        properties: The fields of `Prediction` that it fills beyond the usual, such as "stress".
+        cutoff: In Å, how far an atom's energy looks; or None if it sees every atom.
     """
 
     format_version = 2
     options: Mapping[str, Any] = {}
     pe_sets: tuple[tuple[int, ...], ...] = ()
+    properties: tuple[str, ...] = ()
+    cutoff: float | None = None
 
     @abstractmethod
     def predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
-        """Predict for finite, unwrapped positions (n, N, 3) in Å."""
+        """Predict for finite positions (n, N, 3) in Å, in which no cell splits a molecule."""
 
-    @abstractmethod
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         """The energy's second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
+        rows = []
+        for atom in range(len(positions)):
+            moves = np.zeros((3, *positions.shape))
+            moves[:, atom] = _DISPLACEMENT * np.eye(3)
+            forces = self.predict(positions + np.concatenate([-moves, moves]), False).forces
+            rows.append((forces[:3] - forces[3:]).reshape(3, -1) / (2 * _DISPLACEMENT))
+        result = np.concatenate(rows)
+        return (result + result.T) / 2
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
@@ -41,8 +55,12 @@ class Potential(ABC):
     def stored(self) -> Tree:
         """The group `model/` of a model file."""
 
-    def in_cell(self, cell: np.ndarray, pbc: np.ndarray) -> Self:
-        """For atoms in this cell (3, 3), which is periodic along `pbc` (3,). A molecule's ignores it."""
+    def bound_to(self, numbers: np.ndarray, cells: np.ndarray | None, pbc: np.ndarray | None) -> Self:
+        """For atoms of these atomic numbers (N,), in a cell that repeats along `pbc` (3,), or in none.
+
+        `cells` is (3, 3), or (n, 3, 3) with one for each frame then given to `predict`. This is called
+        at every step, so it must be cheap. A molecule's potential knows its atoms and ignores the cell.
+        """
         return self
 
     def without_walls(self) -> Self:
@@ -54,11 +72,20 @@ class Potential(ABC):
 
 
 class Renumbered:
-    """A potential for atoms in another order, given the index (N,) among them of each of its own."""
+    """A potential for atoms in another order, given the index (N,) among them of each of its own.
+
+    An order that changes nothing, even an empty one, serves any number of atoms.
+    """
 
     def __init__(self, potential: Potential, order: np.ndarray) -> None:
         self._potential, self._order, self._back = potential, order, order.argsort()
         self._is_in_order = bool((order == np.arange(len(order))).all())
+
+    def bound_to(self, numbers: np.ndarray, cells: np.ndarray | None, pbc: np.ndarray | None) -> Self:
+        """See `Potential.bound_to`. The numbers are in the other order."""
+        twin, numbers = copy(self), numbers if self._is_in_order else numbers[self._order]
+        twin._potential = self._potential.bound_to(numbers, cells, pbc)
+        return twin
 
     def predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         if self._is_in_order:
@@ -67,5 +94,7 @@ class Renumbered:
         return renumbered(prediction, self._back)
 
     def hessian(self, positions: np.ndarray) -> np.ndarray:
+        if self._is_in_order:
+            return self._potential.hessian(positions)
         rows = (3 * self._back[:, None] + np.arange(3)).ravel()
         return self._potential.hessian(positions[self._order])[np.ix_(rows, rows)]

@@ -24,6 +24,9 @@ class Prediction:
         touches_wall: (n,) booleans: whether the frame is beyond the limits of the model, so that the
             result is not to be trusted.
         dipole: (n, 3) in e·Å, about the origin of the positions; or None if the model learnt no dipoles.
+        stress: (n, 6) in eV/Å³, with ASE's sign and order; or None for a molecular model, and for atoms
+            that are not periodic or whose cell has no volume.
+        site_energies: (n, N) in eV, which add up to the energy; or None for a molecular model.
     """
 
     energy: np.ndarray
@@ -32,6 +35,8 @@ class Prediction:
     forces_uncertainty: np.ndarray | None = field(metadata=_PER_ATOM)
     touches_wall: np.ndarray
     dipole: np.ndarray | None = None
+    stress: np.ndarray | None = None
+    site_energies: np.ndarray | None = field(default=None, metadata=_PER_ATOM)
 
     @property
     def largest_uncertainty(self) -> np.ndarray:

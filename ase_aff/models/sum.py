@@ -1,5 +1,6 @@
 """A guide, and the labels' difference from it, as one potential: eq. 19."""
 
+from copy import copy
 from typing import Self
 
 import numpy as np
@@ -17,8 +18,11 @@ class Sum(Potential):
 
     def __init__(self, guide: Potential, difference: Potential, order: np.ndarray, share: float) -> None:
         self.guide, self.difference = guide, difference
-        self._order, self._share, self._renumbered_guide = order, share, Renumbered(guide, order)
+        self._share, self._renumbered_guide = share, Renumbered(guide, order)
         self.format_version = max(guide.format_version, difference.format_version)
+        self.properties = tuple(name for name in difference.properties if name in guide.properties)
+        if guide.cutoff and difference.cutoff:
+            self.cutoff = max(guide.cutoff, difference.cutoff)
 
     def predict(self, positions: np.ndarray, uncertainty: bool) -> Prediction:
         of_guide = self._renumbered_guide.predict(positions, uncertainty and self._share > 0)
@@ -27,12 +31,16 @@ class Sum(Potential):
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         return self.difference.hessian(positions) + self._renumbered_guide.hessian(positions)
 
-    def in_cell(self, cell: np.ndarray, pbc: np.ndarray) -> Self:
-        guide, difference = self.guide.in_cell(cell, pbc), self.difference.in_cell(cell, pbc)
-        return type(self)(guide, difference, self._order, self._share)
+    def bound_to(self, numbers: np.ndarray, cells: np.ndarray | None, pbc: np.ndarray | None) -> Self:
+        twin = copy(self)
+        twin.difference = self.difference.bound_to(numbers, cells, pbc)
+        twin._renumbered_guide = self._renumbered_guide.bound_to(numbers, cells, pbc)
+        return twin
 
     def without_walls(self) -> Self:
-        return type(self)(self.guide, self.difference.without_walls(), self._order, self._share)
+        twin = copy(self)
+        twin.difference = self.difference.without_walls()
+        return twin
 
     def describe(self) -> dict[str, str]:
         return self.difference.describe()

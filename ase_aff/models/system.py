@@ -59,8 +59,10 @@ class System:
 
     def _bind(self, order: np.ndarray) -> None:
         self.order, self._back = order, order.argsort()
-        in_cell = self.model.potential.in_cell(self.atoms.cell.array, self.atoms.pbc)
-        self._potential = Renumbered(in_cell, order)
+        atoms = self.atoms
+        self._potential = Renumbered(self.model.potential, order).bound_to(
+            atoms.numbers, atoms.cell.array, atoms.pbc
+        )
 
     def follow(self, atoms: Atoms) -> np.ndarray:
         """Take on the numbering and cell of a run's next atoms. Returns their unwrapped positions (N, 3)."""

@@ -42,7 +42,7 @@ class Spring(Potential):
     def __init__(self, cell=None, pbc=False):
         self.cell, self.pbc = cell, pbc
 
-    def in_cell(self, cell, pbc):
+    def bound_to(self, numbers, cell, pbc):
         return Spring(cell, pbc)
 
     def predict(self, positions, uncertainty):
