@@ -8,7 +8,7 @@ import argparse
 from collections import Counter
 
 from ase_aff.cli.display import print_table
-from ase_aff.cli.reading import add_reading_options, reading_options
+from ase_aff.cli.reading import add_reading_options, files_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,13 +25,11 @@ def run(args: argparse.Namespace) -> None:
     from ase_aff.data.labels import labels_of
     from ase_aff.data.writing import format_for, write_frames
     from ase_aff.files import check_writable
-    from ase_aff.readers.options import ReadingOptions
-    from ase_aff.readers.reading import read_files
-    from ase_aff.wording import counted
+    from ase_aff.wording import counted, listed
 
     format_for(args.output)
     check_writable(args.output, overwrite=args.overwrite)
-    files = read_files(args.files, ReadingOptions(**reading_options(args)))
+    files = files_from(args, args.files)
     frames = [atoms for file in files for atoms in file.frames]
     write_frames(args.output, frames)
 
@@ -46,5 +44,6 @@ def run(args: argparse.Namespace) -> None:
     print_table(rows, header=["File", "Format", "Frames", *columns.values(), "Read in"])
     theory = next(filter(None, map(theory_of, frames)), "")
     level = f" at {theory}" if theory else ""
-    what = f"{counted(len(frames), 'frame')} of {frames[0].get_chemical_formula()}{level}"
+    formulas = list(dict.fromkeys(atoms.get_chemical_formula() for atoms in frames))
+    what = f"{counted(len(frames), 'frame')} of {listed(formulas, 3)}{level}"
     print(f"\nWrote {what} to {args.output}, in eV and Å.")

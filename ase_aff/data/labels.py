@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -25,8 +26,10 @@ STANDARD_KEYS = {
     "energy": ("energy", "ref_energy"),
     "forces": ("forces", "force", "ref_forces", "ref_force"),
     "dipole": ("dipole", "ref_dipole", "dipole_moment"),
-    "stress": ("stress", "ref_stress"),
+    "stress": ("stress", "ref_stress", "virial", "virials", "ref_virial", "ref_virials"),
 }
+_NO_VIRIAL = -1e6  # what GPUMD's tools write for a frame that has none
+_MOST_SMEARING = 1.0  # between an energy and its free energy, in eV for each atom
 # In a calculator's settings: the keys that name its method, and the words for one that goes beyond the SCF.
 _METHOD_KEYS = ("theory", "method", "xc", "correlation", "extra", "orcasimpleinput", "orcablocks")
 _BEYOND_SCF = re.compile(
@@ -78,7 +81,7 @@ class Labels:
     def attach(self, atoms: Atoms) -> Atoms:
         """Make these the only labels of `atoms`, and return it."""
         results = self.results
-        stale = {key for name in ("energy", "forces", *results) for key in STANDARD_KEYS[name]}
+        stale = {key for name in ("energy", "forces", "stress", *results) for key in STANDARD_KEYS[name]}
         for store in (atoms.info, atoms.arrays):
             for key in list(store):
                 if str(key).lower() in stale or str(key).lower() == "free_energy":
@@ -97,22 +100,40 @@ class Labels:
         return replace(self, **{name: value * factors[name] for name, value in self.results.items()})
 
 
-def labels_of(atoms: Atoms, origin: str = "the frame", keys: Mapping[str, str] | None = None) -> Labels:
+def labels_of(
+    atoms: Atoms, origin: str = "the frame", keys: Mapping[str, str] | None = None, stress_unit: float = 1.0
+) -> Labels:
     """The stored labels. No calculation is started.
 
     keys: the names under which labels are stored, as in {"energy": "dft_energy"}, if not the usual ones.
+    stress_unit: that of a stored stress, in the energy's unit over the length's cubed.
     """
     stored, keys = _stored(atoms, origin), keys or {}
     energy = _label(stored, "energy", keys.get("energy"), (), origin)
-    if energy is None and "energy" not in keys:
-        energy = _label(stored, "energy", "free_energy", (), origin)
+    if "energy" not in keys and (energy is None or has_smearing(atoms)):
+        free_energy = _label(stored, "energy", "free_energy", (), origin)
+        if energy is not None and abs(energy - np.asarray(free_energy)) > _MOST_SMEARING * len(atoms):
+            raise _rivals("energy", ["energy", "free_energy"], origin)
+        energy = free_energy
     return Labels(
         energy=None if energy is None else float(energy),
         forces=_label(stored, "forces", keys.get("forces"), (len(atoms), 3), origin),
         dipole=_true_dipole(atoms, _optional(stored, "dipole", keys.get("dipole"), 3, origin), origin),
-        stress=_optional(stored, "stress", keys.get("stress"), 6, origin),
+        stress=_stress(atoms, stored, keys.get("stress"), stress_unit, origin),
         theory=theory_of(atoms),
     )
+
+
+def has_smearing(atoms: Atoms) -> bool:
+    """Whether a periodic frame has a free energy unlike its energy. The forces belong to the former.
+
+    A molecule's `free_energy` is as likely to be that of its vibrations.
+    """
+    if not atoms.pbc.any():
+        return False
+    stored = [*getattr(atoms.calc, "results", {}).items(), *atoms.info.items()]
+    numbers = {str(key).lower(): value for key, value in stored if isinstance(value, Real)}
+    return {"energy", "free_energy"} <= set(numbers) and numbers["energy"] != numbers["free_energy"]
 
 
 def defect_of(atoms: Atoms, labels: Labels | None = None) -> str | None:
@@ -201,6 +222,32 @@ def _same_geometry(atoms: Atoms, other: Atoms) -> bool:
     return bool(find_mic(shifts - shifts[0], atoms.cell, atoms.pbc)[1].max() < 1e-8)
 
 
+def _stress(
+    atoms: Atoms, stored: list[tuple[str, str, Any]], key: str | None, unit: float, origin: str
+) -> np.ndarray | None:
+    """A key with "virial" in it holds minus the stress times the volume. Zeros and NaN stand for none."""
+    if not atoms.pbc.any() or not (volume := atoms.cell.volume) > 0:
+        return None
+    names = STANDARD_KEYS["stress"] if key is None else (key.lower(),)
+    candidates = {}
+    for place, name, value in stored:
+        if name.lower() in names and place != "arrays" and value is not None:
+            tensor = _as_array(value, (6,), f"{name!r} of {origin}")
+            if tensor.any() and np.isfinite(tensor).all() and tensor[0] != _NO_VIRIAL:
+                candidates[f"{place}[{name!r}]"] = tensor * (-1 / volume if is_virial(name) else unit)
+    if not candidates:
+        return None
+    first, *others = candidates.values()
+    # A virial is often printed to few digits.
+    if any(np.abs(first - other).max() > 1e-3 * (np.abs(first).max() + 1 / volume) for other in others):
+        raise _rivals("stress", candidates, origin)
+    return first
+
+
+def is_virial(key: str) -> bool:
+    return "virial" in key.lower()
+
+
 def _optional(
     stored: list[tuple[str, str, Any]], label: str, key: str | None, size: int, origin: str
 ) -> np.ndarray | None:
@@ -230,15 +277,21 @@ def _label(
     first, *others = candidates.values()
     # Text formats round per-atom columns to eight decimals.
     if not all(np.allclose(first, other, rtol=0, atol=1e-6, equal_nan=True) for other in others):
-        raise AFFError(
-            f"There are different candidates for the {label} of {origin}: {', '.join(candidates)}. "
-            f"Name one with --{label}-key ({label}_key= of read_frames), or remove the others."
-        )
+        raise _rivals(label, candidates, origin)
     return first
+
+
+def _rivals(label: str, candidates: Iterable[str], origin: str) -> AFFError:
+    return AFFError(
+        f"There are different candidates for the {label} of {origin}: {', '.join(candidates)}. "
+        f"Name one with --{label}-key ({label}_key= of read_frames), or remove the others."
+    )
 
 
 def _as_array(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     wanted = f"{shape[-1]} numbers" if shape else "one number"
+    if shape == (6,):
+        wanted = "6 or 9 numbers"
     if shape[1:]:
         wanted += f" for each of {shape[0]} atoms"
     try:

@@ -1,4 +1,4 @@
-"""Units of energy, length, force and dipole, and the ways people spell them."""
+"""Units of energy, length, force, dipole and stress, and the ways people spell them."""
 
 import re
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from ase import units
 
 from ase_aff.errors import AFFError
 
-# In eV, Å and e·Å.
+# In eV, Å, e·Å and eV/Å³.
 ENERGY_UNITS = {
     "eV": 1.0,
     "meV": 1e-3,
@@ -19,10 +19,21 @@ ENERGY_UNITS = {
 }
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": units.Bohr, "nm": units.nm}
 DIPOLE_UNITS = {"e*angstrom": 1.0, "e*bohr": units.Bohr, "e*nm": units.nm, "debye": units.Debye}
+STRESS_UNITS = {
+    "eV/angstrom^3": 1.0,
+    "GPa": units.GPa,
+    "MPa": 1e6 * units.Pascal,
+    "Pa": units.Pascal,
+    "kbar": 1e3 * units.bar,
+    "bar": units.bar,
+    "atm": 101325 * units.Pascal,
+    "hartree/bohr^3": units.Hartree / units.Bohr**3,
+    "rydberg/bohr^3": units.Rydberg / units.Bohr**3,
+}
 
 UNIT_KEY = re.compile(
     r"(?:(?P<energy>e|energy)|(?P<length>r|length|pos|positions?|distance)|(?P<forces>f|forces?)"
-    r"|(?P<dipole>d|dipoles?))?[_-]?units?"
+    r"|(?P<dipole>d|dipoles?)|(?P<stress>stress))?[_-]?units?"
 )
 
 _ATOMIC = "au|atomic(units?)?"
@@ -40,16 +51,25 @@ _SPELLINGS = {
 }
 _SPELLINGS |= {f"e*{length}": f"e({_SPELLINGS[length]})" for length in LENGTH_UNITS}
 _SPELLINGS["e*bohr"] += f"|{_ATOMIC}"
+_SPELLINGS |= {"GPa": "gpa", "MPa": "mpa", "Pa": "pa", "kbar": "kb(ars?)?", "bar": "bars?", "atm": "atm"}
+_SPELLINGS |= {
+    f"{energy}/{length}^3": f"({_SPELLINGS[energy]})/({_SPELLINGS[length]})[3³]"
+    for energy, length in (("eV", "angstrom"), ("hartree", "bohr"), ("rydberg", "bohr"))
+}
 
 
 @dataclass(frozen=True)
 class Units:
-    """Keys of the tables above, None where unknown. A force's unit is an energy's and a length's."""
+    """Keys of the tables above, None where unknown. A force's unit is an energy's and a length's.
+
+    A stress's unit starts with a minus if pressure is positive in it, as in "-kbar" for VASP's.
+    """
 
     energy: str | None = None
     length: str | None = None
     forces: tuple[str, str] | None = None
     dipole: str | None = None
+    stress: str | None = None
 
     @classmethod
     def parse(
@@ -58,12 +78,14 @@ class Units:
         length: str | None = None,
         forces: str | None = None,
         dipole: str | None = None,
+        stress: str | None = None,
     ) -> Self:
         return cls(
             None if energy is None else _required(energy, ENERGY_UNITS, "energy"),
             None if length is None else _required(length, LENGTH_UNITS, "length"),
             None if forces is None else _force_unit(forces),
             None if dipole is None else _required(dipole, DIPOLE_UNITS, "dipole"),
+            None if stress is None else _stress_unit(stress),
         )
 
     @classmethod
@@ -75,7 +97,8 @@ class Units:
             for table in (ENERGY_UNITS, LENGTH_UNITS)
         )
         forces = next(filter(None, (_lookup_force(word) for word in words if "/" in word)), None)
-        return cls(energy, length, forces, "debye" if "debye" in text.lower() else None)
+        stress = next(filter(None, (_lookup(word, STRESS_UNITS) for word in words)), None)
+        return cls(energy, length, forces, "debye" if "debye" in text.lower() else None, stress)
 
     def with_defaults(self, other: "Units") -> "Units":
         """These units, with the gaps filled from `other`."""
@@ -97,9 +120,17 @@ class Units:
             "stress": ENERGY_UNITS[energy] / LENGTH_UNITS[length] ** 3,
         }
 
+    def stress_scale(self) -> float:
+        """The stress's unit in the energy's over the length's cubed, which is that of a virial's stress."""
+        if self.stress is None:
+            return 1.0
+        sign = -1 if self.stress[0] == "-" else 1
+        return sign * STRESS_UNITS[self.stress.lstrip("-")] / self.factors()["stress"]
+
     def __str__(self) -> str:
         energy, length, forces = self._complete()
-        return f"{energy}, {length}" + ("" if forces == (energy, length) else f", {'/'.join(forces)}")
+        unusual = ["" if forces == (energy, length) else "/".join(forces), self.stress]
+        return ", ".join([energy, length, *filter(None, unusual)])
 
     def _complete(self) -> tuple[str, str, tuple[str, str]]:
         energy, length = self.energy or "eV", self.length or "angstrom"
@@ -107,7 +138,7 @@ class Units:
 
 
 # Of frames that a reader has already converted.
-CONVERTED = Units("eV", "angstrom", ("eV", "angstrom"), "e*angstrom")
+CONVERTED = Units("eV", "angstrom", ("eV", "angstrom"), "e*angstrom", "eV/angstrom^3")
 
 
 def pop_stated_units(info: dict[str, Any], origin: str) -> Units:
@@ -144,6 +175,10 @@ def _required(text: str, table: dict[str, float], quantity: str) -> str:
     if name is None:
         raise AFFError(f"{text!r} is not a known unit of {quantity}. Use one of {', '.join(table)}.")
     return name
+
+
+def _stress_unit(text: str) -> str:
+    return "-" * text.strip().startswith("-") + _required(text, STRESS_UNITS, "stress")
 
 
 def _force_unit(text: str) -> tuple[str, str]:

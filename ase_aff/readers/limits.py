@@ -4,32 +4,41 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from ase_aff.errors import TooLargeError
 from ase_aff.readers.text import is_compressed, open_bytes
 
 MAX_ATOMS = 1000
+MAX_ATOMS_IN_CELL = 100_000
 MAX_FRAMES = 1_000_000
-_FRAME_CHARACTERS, _FRAME_LINES = 10_000_000, 20_000
+# The characters and lines of a frame, by whether it is periodic.
+_FRAME_TEXT = {False: (10_000_000, 20_000), True: (50_000_000, 500_000)}
 # Real data shrink by a factor of 3 to 20. Any file may unpack to the first size, and none past the second.
 _MAX_RATIO = 100
 _UNPACKED_BYTES = (10_000_000, 2_000_000_000)
 
 
-def check_atoms(count: int, origin: str) -> None:
-    if count > MAX_ATOMS:
-        raise TooLargeError(
-            f"There are {count} atoms in {origin}, and the limit is {MAX_ATOMS}. A model is for one molecule "
-            "or small cluster, of up to about 300 atoms: cut out the part that matters."
+def check_atoms(count: int, origin: str, periodic: bool | np.bool_ = False) -> None:
+    limit = MAX_ATOMS_IN_CELL if periodic else MAX_ATOMS
+    if count > limit:
+        advice = (
+            "Take a smaller cell."
+            if periodic
+            else "A molecular model is for up to about 300 atoms: cut out the part that matters. For a local "
+            f"model, give the atoms a periodic cell, which may hold {MAX_ATOMS_IN_CELL:,}."
         )
+        raise TooLargeError(f"There are {count} atoms in {origin}, and the limit is {limit}. {advice}")
 
 
-def check_text(text: str, origin: str) -> None:
+def check_text(text: str, origin: str, periodic: bool = False) -> None:
     """Refuse a frame before it is parsed, which takes many times the memory of its text."""
-    if len(text) > _FRAME_CHARACTERS or text.count("\n") > _FRAME_LINES:
+    characters, lines = _FRAME_TEXT[periodic]
+    if len(text) > characters or text.count("\n") > lines:
         raise TooLargeError(
-            f"The text of {origin} is over the limit of {_FRAME_LINES:,} lines or "
-            f"{_FRAME_CHARACTERS / 1e6:.0f} MB, and a frame may have {MAX_ATOMS} atoms at most. Check the "
-            "file, and take out what is not the molecule."
+            f"The text of {origin} is over the limit of {lines:,} lines or {characters / 1e6:.0f} MB, and a "
+            f"frame may have {MAX_ATOMS_IN_CELL if periodic else MAX_ATOMS} atoms at most. Check the file, "
+            "and take out what is not the frame."
         )
 
 

@@ -19,6 +19,8 @@ class ReadingOptions:
     forces_key: str | None = None
     dipole_unit: str | None = None
     dipole_key: str | None = None
+    stress_unit: str | None = None
+    stress_key: str | None = None
     gradients: bool = False
     formula: str | None = None
     job: int | Iterable[int] | None = None
@@ -38,10 +40,17 @@ class ReadingOptions:
 
     @property
     def units(self) -> Units:
-        return Units.parse(self.energy_unit, self.length_unit, self.forces_unit, self.dipole_unit)
+        return Units.parse(
+            self.energy_unit, self.length_unit, self.forces_unit, self.dipole_unit, self.stress_unit
+        )
 
     @cached_property
     def keys(self) -> dict[str, str]:
         """The keys that are named, by their label."""
-        keys = {"energy": self.energy_key, "forces": self.forces_key, "dipole": self.dipole_key}
+        keys = {
+            "energy": self.energy_key,
+            "forces": self.forces_key,
+            "dipole": self.dipole_key,
+            "stress": self.stress_key,
+        }
         return {label: key for label, key in keys.items() if key is not None}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from ase import Atoms
 from ase.formula import Formula
@@ -16,7 +16,15 @@ from ase_aff.data.consistency import (
     warn_of_unprinted_settings,
 )
 from ase_aff.data.fixed_atoms import fixed_atoms
-from ase_aff.data.labels import STANDARD_KEYS, Labels, MalformedLabel, defect_of, keys_of, labels_of
+from ase_aff.data.labels import (
+    STANDARD_KEYS,
+    MalformedLabel,
+    defect_of,
+    has_smearing,
+    is_virial,
+    keys_of,
+    labels_of,
+)
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
 from ase_aff.files import PathLike
@@ -27,6 +35,7 @@ from ase_aff.readers.sources import Source, find_sources
 from ase_aff.wording import counted, listed
 
 _SKIP = "--skip-bad (skip_bad=True)"
+_FREE_ENERGY = "the energy is the free energy, to which the forces belong"
 
 
 @dataclass
@@ -37,6 +46,7 @@ class FileRead:
     format: str
     units: str = ""  # those its numbers were taken to be in
     frames: list[Atoms] = field(default_factory=list)
+    choices: set[str] = field(default_factory=set)  # which labels were taken, in words
 
 
 def read_frames(
@@ -49,6 +59,8 @@ def read_frames(
     forces_key: str | None = None,
     dipole_unit: str | None = None,
     dipole_key: str | None = None,
+    stress_unit: str | None = None,
+    stress_key: str | None = None,
     gradients: bool = False,
     formula: str | None = None,
     job: int | Iterable[int] | None = None,
@@ -66,6 +78,9 @@ def read_frames(
         energy_key, forces_key: The names of the labels, if they are not the usual ones.
         dipole_unit: `debye`, `e*angstrom` or `e*bohr`. By default e times the unit of length.
         dipole_key: The name of the dipole, if it is not a usual one.
+        stress_unit: Such as `GPa`, or `-kbar` if pressure is positive. By default the energy's unit over
+            the length's cubed. A virial is always in the energy's unit.
+        stress_key: The name of the stress, if it is not a usual one. One with `virial` in it is a virial's.
         gradients: Whether what the files call forces are gradients, and so must be negated.
         formula: Keep only the frames of this molecule.
         job: Keep only these jobs of each program's output, counted from 1.
@@ -83,6 +98,8 @@ def read_frames(
         forces_key=forces_key,
         dipole_unit=dipole_unit,
         dipole_key=dipole_key,
+        stress_unit=stress_unit,
+        stress_key=stress_key,
         gradients=gradients,
         formula=formula,
         job=job,
@@ -112,11 +129,12 @@ def read_files(paths: PathLike | Iterable[PathLike], options: ReadingOptions) ->
         _keep(files, theory_of, chosen, f"the level of theory {options.theory!r}")
     frames = _frames(files)
     origins = _origins(frames)
-    if options.dipole_key is not None and all(labels_of(atoms).dipole is None for atoms in frames):
-        raise UnreadableInputError(
-            f"No frame has a dipole named {options.dipole_key!r}. The keys of {origins[0]} are "
-            f"{', '.join(keys_of(frames[0])) or 'none'}."
-        )
+    for name in options.keys.keys() & {"dipole", "stress"}:
+        if all(name not in labels_of(atoms).results for atoms in frames):
+            raise UnreadableInputError(
+                f"No frame has a {name} named {options.keys[name]!r}. The keys of {origins[0]} are "
+                f"{', '.join(keys_of(frames[0])) or 'none'}."
+            )
     require_one_formula(frames, origins)
     if not options.same_theory:
         require_one_theory(frames, origins)
@@ -156,6 +174,8 @@ class _Reader:
             self.lost_files.append(str(error).rstrip("."))
             return None
         file = FileRead(str(source.path), contents.format)
+        if contents.free_energies:
+            file.choices.add(_FREE_ENERGY)
         if contents.notes:
             self.notes[
                 f"{file.name} gave {counted(len(contents.frames), 'frame')}; {listed(contents.notes)}"
@@ -193,8 +213,9 @@ class _Reader:
         job = atoms.info.get("job", 1) if contents.has_jobs else 1
         origin = f"frame {index} of {file.name}" + (f" (job {job})" if job > 1 else "")
         keys = {} if contents.keys_applied else self.options.keys
+        units = self._units(file.name, contents, pop_stated_units(atoms.info, origin))
         try:
-            labels = self._with_sure_stress(labels_of(atoms, origin, keys), atoms, file.name)
+            labels = labels_of(atoms, origin, keys, units.stress_scale())
         except MalformedLabel as error:
             if not self.options.skip_bad:
                 raise
@@ -207,15 +228,22 @@ class _Reader:
         if defect:
             self._reject(origin, defect)
             return ""
-        units = self._units(file.name, contents, pop_stated_units(atoms.info, origin))
+        if "energy" not in keys and has_smearing(atoms):
+            file.choices.add(_FREE_ENERGY)
+        if labels.stress is not None:
+            names = [keys["stress"].lower()] if "stress" in keys else STANDARD_KEYS["stress"]
+            key = next(key for key in keys_of(atoms) if key.lower() in names)
+            if key != "stress":
+                file.choices.add(f"the stress is {f'-{key} / volume' if is_virial(key) else key}")
         factors = units.factors()
         if self.options.gradients and not contents.holds_forces:
             factors["forces"] *= -1
         atoms.positions *= factors["length"]
         atoms.cell.array *= factors["length"]
         for key in keys.values():  # or a copy in the file's units would stay
-            atoms.info.pop(key, None)
-            atoms.arrays.pop(key, None)
+            for store in (atoms.info, atoms.arrays):
+                for stored in [stored for stored in store if str(stored).lower() == key.lower()]:
+                    del store[stored]
         if "dipole" in keys:  # a usual one would stand in where the named one is missing
             for key in [key for key in atoms.info if str(key).lower() in STANDARD_KEYS["dipole"]]:
                 del atoms.info[key]
@@ -225,18 +253,6 @@ class _Reader:
         if atoms.calc is not None and calculator_name:
             atoms.calc.name = calculator_name
         return "the program's own" if contents.stated is CONVERTED else str(units)
-
-    def _with_sure_stress(self, labels: Labels, atoms: Atoms, name: str) -> Labels:
-        keys = {key.lower() for key in keys_of(atoms)}
-        if keys.isdisjoint(STANDARD_KEYS["stress"]):
-            return labels
-        if labels.stress is not None and keys.isdisjoint(("stress_unit", "stress_units")):
-            return labels
-        self.notes[
-            f"The stress in {name} was not read. It must be one tensor of finite numbers, in the energy's "
-            "unit over the length's cubed, with no stress_unit"
-        ] = None
-        return replace(labels, stress=None)
 
     def _units(self, name: str, contents: Contents, in_frame: Units) -> Units:
         stated = in_frame.with_defaults(contents.stated)

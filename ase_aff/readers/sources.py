@@ -115,7 +115,7 @@ class Source:
             file = _File(self.path, self.index, options)
             contents = file.reader(file)
             for frame, atoms in contents.frames.items():
-                check_atoms(len(atoms), f"frame {frame} of {self.path}")
+                check_atoms(len(atoms), f"frame {frame} of {self.path}", atoms.pbc.any())
             return contents
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__

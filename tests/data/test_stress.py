@@ -9,7 +9,7 @@ from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.stress import voigt_6_to_full_3x3_stress
 
-from ase_aff import AFFError, AFFWarning, read_frames
+from ase_aff import AFFError, read_frames
 from ase_aff.cli import main
 from ase_aff.data.container import stored_fields
 from ase_aff.data.dataset import Dataset, Stack
@@ -50,14 +50,77 @@ def test_stress_is_in_the_units_of_energy_and_length(stress, tmp_path):
     np.testing.assert_allclose(frame.get_stress(), STRESS * units.Hartree / units.Bohr**3)
 
 
-@pytest.mark.parametrize("info", [{"stress_unit": "GPa"}, {"REF_stress": -STRESS}])
-def test_a_doubtful_stress_is_left_out_with_a_warning(info, tmp_path):
-    atoms = Labels(1.0, stress=STRESS).attach(bulk("Cu"))
-    atoms.info |= info
-    ase.io.write(tmp_path / "in.xyz", atoms)
-    with pytest.warns(AFFWarning, match="stress in .* was not read"):
-        (frame,) = read_frames(tmp_path / "in.xyz")
-    assert frame.calc.results == {"energy": 1.0}
+def copper_with(title, tmp_path, pbc="T T T"):
+    """One atom in a cell of 8 Å³."""
+    path = tmp_path / "in.xyz"
+    path.write_text(f'1\nLattice="2 0 0 0 2 0 0 0 2" pbc="{pbc}" Energy=1.0 {title}\nCu 0 0 0\n')
+    return path
+
+
+def words(stress):
+    return '"' + " ".join(map(str, np.ravel(stress))) + '"'
+
+
+TENSOR = voigt_6_to_full_3x3_stress(STRESS)
+
+
+@pytest.mark.parametrize(
+    ("title", "options"),
+    [
+        (f"stress={words(STRESS)}", {}),
+        (f"STRESS={words(TENSOR)}", {}),
+        (f"stress={TENSOR.tolist()}", {}),
+        (f"virial={words(-8 * TENSOR)}", {}),
+        (f"Virial={words(-8 * STRESS)}", {"stress_unit": "GPa"}),
+        (f"REF_virials={words(-8 * TENSOR)} stress={words(0 * TENSOR)}", {}),
+        (f"stress={words(TENSOR / units.GPa)} virial={words(-8 * TENSOR)} stress_unit=GPa", {}),
+        (f"stress={words(-10 * STRESS / units.GPa)}", {"stress_unit": "-kB"}),
+        (f"stress={words(STRESS)}", {"stress_unit": "eV/Å³"}),
+        (f"dft_virial={words(-8 * TENSOR)} stress={words(-TENSOR)}", {"stress_key": "DFT_virial"}),
+        (f"virial={words(8 * TENSOR)} stress={words(TENSOR)}", {"stress_key": "stress"}),
+    ],
+)
+def test_every_way_to_write_a_stress_gives_one_tensor(title, options, tmp_path):
+    (frame,) = read_frames(copper_with(title, tmp_path), **options)
+    np.testing.assert_allclose(labels_of(frame).stress, STRESS)
+    assert set(frame.info) == {"origin"}
+
+
+@pytest.mark.parametrize(
+    ("title", "options", "cause"),
+    [
+        (f"virial={words(8 * TENSOR)} stress={words(TENSOR)}", {}, "different candidates.*--stress-key"),
+        ('stress="1 2 3"', {}, "frame 0 of .* 6 or 9 numbers"),
+        (f"stress={words(STRESS)}", {"stress_key": "other"}, "No frame has a stress named 'other'"),
+        (f"stress={words(STRESS)}", {"stress_unit": "psi"}, "not a known unit of stress"),
+        ("free_energy=-100.0", {}, "different candidates for the energy.*--energy-key"),
+    ],
+)
+def test_labels_in_doubt_are_refused(title, options, cause, tmp_path):
+    with pytest.raises(AFFError, match=cause):
+        read_frames(copper_with(title, tmp_path), **options)
+
+
+@pytest.mark.parametrize(
+    ("title", "pbc"),
+    [
+        (f"stress={words(np.zeros(9))}", "T T T"),
+        (f"virial={words(np.full(9, -1e6))}", "T T T"),
+        (f"stress={words(STRESS)}", "F F F"),
+    ],
+)
+def test_fillers_and_molecules_have_no_stress(title, pbc, tmp_path):
+    (frame,) = read_frames(copper_with(title, tmp_path, pbc))
+    assert labels_of(frame).results == {"energy": 1.0}
+
+
+def test_the_free_energy_and_the_virial_are_taken_and_named(tmp_path, capsys):
+    path = copper_with(f"free_energy=0.9 Virial={words(-8 * TENSOR)}", tmp_path)
+    assert not main(["convert", str(path), "-o", str(tmp_path / "out.xyz")])
+    said = capsys.readouterr().err
+    assert "is the free energy" in said and "-Virial / volume" in said
+    assert ase.io.read(tmp_path / "out.xyz").get_potential_energy() == 0.9
+    assert read_frames(path, energy_key="energy")[0].get_potential_energy() == 1.0
 
 
 def test_stress_comes_back_from_a_worker_and_is_stored(tmp_path):

@@ -19,5 +19,6 @@ class Contents:
     keys_applied: bool = False  # whether the labels are already the ones wanted, whatever keys are named
     holds_forces: bool = False  # whether the format rules out gradients in their place
     has_jobs: bool = False  # whether each frame's `info` has the number of its job
+    free_energies: bool = False  # whether the energies are those of smeared occupations
     damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
     notes: list[str] = field(default_factory=list)  # what the user should be warned of

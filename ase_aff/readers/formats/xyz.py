@@ -56,7 +56,7 @@ def read_xyz(path: Path, index: slice) -> Contents:
         if frame in chosen:
             try:
                 atoms = _frame(text, contents)
-                check_atoms(len(atoms), f"frame {frame} of {path}")
+                check_atoms(len(atoms), f"frame {frame} of {path}", atoms.pbc.any())
                 if count == 1 and not states[0] and _is_bare(atoms, text):
                     check_molecule(atoms, is_xyz=True)
                 parsed[frame] = atoms
@@ -96,7 +96,8 @@ def _frames_to_count(index: slice) -> int | None:
 def _is_bare(atoms: Atoms, text: str) -> bool:
     """Whether nothing shows that a frame was calculated, or that it is meant as it is."""
     keys = {key.lower() for key in atoms.info}
-    return not keys & {"energy", "multiplicity", "spin"} and "properties=" not in text.lower()
+    is_marked = keys & {"energy", "multiplicity", "spin"} or "properties=" in text.lower()
+    return not is_marked and not atoms.pbc.any()
 
 
 def _blocks(path: Path) -> Iterator[tuple[int, str]]:
@@ -123,7 +124,7 @@ def _pieces(path: Path) -> Iterator[str]:
             cuts = [0, *(header.start() for header in _HEADER.finditer(rest))]
             yield from (rest[start + 1 : end + 1] for start, end in pairwise(cuts) if end > start)
             rest = rest[cuts[-1] :]
-            check_text(rest, f"a frame of {path}")
+            check_text(rest, f"a frame of {path}", periodic="lattice" in rest[:10_000].lower())
     yield rest[1:]
 
 
@@ -160,7 +161,7 @@ def _frame(text: str, contents: Contents) -> Atoms:
             [FixAtoms(mask=fixed)] if fixed.ndim == 1 else [FixCartesian(*each) for each in enumerate(fixed)]
         )
     # A calculator is slow to make, and the labels get a new one once they are converted.
-    labels_in_title = {name: info.pop(name, None) for name in ("energy", "dipole")}
+    labels_in_title = {name: info.pop(name, None) for name in ("energy", "dipole", "stress")}
     forces = arrays.pop("forces", None)
     set_calc_and_arrays(atoms, arrays)
     info.update({name: value for name, value in labels_in_title.items() if value is not None})

@@ -10,6 +10,7 @@ from ase.io.extxyz import key_val_str_to_dict
 
 from ase_aff.data.units import Units
 from ase_aff.geometry.electrons import STATE_KEYS, ElectronicState
+from ase_aff.readers.text import number
 
 _KEYS = {key.lower(): key for key in ("Properties", "Lattice", "pbc", "theory", *STATE_KEYS)}
 _QUOTED = r""""(?:\\.|[^"\\])*"|'[^']*'(?!\w)"""
@@ -18,6 +19,7 @@ _ITEM = re.compile(
     rf"({_QUOTED}|[^\s=,;(]+)(?:\s*=\s*({_QUOTED}|\{{[^}}]*\}}|\[[^=]*\]|(?:[^\s=]|(?<=\S=)=)(?:[^\s,;]+|[,;](?!\w+=))*))?"
 )
 _DECIMAL = re.compile(r"-?\d+\.\d+")
+_TENSOR_KEY = re.compile(r"(?i)lattice|(ref_)?(stress|virials?)")
 _FORTRAN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+\.\d*|\.\d+)[dD][-+]?\d+(?![\w.])")
 _STATE_IN_WORDS = re.compile(r"(?i)(?<![\w-])(charge|mult)(?:iplicity)?\s*[:=]\s*([-+]?\d+)(?!\.?\w)")
 _BARE_STATE = re.compile(r"([-+]?\d)[\s,;]+(\d|1[01])")
@@ -37,6 +39,13 @@ def parse_title(line: str) -> dict[str, Any]:
             raise ValueError("its comment line gives energy twice")
         if key == "energy" and _DECIMAL.fullmatch(value):  # new in every frame, and ASE is slow to parse it
             info[key] = float(value)
+        elif value and _TENSOR_KEY.fullmatch(key) and (numbers := _numbers_in(value)) is not None:
+            if key.lower() != "lattice":
+                info[key] = numbers
+            elif numbers.size == 9:
+                info["Lattice"] = numbers.reshape(3, 3).T
+            else:
+                raise ValueError(f"its Lattice has {numbers.size} numbers in place of 9")
         elif key == "comment" and value:  # text, even if it is "T" or "1"
             info[key] = re.sub(r"\\(.)", r"\1", value[1:-1]) if re.fullmatch(_QUOTED, value) else value
         elif value and (value[0] != "=" or "properties=" in line.lower()):  # else as in "===water==="
@@ -51,6 +60,15 @@ def parse_title(line: str) -> dict[str, Any]:
     if words:
         info = _free_text(line, info)
     return info | _state_in(line)
+
+
+def _numbers_in(value: str) -> np.ndarray | None:
+    """Two or more, in any brackets. ASE takes neither six stresses nor nested lists."""
+    try:
+        numbers = [number(word) for word in re.findall(r"""[^\s,"'\[\]{}]+""", value.replace("_JSON", ""))]
+    except ValueError:
+        return None
+    return np.array(numbers) if len(numbers) > 1 else None
 
 
 @lru_cache(maxsize=256)  # most pairs come again in every frame
