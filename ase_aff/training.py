@@ -8,20 +8,22 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.data import checks
 from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import diverse_subset
-from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset
+from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset, has_extended_frames, training_frames
 from ase_aff.domains.base import Domain
+from ase_aff.domains.elements import Elements
 from ase_aff.domains.one_molecule import KnownStates, OneMolecule
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import fit_guided, frames_for_guide
 from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, inherited_guide, open_guide
 from ase_aff.models.job import TrainingJob, notice_after, notice_before
-from ase_aff.models.methods import DEFAULT_METHOD, Method, method_named
+from ase_aff.models.methods import AUTO, DEFAULT_METHOD, LOCAL_METHOD, Method, method_named
 from ase_aff.models.model import Model, as_model, parts_of
 from ase_aff.models.parts import ModelParts
 from ase_aff.progress import Progress, silent
@@ -38,7 +40,7 @@ GB = 1e9
 def train(
     frames: Frames,
     *,
-    method: str = DEFAULT_METHOD.name,
+    method: str = AUTO,
     max_frames: int | None = None,
     seed: int = 0,
     warm_start: Model | None = None,
@@ -73,19 +75,23 @@ def train(
     Raises:
         TooLargeError: If memory would force it below 50 frames, or below `max_frames`.
     """
+    given = training_frames(frames)
+    method = method_for(method, given).name
     job = training_job(method, options, seed, max_frames, memory_limit_gb)
     if guide is not None and not job.method.takes_guide:
         raise AFFError(f"The {method} method takes no guide. Leave out the guide, or the method.")
     job = replace(job, progress=progress or silent, check_labels=check_labels)
     chosen = None if guide is None else as_guide(guide)
-    data = build_dataset(frames, reactive=reactive or isinstance(chosen, Model))
+    data = build_dataset(
+        given, keeps_cell=job.method.keeps_cell, reactive=reactive or isinstance(chosen, Model)
+    )
     if chosen is None:
         chosen = inherited_guide(data, job.method)
     data = _usable_frames(data, job.method, chosen is not None)
     with open_guide(chosen, copy_geometry(data.frame(0)), job.progress) as opened:
         if isinstance(opened, ModelGuide):
             data = Dataset(opened.matched(data.only_stack()))
-        domain = domain_for(data, opened)
+        domain = Elements.found_in(data) if job.method.keeps_cell else domain_for(data, opened)
         if warm_start is not None:
             _check_warm_start(warm_start, method, domain)
             job = replace(job, warm_start=parts_of(warm_start).potential)
@@ -96,6 +102,13 @@ def train(
     if notice := notice_after(parts):
         warnings.warn(notice, AFFWarning, stacklevel=2)
     return as_model(parts)
+
+
+def method_for(name: str, frames: list[Atoms]) -> Method:
+    """The method of this name; or for "auto", the local one if any frame is more than a molecule in a box."""
+    if name != AUTO:
+        return method_named(name)
+    return LOCAL_METHOD if has_extended_frames(frames) else DEFAULT_METHOD
 
 
 def training_job(
@@ -125,11 +138,11 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
     """Check the frames, and fit as many of them as the job allows."""
     gigabytes, rng = job.memory_limit / GB, np.random.default_rng(job.seed)
     n_frames = frames_to_fit(domain, len(data), job.max_frames, gigabytes, method=job.method)
-    if job.check_labels:
+    if job.check_labels and not domain.keeps_cell:
         checks.check_labels(data.only_stack())
     if n_frames < len(data):
         if job.max_frames is None:
-            is_quick = n_frames == _affordable(domain)
+            is_quick = not domain.keeps_cell and n_frames == _affordable(domain)
             reason = "train in minutes" if is_quick else f"fit in {gigabytes:.3g} GB of memory"
             warnings.warn(
                 f"{len(data)} frames are more than would {reason}, so a diverse subset of {n_frames} is "
@@ -138,7 +151,7 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
                 stacklevel=3,
             )
         # Frames with forces teach far more.
-        points = domain.fingerprints(data.only_stack().positions)
+        points = domain.fingerprints(data.stacks)
         data = data.take(diverse_subset(points, n_frames, rng, data.has_forces))
     if guide is None:
         return job.fit(domain, data, rng)
@@ -159,7 +172,9 @@ def frames_to_fit(
     """How many frames to train on: `max_frames`, or else what is quick or `at_least`, as memory allows."""
     memory_needed = partial(method.package.memory_needed, domain)
     memory_limit = bytes_to_plan_for(memory_limit_gb)
-    wanted = min(available, max_frames or max(_affordable(domain), at_least))
+    wanted = min(
+        available, max_frames or (available if method.keeps_cell else max(_affordable(domain), at_least))
+    )
     if memory_needed(wanted) <= memory_limit:
         return wanted
     fitting = bisect_right(range(1, wanted), memory_limit, key=memory_needed)
@@ -171,8 +186,9 @@ def frames_to_fit(
         least = memory_needed(MIN_FRAMES) / GB
         fix = f"Even {MIN_FRAMES} frames need {least:.3g} GB, so none would fit: train on a smaller molecule"
     raise TooLargeError(
-        f"Training on {wanted} frames of {domain.n_atoms} atoms needs about {memory_needed(wanted) / GB:.3g} "
-        f"GB of memory, and {memory_limit / GB:.3g} GB is available. {fix}, or give it more memory."
+        f"Training on {wanted} frames of {domain.largest_frame} atoms needs about "
+        f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is available. {fix}, "
+        "or give it more memory."
     )
 
 

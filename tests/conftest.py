@@ -4,6 +4,8 @@ import pytest
 import ase_aff
 from ase_aff.cli import main
 from ase_aff.models.conservative import fitting
+from ase_aff.models.methods import METHODS
+from tests import lennard_jones
 from tests.reactions import formic_acid, hcn
 from tests.support import with_dipoles, xtb_frames
 
@@ -33,6 +35,12 @@ def quick_fits(monkeypatch):
         ]
 
     monkeypatch.setattr(fitting, "schedule", shorter)
+
+
+@pytest.fixture
+def lennard_jones_method(monkeypatch):
+    """Puts a fixed pair potential in the local method's place, for `train` and `load`."""
+    monkeypatch.setitem(METHODS, "local", lennard_jones.METHOD)
 
 
 @pytest.fixture(scope="session")

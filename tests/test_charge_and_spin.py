@@ -142,7 +142,7 @@ def test_frames_of_two_states_are_never_merged(cation, tmp_path):
     ase.io.write(tmp_path / "by_theory.xyz", neutral)
     for name in ("neutral.xyz", "by_theory.xyz"):
         with pytest.raises(WrongMoleculeError, match=f"(?s)differ in charge or spin.*frame 0 of .*{name}"):
-            read_frames([cation / "labels.db", tmp_path / name], same_theory=True)
+            train(read_frames([cation / "labels.db", tmp_path / name], same_theory=True))
     neutral.info = {"multiplicity": 1}
     with pytest.raises(WrongMoleculeError, match="differ in charge or spin"):
         train([*read_frames(cation / "labels.db"), neutral])

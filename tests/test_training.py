@@ -5,7 +5,6 @@ import re
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk
 
 from ase_aff import AFFError, AFFWarning, train, training
 from ase_aff.data.selection import diverse_subset
@@ -109,13 +108,6 @@ def test_unasked_the_subset_shrinks_to_the_memory(ethanol_frames, monkeypatch):
         train(ethanol_frames, memory_limit_gb=2)
 
 
-def rattled_crystals():
-    frames = [bulk("Si", cubic=True) for _ in range(4)]
-    for seed, atoms in enumerate(frames):
-        atoms.rattle(0.02, seed=seed)
-    return [labelled(atoms, 0.0, np.zeros((8, 3))) for atoms in frames]
-
-
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -124,9 +116,8 @@ def rattled_crystals():
         (lambda frames: [*frames[:5], *xtb_frames("water", 12)], "(?s)C2H6O.*H2O"),
         (lambda frames: frames[0], "single Atoms"),
         (lambda frames: frames[:2], "Too few"),
-        (lambda frames: rattled_crystals(), "crystal"),
     ],
-    ids=["no forces", "NaN", "two molecules", "lone Atoms", "two frames", "crystal"],
+    ids=["no forces", "NaN", "two molecules", "lone Atoms", "two frames"],
 )
 def test_bad_frames_are_refused_before_any_work(ethanol_frames, spoil, message):
     with pytest.raises(AFFError, match=message):
@@ -136,7 +127,7 @@ def test_bad_frames_are_refused_before_any_work(ethanol_frames, spoil, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "neural"}, "'conservative' or 'atomized'"),
+        ({"method": "neural"}, "'conservative', 'atomized', 'local'"),
         ({"wall": False}, "no option 'wall'.*walls"),
         ({"max_frames": 2}, "3 or more"),
         ({"seed": -1}, "seed"),

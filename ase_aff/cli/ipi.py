@@ -27,15 +27,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ase_aff.domains.assembly import last_frame
     from ase_aff.ipi import serve
     from ase_aff.models.model import load
-    from ase_aff.readers.reading import read_frames
     from ase_aff.wording import in_milli
 
     if args.unix and (args.host or args.port):
         raise AFFError("Give either --unix, or --host and --port, as <ffsocket> in i-PI's input has it.")
     address = args.unix or (args.host or "localhost", args.port or DEFAULT_PORT)
-    model, start = load(args.model), read_frames(args.start)[-1]
+    model, start = load(args.model), last_frame(args.start)
     tally = serve(model, start, address, wait_seconds=args.wait)
     print(
         f"i-PI ended the run. {tally.unsure_calls} of {tally.calls} force calls were over the threshold of "

@@ -111,10 +111,10 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "MDRun":
     """Check everything that can be checked, and only then clear away what --overwrite allows."""
     from dataclasses import fields
 
+    from ase_aff.domains.assembly import last_frame
     from ase_aff.dynamics.job import MDRun, MDSettings
     from ase_aff.dynamics.trajectory import check_format
     from ase_aff.models.model import load
-    from ase_aff.readers.reading import read_frames
 
     output: Path = args.output
     check_format(output)
@@ -134,7 +134,7 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "MDRun":
         raise AFFError(
             f"There is no run in {output} to continue. Name its file with -o, or give a starting geometry."
         )
-    start = None if args.start is None else read_frames(args.start)[-1]
+    start = None if args.start is None else last_frame(args.start)
     try:
         md = MDRun.new(model, start, given, args.seed)
     except AFFError as error:

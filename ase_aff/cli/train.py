@@ -18,7 +18,7 @@ from ase_aff.cli.info import guide_rows, validation_rows
 from ase_aff.cli.options import add_fit_options, add_number, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.files import check_writable
-from ase_aff.models.methods import DEFAULT_METHOD, METHODS
+from ase_aff.models.methods import AUTO, METHODS
 
 _FEW_FRAMES = 250  # up to which a guide is worth its longer training
 METHOD_OPTIONS = [name for method in METHODS.values() for name in method.options]
@@ -34,9 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=METHODS,
-        default=DEFAULT_METHOD.name,
-        help="atomized is the paper's model, which does not conserve energy (default: conservative)",
+        choices=[AUTO, *METHODS],
+        default=AUTO,
+        help="conservative is for one molecule, and local for any system of some elements; atomized is the "
+        "paper's model, which does not conserve energy (default: local if periodic, else conservative)",
     )
     parser.add_argument(
         "--reactive",
@@ -60,6 +61,9 @@ def _add_method_options(parser: argparse.ArgumentParser) -> None:
         help="leave out the walls that hold the molecule together far from the data",
     )
     conservative.add_argument("--solver", choices=["auto", "dense", "iterative"], help="default: auto")
+
+    local = parser.add_argument_group("the local method")
+    add_number(local.add_argument, "--cutoff", "Å", "how far an atom sees (default: chosen from the frames)")
 
     atomized = parser.add_argument_group("the atomized method (a range or nugget not given is estimated)")
     atomized.add_argument("--kernel", choices=["matern", "gaussian"], help="default: matern")

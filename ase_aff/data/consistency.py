@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
-from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
+from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of, without_state
 from ase_aff.wording import counted, listed
 
 NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the output leaves out
@@ -34,18 +34,19 @@ def without_details(theory: str) -> str:
     return theory.partition(_BEFORE_DETAILS)[0]
 
 
-def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
+def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str], other_fix: str = "") -> None:
     if len({np.sort(atoms.numbers).tobytes() for atoms in frames}) > 1:
         raise WrongMoleculeError(
-            f"The frames are of different molecules, and a model is for one:\n"
+            f"The frames are of different molecules, where one is needed:\n"
             f"{census(frames, origins, Atoms.get_chemical_formula)}\n"
             "Choose one with --formula (formula= of read_frames), as in "
-            f"--formula {frames[-1].get_chemical_formula()}."
+            f"--formula {frames[-1].get_chemical_formula()}.{other_fix}"
         )
 
 
 def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
-    if len({level_key(theory_of(atoms)) for atoms in frames} - {""}) > 1:
+    """Whether frames may differ in charge and spin is for `one_state` to say."""
+    if len({level_key(without_state(theory_of(atoms))) for atoms in frames} - {""}) > 1:
         raise AFFError(
             "The frames are at different levels of theory, and so on different energy surfaces:\n"
             f"{census(frames, origins, theory_of)}\n"
@@ -75,7 +76,7 @@ def one_state(frames: Sequence[Atoms], origins: Sequence[str]) -> ElectronicStat
     states: dict[tuple, ElectronicState] = {}
     for atoms, origin in zip(frames, origins, strict=True):
         if (statement := tuple(statement_of(atoms))) not in states:
-            states[statement] = _labelled_state(atoms, origin)
+            states[statement] = labelled_state(atoms, origin)
     shared = ElectronicState()
     for state in states.values():
         merged = shared.with_defaults(state)
@@ -83,13 +84,14 @@ def one_state(frames: Sequence[Atoms], origins: Sequence[str]) -> ElectronicStat
             raise WrongMoleculeError(
                 "The frames differ in charge or spin, and so lie on different energy surfaces:\n"
                 f"{census(frames, origins, lambda atoms: str(states[tuple(statement_of(atoms))]))}\n"
-                "A model is for one state. Give the files of one, or slices of them such as FILE@0:100."
+                "A model is for one state. Give the files of one, or slices of them such as FILE@0:100, or "
+                "choose with --theory or --job."
             )
         shared = merged
     return shared
 
 
-def _labelled_state(atoms: Atoms, origin: str) -> ElectronicState:
+def labelled_state(atoms: Atoms, origin: str) -> ElectronicState:
     """A level of theory says what was calculated, so it overrules initial guesses, though not `info`."""
     calculated = ElectronicState.in_theory(theory_of(atoms))
     if not calculated:

@@ -7,32 +7,28 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.container import stored_fields
+from ase_aff.data.container import Tree, stored_fields
 from ase_aff.data.labels import Labels
 from ase_aff.geometry.electrons import ElectronicState, set_state
+from ase_aff.geometry.geometries import Geometries
 
 _BY_FRAME = ("positions", "cells", "energies", "forces", "dipoles", "stresses")
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
-    """M frames of the same N atoms, in one order. A molecule's are unwrapped, and have no cell.
+class Stack(Geometries):
+    """M labelled geometries. A molecule's are unwrapped, and have no cell.
 
     Attributes:
-        numbers: (N,) atomic numbers.
-        positions: (M, N, 3) in Å.
         forces: (M, N, 3) in eV/Å, NaN where a frame has none.
         energies: (M,) in eV, NaN where a frame has none.
         origins: Where each frame came from, as messages name it.
         theory: The level of theory, where the files state it.
         charge, spin: The net charge and the unpaired electrons, where the frames state them.
         dipoles: (M, 3) in e·Å about the origin, NaN where a frame has none; or None if none has.
-        cells, pbc: (M, 3, 3) in Å and (3,) booleans; or None if no axis is periodic.
         stresses: (M, 6) in eV/Å³, NaN where a frame has none; or None if none has, or there are no cells.
     """
 
-    numbers: np.ndarray
-    positions: np.ndarray
     forces: np.ndarray
     energies: np.ndarray
     origins: tuple[str, ...]
@@ -40,8 +36,6 @@ class Stack:
     charge: int | None = None
     spin: int | None = None
     dipoles: np.ndarray | None = None
-    cells: np.ndarray | None = None
-    pbc: np.ndarray | None = None
     stresses: np.ndarray | None = None
 
     @classmethod
@@ -91,6 +85,11 @@ class Stack:
         """(M,) booleans."""
         return np.isfinite(self.forces[:, 0, 0])
 
+    @property
+    def has_stress(self) -> np.ndarray:
+        """(M,) booleans."""
+        return np.zeros(len(self), bool) if self.stresses is None else np.isfinite(self.stresses[:, 0])
+
     def frame(self, index: int) -> Atoms:
         """One frame with its labels, level of theory, charge and spin."""
 
@@ -102,9 +101,6 @@ class Stack:
             row(self.energies), row(self.forces), row(self.dipoles), row(self.stresses), self.theory
         )
         return set_state(labels.attach(atoms), self.state)
-
-    def __len__(self) -> int:
-        return len(self.positions)
 
     def renumbered(self, orders: np.ndarray) -> "Stack":
         """With each frame's like atoms exchanged by its own order (M, N)."""
@@ -122,7 +118,8 @@ class Dataset:
     """M frames in stacks that share one level of theory, charge and spin. They are counted stack by stack.
 
     Attributes:
-        origins, energies, has_forces: (M,) as for a stack.
+        origins, energies, has_forces, has_stress: (M,) as for a stack.
+        sizes: (M,) each frame's number of atoms.
     """
 
     def __init__(self, *stacks: Stack) -> None:
@@ -131,7 +128,14 @@ class Dataset:
         self.origins = tuple(origin for stack in stacks for origin in stack.origins)
         self.energies = np.concatenate([stack.energies for stack in stacks])
         self.has_forces = np.concatenate([stack.has_forces for stack in stacks])
+        self.has_stress = np.concatenate([stack.has_stress for stack in stacks])
+        self.sizes = np.concatenate([np.full(len(stack), len(stack.numbers)) for stack in stacks])
         self._places = [(stack, row) for stack in stacks for row in range(len(stack))]
+
+    @classmethod
+    def from_stored(cls, stored: Tree) -> Self:
+        """From a model file's `training/`, which is a molecule's one stack or else numbered stacks."""
+        return cls(*map(Stack.from_stored, [stored] if "positions" in stored else stored.values()))
 
     def __len__(self) -> int:
         return len(self._places)

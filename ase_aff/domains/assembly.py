@@ -2,25 +2,32 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
 
 from ase_aff.data.checks.lengths import check_lengths
-from ase_aff.data.consistency import one_state, require_one_formula, require_one_theory
+from ase_aff.data.consistency import one_state, require_one_formula, require_one_theory, theory_of
 from ase_aff.data.dataset import Dataset, Stack
-from ase_aff.data.labels import keys_of
+from ase_aff.data.labels import Labels, keys_of
 from ase_aff.data.placeholders import aligned_labels, no_labels, real_labels, warn_of_predictions
-from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.domains.elements import check_geometry, check_neutral
+from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.files import PathLike
+from ase_aff.geometry.cells import has_volume, heights
+from ase_aff.geometry.electrons import ElectronicState, without_state
 from ase_aff.molecule.alignment import align_frames
-from ase_aff.readers.limits import check_atoms
+from ase_aff.molecule.matching import MAX_ATOMS
+from ase_aff.molecule.periodic import is_extended, is_periodic
 from ase_aff.readers.reading import read_frames
 from ase_aff.wording import counted
 
 # Two to fit and one to hold out.
 MIN_FRAMES = 3
+_OVERLAPPING = 0.1  # Å: no program gives a true label for atoms this close
+_OR_LOCAL = ' Or train one model for them all with --method local (method="local").'
 
 Frames = PathLike | Iterable[Atoms | PathLike]
 
@@ -38,31 +45,107 @@ def gather_frames(source: Frames | Atoms) -> tuple[list[Atoms], list[str]]:
         frames = [
             atoms for item in items for atoms in ([item] if isinstance(item, Atoms) else read_frames(item))
         ]
-    origins = [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
-    for atoms, origin in zip(frames, origins, strict=True):
-        check_atoms(len(atoms), origin)
-    return frames, origins
+    return frames, [str(atoms.info.get("origin", f"frame {index}")) for index, atoms in enumerate(frames)]
 
 
-def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = False) -> Dataset:
-    """Labelled frames of one molecule, unwrapped and in the atom order of the first.
-
-    reactive: whether to take isomers that no frames link.
-    aligned: whether the frames are unwrapped and numbered alike already, and must stay so.
-    """
+def training_frames(source: Frames) -> list[Atoms]:
     if isinstance(source, Atoms):
         raise AFFError(
             f"Training needs a list of at least {MIN_FRAMES} frames, but got a single Atoms. "
             "ase.io.read returns only the last frame unless given index=':'; read_frames returns them all."
         )
+    return gather_frames(source)[0]
+
+
+def last_frame(source: Frames | Atoms) -> Atoms:
+    """A start. Among several systems or states, the last would be a choice that the user never made."""
     frames, origins = gather_frames(source)
+    if not frames:
+        raise AFFError("There is no frame to start from. Give one Atoms, or a file.")
+    require_one_formula(frames, origins, " Or choose one frame, as in FILE@0.")
+    if len(frames) > 1 and not frames[-1].pbc.any():
+        one_state(frames, origins)
+    return frames[-1]
+
+
+def has_extended_frames(frames: Sequence[Atoms]) -> bool:
+    """Whether any is a crystal, liquid, slab or wire. One frame speaks for all of its atoms and cell."""
+    kinds = {(one.numbers.tobytes(), one.cell.array.tobytes()): one for one in frames if is_periodic(one)}
+    for atoms in kinds.values():
+        if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all() and len(atoms)):
+            continue  # it is refused for that
+        vectors = atoms.cell.array[atoms.pbc & atoms.cell.array.any(axis=1)]
+        if len(atoms) > MAX_ATOMS or not heights(vectors).all() or is_extended(atoms):
+            return True
+    return False
+
+
+def build_dataset(
+    source: Frames, *, keeps_cell: bool = False, reactive: bool = False, aligned: bool = False
+) -> Dataset:
+    """Labelled frames of one molecule, unwrapped and in the atom order of the first.
+
+    keeps_cell: whether to take any frames as they are instead, in a stack for each formula and `pbc`.
+    reactive: whether to take isomers that no frames link.
+    aligned: whether the frames are unwrapped and numbered alike already, and must stay so.
+    """
+    frames, origins = gather_frames(training_frames(source))
     found, with_placeholders = real_labels(frames, origins, "train on")
-    for index, labels in enumerate(found):
-        if not labels.can_train and index not in with_placeholders:
-            raise no_labels(frames[index], origins[index], "train on")
-    kept = [index for index, labels in enumerate(found) if labels.can_train]
+    kept = []
+    for index, (atoms, labels) in enumerate(zip(frames, found, strict=True)):
+        if labels.can_train or (keeps_cell and labels.stress is not None and has_volume(atoms)):
+            kept.append(index)
+        elif index not in with_placeholders:
+            raise no_labels(atoms, origins[index], "train on")
     frames, origins = [frames[index] for index in kept], [origins[index] for index in kept]
-    require_one_formula(frames, origins)
+    found = [found[index] for index in kept]
+    if keeps_cell:
+        data = _any_atoms(frames, origins, found)
+    else:
+        data = _one_molecule(frames, origins, found, reactive, aligned)
+    lacks_energy = np.array([one.energy is None for one in found]) & ~np.isin(kept, list(with_placeholders))
+    _warn_of_overlooked_energies(frames, origins, lacks_energy)
+    warn_of_predictions(frames, origins)
+    return data
+
+
+def _any_atoms(frames: list[Atoms], origins: list[str], found: list[Labels]) -> Dataset:
+    require_one_theory(frames, origins)
+    for atoms, origin in zip(frames, origins, strict=True):
+        check_geometry(atoms, origin, _OVERLAPPING)
+        check_neutral(atoms, origin)
+    _require_enough(frames)
+    return stacked(frames, origins, found)[0]
+
+
+def stacked(
+    frames: Sequence[Atoms], origins: Sequence[str], found: Sequence[Labels]
+) -> tuple[Dataset, np.ndarray]:
+    """Any frames with their labels, their atoms sorted by element; and the index (M,) in `frames` of each."""
+    theory = without_state(next(filter(None, map(theory_of, frames)), ""))
+    kinds: dict[tuple, list[int]] = {}
+    for index, atoms in enumerate(frames):
+        kind = (np.sort(atoms.numbers).tobytes(), atoms.pbc.tobytes(), has_volume(atoms))
+        kinds.setdefault(kind, []).append(index)
+    stacks = []
+    for (_, _, is_solid), members in kinds.items():
+        first, positions, labels = frames[members[0]], [], []
+        for index in members:
+            order, stress = frames[index].numbers.argsort(kind="stable"), found[index].stress
+            positions.append(frames[index].positions[order])
+            own = replace(found[index], dipole=None, stress=stress if is_solid else None, theory=theory)
+            labels.append(own.in_order(order))
+        pbc = first.pbc.copy() if first.pbc.any() else None
+        cells = None if pbc is None else np.array([frames[index].cell.array for index in members])
+        numbers, names = np.sort(first.numbers), [origins[index] for index in members]
+        stacks.append(Stack.of(numbers, np.array(positions), labels, names, ElectronicState(), cells, pbc))
+    return Dataset(*stacks), np.concatenate(list(kinds.values()))
+
+
+def _one_molecule(
+    frames: list[Atoms], origins: list[str], found: list[Labels], reactive: bool, aligned: bool
+) -> Dataset:
+    require_one_formula(frames, origins, _OR_LOCAL)
     require_one_theory(frames, origins)
     state = one_state(frames, origins)
     if frames and aligned:
@@ -70,17 +153,17 @@ def build_dataset(source: Frames, *, reactive: bool = False, aligned: bool = Fal
         orders = np.tile(np.arange(len(numbers)), (len(frames), 1))
     elif frames:  # a crystal is the graver fault, so alignment comes before the count
         numbers, positions, orders = _align(frames, origins, reactive)
+    _require_enough(frames)
+    in_order = aligned_labels(found, frames, positions, orders, state.charge)
+    return Dataset(Stack.of(numbers, positions, in_order, origins, state))
+
+
+def _require_enough(frames: list[Atoms]) -> None:
     if len(frames) < MIN_FRAMES:
         raise AFFError(
             f"Too few frames: got {len(frames)}, and training needs at least {MIN_FRAMES} (a useful model "
             "takes 50 or more). Give more, or let `ase-aff learn` make them from one geometry."
         )
-    in_order = aligned_labels([found[index] for index in kept], frames, positions, orders, state.charge)
-    data = Dataset(Stack.of(numbers, positions, in_order, origins, state))
-    lacks_energy = np.isnan(data.energies) & ~np.isin(kept, list(with_placeholders))
-    _warn_of_overlooked_energies(frames, origins, lacks_energy)
-    warn_of_predictions(frames, origins)
-    return data
 
 
 def _align(
@@ -88,6 +171,8 @@ def _align(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         return align_frames(frames, origins, reactive=reactive)
+    except TooLargeError:
+        raise
     except AFFError as error:
         # In the wrong unit the bonds make no sense, and that is the cause to name.
         for finding in check_lengths(

@@ -12,12 +12,12 @@ from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain, IsWhole
 from ase_aff.errors import AFFError
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.geometry.geometries import Geometries, copy_geometry
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.fingerprints import fingerprints, freedoms
 from ase_aff.molecule.integrity import Integrity
-from ase_aff.molecule.matching import Matcher
+from ase_aff.molecule.matching import Matcher, check_size
 from ase_aff.molecule.periodic import image_distances, is_condensed, is_periodic, unwrap
 from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import Molecule, formula_of
@@ -32,13 +32,17 @@ class OneMolecule(Domain):
 
     # These need no molecule, and so serve before one is found.
     align = staticmethod(align_frames)
-    fingerprints = staticmethod(fingerprints)
     unwrap = staticmethod(unwrap)
+
+    @staticmethod
+    def fingerprints(frames: Sequence[Geometries]) -> np.ndarray:
+        return fingerprints(np.concatenate([one.positions for one in frames]))
 
     def __init__(self, molecule: Molecule, state: ElectronicState | None = None) -> None:
         self.molecule, self._state = molecule, state or ElectronicState()
         self.name, self.is_reactive = molecule.formula, molecule.is_reactive
-        self.n_atoms = len(molecule.numbers)
+        self.numbers = np.unique(molecule.numbers)
+        self.n_atoms = self.largest_frame = len(molecule.numbers)
         self.freedoms, self.groups = freedoms(self.n_atoms), molecule.pe_sets
         self.bonds, self.changing_bonds = molecule.bonds, np.argwhere(np.triu(molecule.changing))
         self.is_cluster = len(molecule.fragments) > 1
@@ -57,14 +61,18 @@ class OneMolecule(Domain):
     def stored(self) -> Tree:
         return {"molecule": stored_fields(self.molecule)}
 
+    def require_molecule(self, feature: str) -> None:
+        pass
+
     def matcher(self, *, follows_a_run: bool = False) -> Matcher:
         return Matcher(self.molecule, self._state, follows_a_run=follows_a_run)
 
     def image_gap(self, atoms: Atoms, unwrapped: np.ndarray) -> float:
         return image_distances(atoms, unwrapped).min() if is_periodic(atoms) else np.inf
 
-    def integrity(self, seen: np.ndarray, reach: float = 0.0) -> IsWhole:
-        return Integrity(self.molecule, seen, reach).holds
+    def integrity(self, seen: Sequence[Geometries], reach: float = 0.0) -> IsWhole:
+        integrity = Integrity(self.molecule, np.concatenate([one.positions for one in seen]), reach)
+        return lambda positions, atoms=None: integrity.holds(positions)
 
     def example(self) -> Atoms:
         return Atoms(self.molecule.numbers, self.molecule.reference)
@@ -95,6 +103,7 @@ class OneMolecule(Domain):
 
 def isolated(frame: Atoms, origin: str, state: ElectronicState | None = None) -> Atoms:
     """The molecule in one piece with no cell, constraint or label, and in `state` where it states none."""
+    check_size(frame, origin)
     positions = unwrap(frame)
     if is_condensed(frame, positions):
         raise AFFError(f"{origin} is a crystal or another periodic system. Give one molecule or cluster.")

@@ -145,8 +145,8 @@ def learning_curve(
     with warnings.catch_warnings(action="ignore", category=AFFWarning):
         trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
     frames, _ = gather_frames(test)
-    largest_subset = data.only_stack().positions[order[: chosen[-1]]]
-    overlap = find_overlap(trial.domain, largest_subset, labelled_for(trial, frames).positions)
+    largest_subset = data.take(order[: chosen[-1]])
+    overlap = find_overlap(trial.domain, largest_subset, Dataset(labelled_for(trial, frames)))
     for message in overlap.warnings(len(frames)):
         warnings.warn(message, AFFWarning, stacklevel=2)
     points = []

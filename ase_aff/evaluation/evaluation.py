@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ase_aff.data.dataset import Dataset
 from ase_aff.domains.assembly import Frames
 from ase_aff.errors import AFFWarning
 from ase_aff.evaluation import report, tables
@@ -42,7 +43,7 @@ class Evaluation:
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
         model = comparison.model
-        self._overlap = find_overlap(model.domain, model.stack.positions, comparison.test.positions)
+        self._overlap = find_overlap(model.domain, model.data, Dataset(comparison.test))
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
         self.rating = verdict.rating

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import independent_spacing
 from ase_aff.domains.base import Domain
 from ase_aff.wording import listed
@@ -36,9 +37,9 @@ class Overlap:
         ]
 
 
-def find_overlap(domain: Domain, training: np.ndarray, test: np.ndarray) -> Overlap:
+def find_overlap(domain: Domain, training: Dataset, test: Dataset) -> Overlap:
     """A near copy is far closer to a training frame than independent frames come by chance."""
-    known, new = np.split(domain.fingerprints(np.concatenate([training, test])), [len(training)])
+    known, new = np.split(domain.fingerprints([*training.stacks, *test.stacks]), [len(training)])
     distances = KDTree(known).query(new)[0]
     freedoms = domain.freedoms
     centred = known - known.mean(axis=0)

@@ -71,11 +71,7 @@ def state_of(
     if not guesses and _guessed(atoms):
         atoms = drop_guess(atoms.copy())
     labelled = ElectronicState.in_theory(str(atoms.info.get("theory") or ""))
-    charges = {f"{key}={value:g}": value for key, value in _numbers_in(atoms, _CHARGE_KEYS, origin).items()}
-    if (total := _sum_of(atoms, "initial_charges", origin)) is not None:
-        charges[f"initial charges that sum to {total:.3g}"] = round(total)
-    charge = _agreed(charges, "charge", origin)
-
+    charge = _stated_charge(atoms, origin)
     counted = next(one for one in (charge, labelled.charge, likely_charge, 0) if one is not None)
     electrons = int(atoms.numbers.sum()) - counted
     spins = {
@@ -92,6 +88,17 @@ def state_of(
             "info keys charge and multiplicity are the plainest way to state both."
         )
     return state if state.contradicts(labelled) else state.with_defaults(labelled)
+
+
+def charge_of(atoms: Atoms, origin: str) -> int | None:
+    """The net charge alone, whatever is said of the spin, and not if a reader only guessed it."""
+    stated = _stated_charge(drop_guess(atoms.copy()) if _guessed(atoms) else atoms, origin)
+    return stated or ElectronicState.in_theory(str(atoms.info.get("theory") or "")).charge or stated
+
+
+def without_state(theory: str) -> str:
+    """A level of theory with no mention of a charge and multiplicity."""
+    return re.sub(f"(, )?{_IN_THEORY.pattern}", "", theory)
 
 
 def set_state(atoms: Atoms, state: ElectronicState) -> Atoms:
@@ -142,6 +149,13 @@ def statement_of(atoms: Atoms) -> list[Any]:
     return [(key, str(info[key])) for key in (*STATE_KEYS, "theory") if key in info] + [
         (name, arrays[name].tobytes()) for name in STATE_ARRAYS if name in arrays
     ]
+
+
+def _stated_charge(atoms: Atoms, origin: str) -> int | None:
+    charges = {f"{key}={value:g}": value for key, value in _numbers_in(atoms, _CHARGE_KEYS, origin).items()}
+    if (total := _sum_of(atoms, "initial_charges", origin)) is not None:
+        charges[f"initial charges that sum to {total:.3g}"] = round(total)
+    return _agreed(charges, "charge", origin)
 
 
 def _as_info(state: ElectronicState) -> dict[str, int]:

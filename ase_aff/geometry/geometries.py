@@ -1,14 +1,54 @@
-"""Copying a geometry, telling it from another, and moving it rigidly."""
+"""Geometries as arrays; copying one, telling it from another, and moving it rigidly."""
 
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
+from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 from ase import Atoms
 
+from ase_aff.geometry.cells import has_volume
 from ase_aff.geometry.electrons import STATE_ARRAYS, ElectronicState, guess_of, set_guess, set_state, state_of
+from ase_aff.geometry.neighbours import Pairs, neighbours
 
 # A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
 _LINEAR = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Geometries:
+    """n geometries of the same N atoms, in one order.
+
+    Attributes:
+        numbers: (N,) atomic numbers.
+        positions: (n, N, 3) in Å.
+        cells, pbc: (n, 3, 3) in Å and (3,) booleans; or None if no axis is periodic.
+    """
+
+    numbers: np.ndarray
+    positions: np.ndarray
+    cells: np.ndarray | None = field(default=None, kw_only=True)
+    pbc: np.ndarray | None = field(default=None, kw_only=True)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def pairs(self, cutoff: float) -> Iterator[Pairs]:
+        """Each geometry's neighbours within this many Å."""
+        for row, positions in enumerate(self.positions):
+            yield neighbours(positions, None if self.cells is None else self.cells[row], self.pbc, cutoff)
+
+
+def batched(frames: Iterable[Atoms]) -> list[Geometries]:
+    """Each run of frames with the same atoms and periodic axes, and either all or none with a volume."""
+    batches = []
+    for _, run in groupby(frames, lambda one: (one.numbers.tobytes(), one.pbc.tobytes(), has_volume(one))):
+        alike = list(run)
+        numbers, pbc = alike[0].numbers.copy(), alike[0].pbc.copy() if alike[0].pbc.any() else None
+        cells = None if pbc is None else np.array([atoms.cell.array for atoms in alike])
+        batches.append(Geometries(numbers, np.array([one.positions for one in alike]), cells=cells, pbc=pbc))
+    return batches
 
 
 def copy_geometry(

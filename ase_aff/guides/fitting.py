@@ -127,7 +127,7 @@ def _share_unseen(held_out: Stack, guide: ModelParts) -> float:
     """A guide is nearly exact at its own frames, and energies alone show little of its error in forces."""
     if not held_out.has_forces.any():
         return 1.0
-    points = guide.domain.fingerprints(np.concatenate([held_out.positions, guide.geometries]))
+    points = guide.domain.fingerprints([held_out, *guide.seen])
     return float(np.mean(cdist(points[: len(held_out)], points[len(held_out) :]).min(axis=1) < _SAME_FRAME))
 
 

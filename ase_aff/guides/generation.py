@@ -25,7 +25,7 @@ def frames_like(model: Model, count: int, rng: np.random.Generator, progress: Pr
     system = System(model)
     system.atoms.set_masses(np.maximum(system.atoms.get_masses(), _LEAST_MASS))
     labelled, domain = system.model.data.only_stack().positions, system.model.domain
-    is_whole = domain.integrity(system.model.geometries)
+    is_whole = domain.integrity(system.model.seen)
     n_replicas = min(count, max(len(labelled), _FEWEST_REPLICAS))
     starts = labelled[np.resize(rng.permutation(len(labelled)), n_replicas)]
     # Left alone, a replica would roll off the barrier that its frame is there to show.

@@ -11,6 +11,7 @@ from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.errors import AFFError
+from ase_aff.geometry.geometries import batched
 from ase_aff.learning.explorers.base import Explorer
 from ase_aff.learning.history import Round
 from ase_aff.learning.run import Run
@@ -121,7 +122,7 @@ class Fitter:
         if count == len(labels):
             return labels
         is_computed = np.array(["call" in frame.info for frame in labels])
-        points = run.targets.domain.fingerprints(np.array([frame.positions for frame in labels]))
+        points = run.targets.domain.fingerprints(batched(labels))
         chosen = diverse_subset(points, count, run.rng(), preferred=is_computed)
         run.warn(
             f"The model is fitted to a diverse subset of {count} of the {len(labels)} labels, with "

@@ -21,7 +21,7 @@ from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.domains.one_molecule import OneMolecule, isolated
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import drop_guess, set_state, state_of
-from ase_aff.geometry.geometries import copy_geometry, geometry_key
+from ase_aff.geometry.geometries import Geometries, copy_geometry, geometry_key
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import state_of_run, state_to_label
 from ase_aff.learning.explorers.targets import Targets
@@ -150,7 +150,7 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
                 labels.append(given.attach(copy_geometry(first, positions[index])))
                 labels[-1].info["source"] = "given"
     first.constraints = deepcopy(frames[0].constraints)
-    points = OneMolecule.fingerprints(positions)
+    points = OneMolecule.fingerprints([Geometries(first.numbers, positions)])
     kept = sorted({0, *diverse_subset(points, _GEOMETRIES_KEPT, np.random.default_rng(0))})
     if not labels:
         check_shapes([frames[index] for index in kept], [origins[index] for index in kept])

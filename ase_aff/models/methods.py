@@ -16,6 +16,7 @@ class Method:
     conserves_energy: bool
     needs_forces: bool  # in every frame
     takes_guide: bool
+    keeps_cell: bool = False  # whether its domain is any atoms of some elements, and not one molecule
 
     @property
     def package(self) -> ModuleType:
@@ -27,6 +28,7 @@ class Method:
         return import_module(f"ase_aff.models.{self.name}")
 
 
+AUTO = "auto"  # in place of a name: the local method for periodic systems, and else the default
 DEFAULT_METHOD = Method(
     "conservative", ("walls", "solver"), conserves_energy=True, needs_forces=False, takes_guide=True
 )
@@ -37,10 +39,13 @@ _ATOMIZED = Method(
     needs_forces=True,
     takes_guide=False,
 )
-METHODS = {method.name: method for method in (DEFAULT_METHOD, _ATOMIZED)}
+LOCAL_METHOD = Method(
+    "local", ("cutoff",), conserves_energy=True, needs_forces=False, takes_guide=False, keeps_cell=True
+)
+METHODS = {method.name: method for method in (DEFAULT_METHOD, _ATOMIZED, LOCAL_METHOD)}
 
 
 def method_named(name: str) -> Method:
     if name not in METHODS:
-        raise AFFError(f"There is no method {name!r}. Choose {' or '.join(map(repr, METHODS))}.")
+        raise AFFError(f"There is no method {name!r}. Choose from {', '.join(map(repr, [AUTO, *METHODS]))}.")
     return METHODS[name]

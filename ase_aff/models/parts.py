@@ -9,11 +9,14 @@ from ase_aff import __version__
 from ase_aff.data.container import Tree, stored_fields
 from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
+from ase_aff.domains.elements import Elements
 from ase_aff.domains.one_molecule import OneMolecule
+from ase_aff.geometry.geometries import Geometries
 from ase_aff.models.dipoles.fitting import GuideDipoles, fit_dipoles
 from ase_aff.models.dipoles.model import DipoleModel
 from ase_aff.models.methods import METHODS, Method
 from ase_aff.models.potential import Potential
+from ase_aff.models.prediction import Prediction
 from ase_aff.models.sum import Sum
 from ase_aff.models.validation import HeldOut, Validation
 from ase_aff.progress import Progress, for_part
@@ -75,6 +78,15 @@ class ModelParts:
             return self.stack.positions
         return np.concatenate([self.stack.positions, self.guide.geometries[:, self.guidance.order.argsort()]])
 
+    @property
+    def seen(self) -> tuple[Geometries, ...]:
+        """The same for any domain."""
+        return (Geometries(self.stack.numbers, self.geometries),) if self.guide else self.data.stacks
+
+    def predict(self, frames: Geometries, uncertainty: bool) -> Prediction:
+        potential = self.potential.bound_to(frames.numbers, frames.cells, frames.pbc)
+        return potential.predict(frames.positions, uncertainty)
+
     def without_walls(self) -> Self:
         return replace(self, potential=self.potential.without_walls())
 
@@ -99,7 +111,7 @@ class ModelParts:
 
     def with_dipoles(self, seed: int, check: bool, progress: Progress) -> Self:
         """With the dipoles of its frames learnt, if they have any; `check` looks for faults in them."""
-        if self.has_dipoles or self.stack.dipoles is None:
+        if self.has_dipoles or all(stack.dipoles is None for stack in self.data.stacks):
             return self
         parts, of_guide = self, None
         if self.guide:
@@ -116,15 +128,13 @@ class ModelParts:
 
     def stored(self) -> Tree:
         """What its file holds."""
-        tree: Tree = {
-            "method": self.method.name,
-            "written_by": __version__,
-            **self.domain.stored(),
-            "pe_sets": {str(index): members for index, members in enumerate(self.pe_sets)},
-            "training": stored_fields(self.stack),
-            "validation": stored_fields(self.validation),
-            "model": self.potential.stored(),
-        }
+        tree: Tree = {"method": self.method.name, "written_by": __version__, **self.domain.stored()}
+        if self.domain.keeps_cell:
+            tree["training"] = {str(index): stored_fields(one) for index, one in enumerate(self.data.stacks)}
+        else:
+            tree["pe_sets"] = {str(index): members for index, members in enumerate(self.pe_sets)}
+            tree["training"] = stored_fields(self.stack)
+        tree |= {"validation": stored_fields(self.validation), "model": self.potential.stored()}
         if self.guide:
             tree["model"] |= {"guide": self.guide.stored(), "guidance": stored_fields(self.guidance)}
         if self.dipole_model:
@@ -136,18 +146,17 @@ class ModelParts:
     @classmethod
     def from_stored(cls, tree: Tree) -> Self:
         """The inverse of `stored`."""
-        method, own, stack = METHODS[tree["method"]], tree["model"], Stack.from_stored(tree["training"])
-        data = Dataset(stack)
+        method, own, data = METHODS[tree["method"]], tree["model"], Dataset.from_stored(tree["training"])
         parts = cls(
             method,
-            OneMolecule.from_stored(tree, data),
+            (Elements if method.keeps_cell else OneMolecule).from_stored(tree, data),
             data,
-            method.package.from_stored(own.get("difference", own), stack),
+            method.package.from_stored(own.get("difference", own), data),
             Validation(**tree["validation"]),
             is_draft=bool(tree.get("is_draft")),
         )
         if "dipoles" in tree:
-            parts = replace(parts, dipole_model=DipoleModel.from_stored(tree["dipoles"], stack.numbers))
+            parts = replace(parts, dipole_model=DipoleModel.from_stored(tree["dipoles"], parts.stack.numbers))
         if "difference" in own:
             return parts.with_guide(cls.from_stored(own["guide"]), Guidance(**own["guidance"]))
         return parts

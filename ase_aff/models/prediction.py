@@ -16,6 +16,9 @@ _PER_ATOM = {"per_atom": True}
 class Prediction:
     """Results for n frames of N atoms. An uncertainty is one standard deviation.
 
+    If the frames differ in size, each field with an axis of N is a list of n arrays. If only some have
+    a stress, that of the others is NaN.
+
     Attributes:
         energy: (n,) in eV.
         forces: (n, N, 3) in eV/Å.
@@ -43,6 +46,8 @@ class Prediction:
         """Each frame's largest force uncertainty (n,), in eV/Å."""
         if self.forces_uncertainty is None:
             raise AFFError("This prediction has no uncertainty. Make it without uncertainty=False.")
+        if isinstance(self.forces_uncertainty, list):
+            return np.array([one.max() for one in self.forces_uncertainty])
         return self.forces_uncertainty.max(axis=(1, 2))
 
     def is_unsure(self, threshold: float) -> np.ndarray:
@@ -56,8 +61,19 @@ _OF_ATOMS = {one.name for one in fields(Prediction) if one.metadata.get("per_ato
 
 def joined(parts: Sequence[Prediction]) -> Prediction:
     """The predictions for several batches of frames, as one."""
-    present = [name for name in PROPERTIES if getattr(parts[0], name) is not None]
-    return replace(parts[0], **{name: np.concatenate([getattr(p, name) for p in parts]) for name in present})
+    is_ragged = len({part.forces.shape[1] for part in parts}) > 1
+    values: dict[str, Any] = {}
+    for name in PROPERTIES:
+        columns = [getattr(part, name) for part in parts]
+        if (known := next((column for column in columns if column is not None), None)) is None:
+            continue
+        columns = [
+            np.full((len(part.energy), *known.shape[1:]), np.nan) if column is None else column
+            for part, column in zip(parts, columns, strict=True)
+        ]
+        is_list = is_ragged and name in _OF_ATOMS
+        values[name] = [row for column in columns for row in column] if is_list else np.concatenate(columns)
+    return replace(parts[0], **values)
 
 
 def summed(first: Prediction, second: Prediction, share: float) -> Prediction:

@@ -37,7 +37,7 @@ class System:
     @classmethod
     def matched(cls, model: Model | PathLike, start: Atoms | PathLike) -> Self:
         """From a model or its file, and atoms or a file whose last frame they are."""
-        from ase_aff.domains.assembly import gather_frames  # brings ase.io, which dynamics can start without
+        from ase_aff.domains.assembly import last_frame  # brings ase.io, which dynamics can start without
 
         model = model if isinstance(model, Model) else load(model)
         if not model.conserves_energy:
@@ -45,7 +45,7 @@ class System:
                 f"The forces of this {model.method} model do not conserve energy, so it has no equilibrium "
                 f'to sample and no path. Train with the default method, "{DEFAULT_METHOD.name}".'
             )
-        parts, frames = parts_of(model), gather_frames(start)[0][-1:]
+        parts, frames = parts_of(model), [last_frame(start)]
         (positions,), (order,) = parts.domain.match(frames)
         positions, keeps_cell = positions[order.argsort()], parts.domain.keeps_cell
         atoms = copy_geometry(frames[0], positions, state=parts.data.state, cell=keeps_cell, motion=True)

@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial.distance import cdist
 
-from ase_aff.errors import AFFError, WrongMoleculeError
+from ase_aff.errors import AFFError, TooLargeError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.bonds import is_distorted
 from ase_aff.molecule.periodic import is_condensed, nearest_image, unwrap
@@ -12,11 +12,12 @@ from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule, formula_of
 
 # In Å. A coordinate moves less than STEP between steps of a run; exchanging two atoms moves one further.
-_COINCIDENT = 0.01
+COINCIDENT = 0.01
 STEP = 0.65
 _UNCHECKED_MOVE = 0.25
 _UNCHECKED_MOVE_IN_DOUBT = 0.05
 _RUNAWAY = 1e9
+MAX_ATOMS = 1000  # of a molecule, all of whose pairs are looked at
 
 
 class Matcher:
@@ -95,7 +96,7 @@ class Matcher:
         self._offsets = unwrapped - self._anchor
         # Two atoms that each move this far along every axis still cannot meet.
         self._slack = min(
-            _UNCHECKED_MOVE_IN_DOUBT if in_doubt else _UNCHECKED_MOVE, (closest - _COINCIDENT) / 12**0.5
+            _UNCHECKED_MOVE_IN_DOUBT if in_doubt else _UNCHECKED_MOVE, (closest - COINCIDENT) / 12**0.5
         )
 
     def _is_settled(self, unwrapped: np.ndarray) -> bool:
@@ -155,16 +156,25 @@ def order_by_element(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def checked_positions(atoms: Atoms, origin: str) -> np.ndarray:
     """The unwrapped positions (N, 3) of what must be one molecule or cluster."""
+    check_size(atoms, origin)
     check_finite(atoms, origin)
     unwrapped = unwrap(atoms)
     if is_condensed(atoms, unwrapped):
         raise AFFError(
             f"{origin} is a crystal or another periodic system: its atoms touch their images across the "
-            "cell. A model is for one isolated molecule or cluster. If this is one, set pbc=False or "
-            "enlarge the cell."
+            "cell. This method is for one isolated molecule or cluster. If this is one, set pbc=False or "
+            "enlarge the cell. If not, train with --method local."
         )
     check_apart(unwrapped, origin)
     return unwrapped
+
+
+def check_size(atoms: Atoms, origin: str) -> None:
+    if len(atoms) > MAX_ATOMS:
+        raise TooLargeError(
+            f"There are {len(atoms)} atoms in {origin}, and the limit is {MAX_ATOMS} for a model of one "
+            "molecule or cluster. Cut out the part that matters, or train with --method local."
+        )
 
 
 def check_finite(atoms: Atoms, subject: str) -> None:
@@ -184,7 +194,7 @@ def check_apart(positions: np.ndarray, subject: str) -> float:
     distances.flat[:: len(positions) + 1] = np.inf
     first, second = divmod(int(distances.argmin()), len(positions))
     closest = float(distances[first, second])
-    if closest < _COINCIDENT:
+    if closest < COINCIDENT:
         raise AFFError(
             f"{subject} has coincident atoms: {first} and {second} are {closest:.1g} Å apart. "
             "Move one, or remove it if it is a duplicate."

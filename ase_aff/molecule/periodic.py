@@ -13,6 +13,7 @@ from ase_aff.molecule.thresholds import BONDED
 
 # In Å^3 an atom. Ice and organic crystals have about 10, a molecule in the tightest useful box over 20.
 _CONDENSED_VOLUME = 15.0
+_CONTACT = 5.0  # Å: the furthest apart that the atoms or molecules of a solid lie
 
 
 def _periodic_axes(atoms: Atoms) -> np.ndarray:
@@ -72,3 +73,12 @@ def is_condensed(atoms: Atoms, unwrapped: np.ndarray) -> bool:
     if _periodic_axes(atoms).all() and atoms.cell.volume < _CONDENSED_VOLUME * len(atoms):
         return True
     return bool((image_distances(atoms, unwrapped) < BONDED * radius_sums(atoms.numbers)).any())
+
+
+def is_extended(atoms: Atoms) -> bool:
+    """Whether it is condensed, or like solid argon is as near its images as its parts are to each other."""
+    unwrapped = unwrap(atoms)
+    if is_condensed(atoms, unwrapped):
+        return True
+    widest = minimum_spanning_tree(cdist(unwrapped, unwrapped)).max() if len(atoms) > 1 else np.inf
+    return is_periodic(atoms) and bool(image_distances(atoms, unwrapped).min() < min(1.2 * widest, _CONTACT))

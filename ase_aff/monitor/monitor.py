@@ -161,7 +161,7 @@ class UncertaintyMonitor:
 
     @cached_property
     def _is_whole(self) -> IsWhole:
-        return self._model.domain.integrity(self._model.geometries)
+        return self._model.domain.integrity(self._model.seen)
 
     def _beats_flagged(self, atoms: Atoms, uncertainty: float) -> bool:
         # The starting frame is the user's own geometry, so a flag on it stays.
@@ -170,7 +170,7 @@ class UncertaintyMonitor:
         if not uncertainty > _CLEARLY_MORE * self.flagged[-1].info["uncertainty"]:
             return False
         try:
-            return self._is_whole(self._matcher.positions(atoms)[0])
+            return self._is_whole(self._matcher.positions(atoms)[0], atoms)
         except AFFError:
             return False
 

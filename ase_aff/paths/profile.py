@@ -9,7 +9,7 @@ from ase import Atoms
 
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.data.selection import diverse_subset
-from ase_aff.domains.assembly import Frames, gather_frames
+from ase_aff.domains.assembly import Frames, last_frame
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.models.model import Model
@@ -122,7 +122,7 @@ def _last_frames(source: Frames | Atoms | None) -> list[Atoms] | None:
     if source is None:
         return None
     items = source if isinstance(source, list | tuple) else [source]
-    return [frame for item in items for frame in gather_frames(item)[0][-1:]]
+    return [last_frame(item) for item in items]
 
 
 def _as_learnt(system: System, ends: Ends, may_renumber: bool) -> Ends:

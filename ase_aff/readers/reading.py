@@ -9,8 +9,7 @@ from ase.formula import Formula
 
 from ase_aff.data.consistency import (
     census,
-    one_state,
-    require_one_formula,
+    labelled_state,
     require_one_theory,
     theory_of,
     warn_of_unprinted_settings,
@@ -28,7 +27,7 @@ from ase_aff.data.labels import (
 from ase_aff.data.units import CONVERTED, Units, pop_stated_units
 from ase_aff.errors import AFFError, AFFWarning, UnreadableInputError
 from ase_aff.files import PathLike
-from ase_aff.geometry.electrons import ElectronicState, set_state
+from ase_aff.geometry.electrons import ElectronicState, set_state, without_state
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.options import ReadingOptions
 from ase_aff.readers.sources import Source, find_sources
@@ -68,7 +67,7 @@ def read_frames(
     same_theory: bool = False,
     skip_bad: bool = False,
 ) -> list[Atoms]:
-    """Read frames of one molecule, state and level of theory, with any labels attached in eV and Å.
+    """Read frames of one level of theory, with any labels attached in eV and Å.
 
     Args:
         paths: Files, folders or patterns. Each may end in a slice, as in `run.traj@::10`. A `.aff`
@@ -135,17 +134,15 @@ def read_files(paths: PathLike | Iterable[PathLike], options: ReadingOptions) ->
                 f"No frame has a {name} named {options.keys[name]!r}. The keys of {origins[0]} are "
                 f"{', '.join(keys_of(frames[0])) or 'none'}."
             )
-    require_one_formula(frames, origins)
     if not options.same_theory:
         require_one_theory(frames, origins)
         warn_of_unprinted_settings(frames, origins)
-    one_state(frames, origins)
     first = next(filter(None, map(theory_of, frames)), "")
-    for atoms in frames:
-        if calculated := ElectronicState.in_theory(theory_of(atoms)):
-            set_state(atoms, calculated)
+    for atoms, origin in zip(frames, origins, strict=True):
+        if ElectronicState.in_theory(theory_of(atoms)):
+            set_state(atoms, labelled_state(atoms, origin))
         if options.same_theory and first:
-            atoms.info["theory"] = first
+            atoms.info["theory"] = _renamed_level(atoms, first)
     for message in reader.warnings():
         warnings.warn(message, AFFWarning, stacklevel=3)
     return files
@@ -280,6 +277,15 @@ def _frames(files: Sequence[FileRead]) -> list[Atoms]:
 
 def _origins(frames: Sequence[Atoms]) -> list[str]:
     return [atoms.info["origin"] for atoms in frames]
+
+
+def _renamed_level(atoms: Atoms, name: str) -> str:
+    """The name, without any charge and spin of its own that the frame contradicts."""
+    named = ElectronicState.in_theory(name)
+    if not named:
+        return name
+    own = labelled_state(atoms, atoms.info["origin"])
+    return without_state(name) if own.contradicts(named) or not named.is_possible(atoms.numbers) else name
 
 
 def _in_hill_order(formula: str) -> str:

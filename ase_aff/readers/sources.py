@@ -11,7 +11,7 @@ from pathlib import Path
 from ase.io.formats import get_compression
 
 from ase_aff.data.container import FORMAT_NAME, HDF5_SIGNATURE, damaged, read_tree
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset
 from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
@@ -64,7 +64,7 @@ def _is_model(file: _File) -> bool:
 def _read_model(file: _File) -> Contents:
     """Its training frames."""
     try:
-        data = Stack.from_stored(read_tree(file.path)["training"])
+        data = Dataset.from_stored(read_tree(file.path)["training"])
     except (KeyError, TypeError) as error:
         raise damaged(file.path, f"a part is missing or out of place ({error})") from error
     frames = {frame: data.frame(frame) for frame in range(len(data))[file.frames]}

@@ -21,7 +21,7 @@ def test_too_many_atoms_in_a_file(name, tmp_path):
 
 def test_too_many_atoms_in_memory():
     with pytest.raises(TooLargeError, match="3000 atoms in frame 0"):
-        train([Atoms("H3000")] * 3)
+        train([Atoms("H3000", info={"energy": 0.0})] * 3)
 
 
 @pytest.mark.parametrize("packer", [gzip, bz2, lzma])

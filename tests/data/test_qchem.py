@@ -9,6 +9,7 @@ from ase import units
 
 from ase_aff import AFFError, AFFWarning, load, read_frames
 from ase_aff.data.labels import labels_of
+from ase_aff.domains.assembly import build_dataset
 from ase_aff.readers.programs.qchem.output import QChemParser
 from examples.qchem_stand_in import (
     FAREWELL,
@@ -258,12 +259,12 @@ def test_levels_are_kept_apart_within_and_across_files(change, saved):
     one, other = job_text(FRAMES[:3], **LEVEL), job_text(FRAMES[3:], **{**LEVEL, **change})
     both, apart = saved(one + other), [saved(one, "a.out"), saved(other, "b.out")]
     for paths in (both, apart):
-        with pytest.raises(AFFError, match=r"(?s)B3LYP/6-31g\*: 3 frames.*1 frame.*--job"):
-            read_frames(paths)
+        with pytest.raises(AFFError, match=r"(?s): 3 frames.*1 frame.*--job"):
+            build_dataset(paths)
         assert_same(read_frames(paths, theory="b3lyp/6-31G*"), FRAMES[:3])
         if change.keys() & {"charge", "multiplicity"}:
             with pytest.raises(AFFError, match="differ in charge or spin"):
-                read_frames(paths, same_theory=True)
+                build_dataset(read_frames(paths, same_theory=True))
         else:
             assert len({atoms.info["theory"] for atoms in read_frames(paths, same_theory=True)}) == 1
     assert_same(read_frames(both, job=2), FRAMES[3:])

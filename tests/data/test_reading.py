@@ -12,6 +12,7 @@ from ase_aff import AFFError, AFFWarning, UnreadableInputError, read_frames
 from ase_aff.cli import main
 from ase_aff.data.labels import Labels
 from ase_aff.data.units import Units
+from ase_aff.domains.assembly import build_dataset
 from examples.qchem_stand_in import job_text
 from tests.data.samples import SAVED_FORMS, assert_same, random_frames
 from tests.support import labelled
@@ -302,7 +303,7 @@ def test_bad_frames_are_skipped_only_on_request(saved):
 def test_two_molecules_are_refused_until_one_is_chosen(saved):
     path = saved(random_frames(2, "CH3OH") + FRAMES)
     with pytest.raises(AFFError, match="(?s)CH4O: 2 frames.*C2H6O: 4 frames.*--formula"):
-        read_frames(path)
+        build_dataset(path)
     assert_same(read_frames(path, formula="C2H5OH"), FRAMES)
     with pytest.raises(AFFError, match="(?s)No frame has the formula H2O.*CH4O"):
         read_frames(path, formula="H2O")

@@ -12,6 +12,7 @@ from ase import Atoms
 from ase_aff.domains.base import Domain, IsWhole
 from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.errors import AFFError
+from ase_aff.geometry.geometries import Geometries
 from ase_aff.learning.explorers.torsions import conformer_torsions
 from ase_aff.molecule.bonds import bond_ratios, radius_sums
 from ase_aff.molecule.states import BondGraph, is_between, linked_groups
@@ -92,7 +93,9 @@ class Targets:
     def is_whole(self) -> IsWhole:
         """Which geometries may be labelled. Fragments may go as far apart as a distance is driven."""
         reaches = [one.limits[1] for one in self.own_coordinates if one.kind == "distance"]
-        return self.domain.integrity(self.positions, reach=max(reaches, default=0.0))
+        return self.domain.integrity(
+            [Geometries(self.start.numbers, self.positions)], reach=max(reaches, default=0.0)
+        )
 
     @cached_property
     def states(self) -> list[BondGraph]:

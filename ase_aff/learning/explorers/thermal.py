@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ase_aff.data.selection import diverse_subset
+from ase_aff.geometry.geometries import Geometries
 from ase_aff.learning.explorers.base import SEEDS, WIDEST_THRESHOLD, Exploration, Explorer
 from ase_aff.learning.explorers.walkers import Candidate, Walkers
 from ase_aff.models.model import Model, parts_of
@@ -53,7 +54,9 @@ class ThermalExplorer(Explorer):
             # The model's own threshold marks what is rare for its data. Labels help well below that.
             found.threshold = min(found.threshold, candidates[len(shortlist)].uncertainty)
         shortlist = [one for one in shortlist if one.is_flagged(found.threshold)]
-        points = run.targets.domain.fingerprints(np.array([one.positions for one in shortlist]))
+        points = run.targets.domain.fingerprints(
+            [Geometries(run.targets.start.numbers, np.array([one.positions for one in shortlist]))]
+        )
         chosen = diverse_subset(points, size, rng)
         found.batch = [shortlist[index] for index in chosen]
         return found

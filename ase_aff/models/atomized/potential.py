@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ase_aff.data.container import Tree
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset
 from ase_aff.errors import AFFError
 from ase_aff.models.atomized.energy import EnergyProcess
 from ase_aff.models.atomized.forces import ForceProcesses
@@ -92,7 +92,8 @@ class AtomizedPotential(Potential):
         }
 
 
-def from_stored(tree: Tree, data: Stack) -> AtomizedPotential:
+def from_stored(tree: Tree, dataset: Dataset) -> AtomizedPotential:
+    data = dataset.only_stack()
     order, sets = tree["frame_order"], tree["force_sets"].values()
     weights = np.empty_like(data.forces)
     for entry in sets:

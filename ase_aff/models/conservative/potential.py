@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.data.container import Tree
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
 from ase_aff.models.conservative.holdout import calibrated
 from ase_aff.models.conservative.inducing import RawVariance
@@ -141,5 +141,6 @@ class ConservativePotential(Potential):
         return self.solution.stored()
 
 
-def from_stored(tree: Tree, data: Stack) -> ConservativePotential:
+def from_stored(tree: Tree, dataset: Dataset) -> ConservativePotential:
+    data = dataset.only_stack()
     return ConservativePotential(data, Solution.from_stored(tree, len(data.numbers)))

@@ -51,7 +51,7 @@ def fit_dipoles(
     if len(known) < _FEWEST_FRAMES:
         return None
     if len(known) > _MOST_FRAMES:
-        points = domain.fingerprints(data.positions[known])
+        points = fingerprints(data.positions[known])
         known = known[diverse_subset(points, _MOST_FRAMES, np.random.default_rng(seed))]
     assert data.dipoles is not None
     fitter, dipoles = _Fitter(domain.molecule, data.positions[known], seed, progress), data.dipoles[known]

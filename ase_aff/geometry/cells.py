@@ -1,0 +1,45 @@
+"""Periodic cells: their size, and those that no system can have."""
+
+import numpy as np
+from ase import Atoms
+
+from ase_aff.errors import AFFError
+
+_FLAT = 1e-6  # Å: a height below this is none
+# Diamond squeezed to half its length still has 0.7 Å³ an atom.
+_LEAST_VOLUME = 0.1
+# A search for neighbours within this many Å may visit this many images of the cell.
+_REACH, _MOST_IMAGES = 6.0, 100_000
+
+
+def has_volume(atoms: Atoms) -> bool:
+    """Whether it can have a stress: it is periodic along some axis, and its cell has a volume."""
+    return bool(atoms.pbc.any() and abs(np.linalg.det(atoms.cell.array)) > _FLAT)
+
+
+def heights(vectors: np.ndarray) -> np.ndarray:
+    """(k,) in Å: how far each of the vectors (k, 3) reaches out of the plane or line of the others."""
+    if len(vectors) and np.linalg.svd(vectors, compute_uv=False).min() < _FLAT:
+        return np.zeros(len(vectors))
+    return 1 / np.linalg.norm(np.linalg.pinv(vectors), axis=0)
+
+
+def check_cell(atoms: Atoms, subject: str) -> None:
+    """Refuse a finite cell that is flat along a periodic axis, or that would give endless neighbours."""
+    across = heights(atoms.cell.array[atoms.pbc])
+    if not across.all():
+        axes = " ".join("T" if periodic else "F" for periodic in atoms.pbc)
+        raise AFFError(
+            f"{subject} is periodic along an axis in which its cell has no extent: pbc is {axes}, and the "
+            f"vectors are {atoms.cell.array.round(3).tolist()}. Give the cell, or set pbc to False there."
+        )
+    if atoms.pbc.all() and atoms.cell.volume < _LEAST_VOLUME * len(atoms):
+        raise AFFError(
+            f"{subject} has only {atoms.cell.volume / len(atoms):.2g} Å³ for each atom, which is far denser "
+            "than any matter. Check that the cell is in Å (--length-unit), and that no run has collapsed."
+        )
+    if np.prod(2 * _REACH / across + 1) > _MOST_IMAGES:
+        raise AFFError(
+            f"{subject} has a cell only {across.min():.2g} Å thick, which gives each atom too many images. "
+            "Check that it is in Å (--length-unit); if it is merely skewed, use ase.build.niggli_reduce."
+        )
