@@ -15,7 +15,7 @@ from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
 from ase_aff.models.methods import DEFAULT_METHOD
 from ase_aff.models.model import Model, load
-from ase_aff.models.prediction import PROPERTIES, as_results
+from ase_aff.models.prediction import ASE_NAMES, PROPERTIES, as_results
 from ase_aff.models.system import System
 
 if TYPE_CHECKING:
@@ -42,9 +42,10 @@ class AFFCalculator(Calculator):
 
     `results` holds `energy`, `free_energy`, `forces` and `touches_wall`, and unless `uncertainty` is
     false, `energy_uncertainty` and `forces_uncertainty` (N, 3), each one standard deviation in eV or
-    eV/Å. If the model learnt dipoles, `dipole` (3,) in e·Å joins them once asked for. The atoms may be in
-    any order and wrapped in a cell, but must not state another charge or spin than the model's. Many
-    calculators can share one model.
+    eV/Å. If the model learnt dipoles, `dipole` (3,) in e·Å joins them once asked for. A local model adds
+    the site `energies` (N,), and `stress` (6,) in eV/Å³ if the cell is periodic and has a volume. The atoms
+    may be in any order and wrapped in a cell, but must not state another charge or spin than the model's.
+    Many calculators can share one model.
     """
 
     default_parameters = {"uncertainty": True}
@@ -99,6 +100,9 @@ class AFFCalculator(Calculator):
 
     def _list_properties(self, uncertainty: bool) -> None:
         self.implemented_properties = list(_PLAIN_RESULTS)
+        self.implemented_properties += [
+            ASE_NAMES.get(name, name) for name in self._system.model.potential.properties
+        ]
         if uncertainty:
             self.implemented_properties += _UNCERTAINTIES
         if self._system.model.has_dipoles:
@@ -133,16 +137,16 @@ class AFFCalculator(Calculator):
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         if name not in self.implemented_properties:
-            raise _unavailable(name)
+            raise self._unavailable(name)
         is_stale = not self.results or (atoms is not None and _geometry_of(atoms) != self._geometry)
         if (is_stale or name not in self.results) and not allow_calculation:
             return None
-        if is_stale or (name not in self.results and name != "dipole"):
+        if is_stale or (name not in self.results and name not in ("dipole", "stress")):
             self.calculate(atoms)
         elif atoms is not None:
             self._system.matcher.check_state(atoms)
         if name not in self.results:
-            self._add_dipole()
+            self._add(name)
         value = self.results[name]
         return value.copy() if isinstance(value, np.ndarray) else value
 
@@ -152,7 +156,7 @@ class AFFCalculator(Calculator):
         """Fill `results` with everything but the dipole, which must be among the properties asked for."""
         for name in properties or ():
             if name not in self.implemented_properties:
-                raise _unavailable(name)
+                raise self._unavailable(name)
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
             raise AFFError(
@@ -167,17 +171,23 @@ class AFFCalculator(Calculator):
         results["touches_wall"] |= self._system.matcher.is_ambiguous
         self._geometry, self.results, self._positions = _geometry_of(atoms), results, positions
         if "dipole" in (properties or ()):
-            self._add_dipole()
+            self._add("dipole")
 
-    def _add_dipole(self) -> None:
-        self.results["dipole"] = self._system.dipoles(self._positions[None])[0]
+    def _add(self, name: str) -> None:
+        """A result that `calculate` left out: the dipole for its cost, or a stress that is undefined."""
+        if name != "dipole":
+            raise self._unavailable(name)
+        self.results[name] = self._system.dipoles(self._positions[None])[0]
+
+    def _unavailable(self, name: str) -> UnavailableProperty:
+        return UnavailableProperty(_why_not(name, is_local="stress" in self.implemented_properties))
 
     def export_properties(self) -> Properties:
         """The results that ASE has names for; it refuses any others."""
         return Properties({name: value for name, value in self.results.items() if name in all_properties})
 
     def get_hessian(self, atoms: Atoms) -> np.ndarray:
-        """The energy's analytic second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
+        """The energy's second derivatives (3N, 3N) in eV/Å², in the order of `atoms`."""
         system = copy(self._system)  # since `results` belong to the numbering that it has
         return system.hessian(system.follow(atoms))
 
@@ -193,6 +203,8 @@ class AFFCalculator(Calculator):
 
     def _watch_images(self, atoms: Atoms, positions: np.ndarray) -> None:
         """Warn once of near images: look in each new cell, and now and then as the molecule turns."""
+        if self._system.is_periodic:
+            return
         cell = atoms.cell.array.tobytes() + atoms.pbc.tobytes()
         if self._steps_to_image_check and cell == self._checked_cell:
             self._steps_to_image_check -= 1
@@ -222,17 +234,24 @@ def _geometry_of(atoms: Atoms) -> _Geometry:
     )
 
 
-def _unavailable(name: str) -> UnavailableProperty:
+def _why_not(name: str, is_local: bool) -> str:
     if name in _UNCERTAINTIES:
-        return UnavailableProperty(f"There is no {name}: make the AFFCalculator without uncertainty=False.")
+        return f"There is no {name}: make the AFFCalculator without uncertainty=False."
+    if is_local and name == "stress":
+        return (
+            "These atoms have no stress, since they are not periodic or their cell has no volume. Set pbc, "
+            "and give a slab or a wire all three cell vectors, as atoms.center(vacuum=10, axis=2) does."
+        )
+    if is_local:
+        return f"A local model gives energy, site energies, forces, stress and uncertainties, but no {name}."
     if name == "dipole":
-        return UnavailableProperty(
+        return (
             "The model has no dipole, since its training frames had none. Label them again with a method "
             "that gives dipoles (`ase-aff label`), and train on those."
         )
     if name in ("stress", "stresses"):
-        return UnavailableProperty(
+        return (
             "The model is for an isolated molecule, so it has no stress. Keep the cell fixed: use NVE or "
             "NVT dynamics, and optimise without a cell filter."
         )
-    return UnavailableProperty(f"The model gives energy, forces and their uncertainties, but no {name}.")
+    return f"The model gives energy, forces and their uncertainties, but no {name}."

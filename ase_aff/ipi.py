@@ -13,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 from ase.calculators.socketio import IPIProtocol, actualunixsocketname
+from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import Bohr
-from scipy.spatial import KDTree
 
 from ase_aff.calculator import AFFCalculator
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.geometry.neighbours import neighbours
 from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import is_unsure
 from ase_aff.wording import in_milli
@@ -29,6 +30,7 @@ logger = logging.getLogger(__name__)
 Address = str | tuple[str, int]
 
 _RETRY_SECONDS = 0.2
+_FAR = 8.0  # Å, beyond any atom's nearest neighbour
 
 
 @dataclass
@@ -43,7 +45,8 @@ class Tally:
 
 def serve(model: Model, start: Atoms, address: Address, *, wait_seconds: float) -> Tally:
     """Answer i-PI until it ends the run. i-PI sends no elements, so `start` gives them, in i-PI's order."""
-    atoms = copy_geometry(start, parts_of(model).domain.unwrap(start), cell=False)
+    domain = parts_of(model).domain
+    atoms = copy_geometry(start, domain.unwrap(start), cell=domain.keeps_cell)
     atoms.calc = AFFCalculator(model)
     atoms.get_forces()  # refuse the wrong molecule, and load the compiled code, before i-PI waits on us
     tally = Tally(model.validation.threshold)
@@ -100,7 +103,8 @@ def _converse(protocol: IPIProtocol, atoms: Atoms, tally: Tally) -> None:
         elif message == "POSDATA":
             if not tally.calls:  # or atoms in another order would pass for a distorted step of a run
                 atoms.calc = AFFCalculator(atoms.calc.model)
-            _calculate(atoms, _receive_positions(protocol, atoms, check_unit=not tally.calls))
+            _receive_geometry(protocol, atoms, check_unit=not tally.calls)
+            _calculate(atoms)
             status = "HAVEDATA"
         elif message == "GETFORCE":
             results = atoms.calc.results
@@ -109,7 +113,8 @@ def _converse(protocol: IPIProtocol, atoms: Atoms, tally: Tally) -> None:
             if "dipole" in atoms.calc.implemented_properties:
                 notes["dipole"] = (atoms.get_dipole_moment() / Bohr).tolist()
             extras = np.frombuffer(json.dumps(notes).encode(), dtype=np.byte)
-            protocol.sendforce(results["energy"], results["forces"], np.zeros((3, 3)), extras)
+            virial = -atoms.cell.volume * voigt_6_to_full_3x3_stress(results.get("stress", np.zeros(6)))
+            protocol.sendforce(results["energy"], results["forces"], virial, extras)
             status = "READY"
         else:
             raise AFFError(
@@ -125,7 +130,8 @@ def _next_message(protocol: IPIProtocol) -> str:
         return error.object.decode(errors="replace")
 
 
-def _receive_positions(protocol: IPIProtocol, atoms: Atoms, check_unit: bool) -> np.ndarray:
+def _receive_geometry(protocol: IPIProtocol, atoms: Atoms, check_unit: bool) -> None:
+    domain = parts_of(atoms.calc.model).domain
     try:
         cell, _, positions = protocol.recvposdata()
     except AssertionError as error:  # ASE asserts that what it receives is finite
@@ -133,30 +139,35 @@ def _receive_positions(protocol: IPIProtocol, atoms: Atoms, check_unit: bool) ->
             "i-PI sent NaN positions or a NaN cell. Check its <cell> and its time step."
         ) from error
     if len(positions) != len(atoms):
+        subject = "the starting geometry has" if domain.keeps_cell else "the model is for"
         raise AFFError(
-            f"i-PI sent {len(positions)} atoms, but the model is for the {len(atoms)} of "
+            f"i-PI sent {len(positions)} atoms, but {subject} the {len(atoms)} of "
             f"{atoms.get_chemical_formula()}. Give i-PI and this command the same starting geometry."
         )
-    # With pbc="true" i-PI folds atoms into a cell around the origin, which can split the molecule.
+    spacing = _spacing(atoms) if check_unit else _FAR
     fractions = positions @ np.linalg.inv(cell)
-    if np.abs(fractions).max() <= 0.5 + 1e-9 and np.ptp(fractions, axis=0).max() > 0.5:
-        domain = parts_of(atoms.calc.model).domain
+    if domain.keeps_cell:
+        # i-PI's cell repeats along all axes, but the starting geometry may say that one is open.
+        atoms.cell, atoms.pbc = cell, atoms.pbc if atoms.pbc.any() else True
+    elif np.abs(fractions).max() <= 0.5 + 1e-9 and np.ptp(fractions, axis=0).max() > 0.5:
+        # With pbc="true" i-PI folds atoms into a cell around the origin, which can split the molecule.
         positions = domain.unwrap(Atoms(atoms.numbers, positions, cell=cell, pbc=True))
-    if check_unit and not 0.7 < (ratio := _spacing(positions) / _spacing(atoms.positions)) < 1.5:
-        raise AFFError(
-            f"The molecule that i-PI sent is {ratio:.2f} times the size of the starting geometry. i-PI reads "
-            'a plain xyz file in bohr: write <file mode="xyz" units="angstrom"> in its input.'
-        )
-    return positions
-
-
-def _spacing(positions: np.ndarray) -> float:
-    """The typical distance from an atom to its nearest neighbour."""
-    return float(np.median(KDTree(positions).query(positions, k=2)[0][:, 1]))
-
-
-def _calculate(atoms: Atoms, positions: np.ndarray) -> None:
     atoms.positions = positions
+    if spacing < _FAR and not 0.7 < (ratio := _spacing(atoms) / spacing) < 1.5:
+        raise AFFError(
+            f"The geometry that i-PI sent is {ratio:.2f} times the size of the starting one. i-PI reads a "
+            'plain xyz file and a <cell> in bohr: write <file mode="xyz" units="angstrom"> in its input.'
+        )
+
+
+def _spacing(atoms: Atoms) -> float:
+    """The typical distance from an atom to its nearest neighbour."""
+    pairs, nearest = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, _FAR), np.full(len(atoms), _FAR)
+    np.minimum.at(nearest, pairs.first, pairs.distances)
+    return float(np.median(nearest))
+
+
+def _calculate(atoms: Atoms) -> None:
     try:
         atoms.get_forces()
     except AFFError as error:

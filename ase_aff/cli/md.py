@@ -5,6 +5,7 @@ where the model was unsure: md.traj, md.png and md-flagged.xyz.
 
 example:
   ase-aff md aspirin.aff start.xyz --temperature 300 --steps 20000 -o md.traj
+  ase-aff md silicon.aff big.xyz --ensemble npt --temperature 1200 --pressure 0
   ase-aff md aspirin.aff -o md.traj --resume
 """
 
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_confine, add_seed, positive_float, positive_int
+from ase_aff.cli.options import add_confine, add_pressure, add_seed, positive_float, positive_int
 from ase_aff.errors import AFFError
 from ase_aff.files import check_writable
 
@@ -42,7 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     # These have no defaults here, so that a resumed run can tell which were given.
     setting = parser.add_argument_group("dynamics").add_argument
-    setting("--ensemble", choices=["nvt", "nve"], type=str.lower, help="Langevin or Verlet (default: nvt)")
+    setting(
+        "--ensemble",
+        choices=["nvt", "nve", "npt"],
+        type=str.lower,
+        help="Langevin, Verlet, or Langevin in a cell that changes its size (default: nvt)",
+    )
     setting(
         "--temperature",
         dest="temperature_K",
@@ -50,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="of the thermostat and of new velocities (default: 300, keeping any velocities in start)",
     )
+    add_pressure(setting, "of an NPT run (default: 0)")
     setting("--timestep", dest="timestep_fs", type=positive_float, metavar="FS", help="(default: 0.5)")
     setting("--steps", dest="total_steps", type=positive_int, metavar="N", help="in all (default: 10000)")
     setting("--friction", dest="friction_per_ps", type=positive_float, metavar="PER_PS", help="(default: 10)")
@@ -96,6 +103,10 @@ def run(args: argparse.Namespace) -> None:
         ("Trajectory", f"{output}, {len(history.steps)} frames"),
         ("Plot", str(plot)),
     ]
+    if len(set(history.volume)) > 1:
+        rows.insert(2, ("Mean volume", f"{np.mean(history.volume):.4g} Å³/atom"))
+    if history.pressure_GPa:
+        rows.insert(2, ("Mean pressure", f"{np.mean(history.pressure_GPa):.2f} GPa"))
     if settings.ensemble == "nve" and len(history.steps) > 1:
         drift = 1000 * np.polyfit(history.time_ps, history.total_energy, 1)[0] / len(md.atoms)
         rows.insert(2, ("Energy drift", f"{drift:.2g} meV/atom/ps"))
@@ -138,7 +149,7 @@ def _prepare(args: argparse.Namespace, side_files: list[Path]) -> "MDRun":
     try:
         md = MDRun.new(model, start, given, args.seed)
     except AFFError as error:
-        raise type(error)(f"{args.start}: {error}") from None
+        raise type(error)(f"{args.start or args.model}: {error}") from None
     output.unlink(missing_ok=True)
     if args.overwrite:
         for path in side_files:

@@ -18,13 +18,22 @@ def positive_int(text: str) -> int:
 
 
 def positive_float(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf:
+    if not 0 < (value := _float_or_nan(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"give a number above zero, not {text!r}")
     return value
+
+
+def _finite_float(text: str) -> float:
+    if not math.isfinite(value := _float_or_nan(text)):
+        raise argparse.ArgumentTypeError(f"give a number, not {text!r}")
+    return value
+
+
+def _float_or_nan(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def keywords_for(function: Callable[..., object], args: argparse.Namespace) -> dict[str, Any]:
@@ -75,6 +84,10 @@ def add_confine(add: Callable[..., object], default: str) -> None:
         metavar="RADIUS",
         help=f"hold a cluster in a soft sphere, of this radius in Å or a chosen one; 0 for none ({default})",
     )
+
+
+def add_pressure(add: Callable[..., object], help: str) -> None:
+    add("--pressure", dest="pressure_GPa", type=_finite_float, metavar="GPA", help=help)
 
 
 def _radius(text: str) -> float:

@@ -1,10 +1,10 @@
-"""The energies and uncertainties along a run, and their plot."""
+"""The energies, uncertainties and pressures along a run, and their plot."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 
 from ase_aff.dynamics.thermal import vibrational_part
 from ase_aff.files import PathLike, save_figure
@@ -13,8 +13,9 @@ from ase_aff.monitor.monitor import plot_uncertainty
 
 @dataclass
 class History:
-    """One entry for each recorded frame, in eV and Å."""
+    """One entry for each recorded frame, in eV and Å. Only frames with a stress have the last two."""
 
+    periodic: bool = False
     steps: list[int] = field(default_factory=list)
     time_ps: list[float] = field(default_factory=list)
     potential_energy: list[float] = field(default_factory=list)
@@ -22,6 +23,8 @@ class History:
     temperature_K: list[float] = field(default_factory=list)
     energy_uncertainty: list[float] = field(default_factory=list)
     force_uncertainty: list[float] = field(default_factory=list)  # of the least certain component
+    pressure_GPa: list[float] = field(default_factory=list)  # with its kinetic part
+    volume: list[float] = field(default_factory=list)  # per atom
 
     def add(self, frame: Atoms) -> None:
         """Append a frame as a run records it."""
@@ -32,9 +35,15 @@ class History:
         self.potential_energy.append(energy)
         self.total_energy.append(energy + frame.get_kinetic_energy() + frame.info.get("sphere_energy", 0))
         is_free = frame.info.get("ensemble") == "nve" and not frame.constraints
-        self.temperature_K.append(vibrational_part(frame)[1] if is_free else frame.get_temperature())
+        self.temperature_K.append(
+            vibrational_part(frame, self.periodic)[1] if is_free else frame.get_temperature()
+        )
         self.energy_uncertainty.append(frame.info["energy_uncertainty"])
         self.force_uncertainty.append(frame.info["uncertainty"])
+        if (stress := frame.calc.results.get("stress")) is not None:
+            kinetic = 2 * frame.get_kinetic_energy() / frame.get_volume()
+            self.pressure_GPa.append((kinetic - stress[:3].sum()) / 3 / units.GPa)
+            self.volume.append(frame.get_volume() / len(frame))
 
     def plot(
         self,
@@ -47,14 +56,22 @@ class History:
         """Save a picture of energy and uncertainty against time, with a monitor's threshold and flags."""
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(8, 6), layout="constrained")
-        energies, energy_sigmas, forces = figure.subplots(3, sharex=True, height_ratios=[3, 2, 3])
+        curves = {"energy\nuncertainty (meV)": 1000 * np.array(self.energy_uncertainty)}
+        if len(set(self.volume)) > 1:
+            curves = {"volume\n(Å³/atom)": np.array(self.volume)} | curves
+        if self.pressure_GPa:
+            curves = {"pressure (GPa)": np.array(self.pressure_GPa)} | curves
+        figure = Figure(figsize=(8, 4.5 + 1.5 * len(curves)), layout="constrained")
+        heights = [3, *[2] * len(curves), 3]
+        energies, *middle, forces = figure.subplots(len(heights), sharex=True, height_ratios=heights)
         for label, values in (("potential", self.potential_energy), ("total", self.total_energy)):
             above_lowest = np.subtract(values, min(self.potential_energy))
             energies.plot(self.time_ps, above_lowest, linewidth=0.8, label=label)
         energies.set_ylabel("energy above\nthe lowest (eV)")
-        energy_sigmas.plot(self.time_ps, 1000 * np.array(self.energy_uncertainty), linewidth=0.8)
-        energy_sigmas.set(ylabel="energy\nuncertainty (meV)", ylim=(0, None))
+        for axes, (label, curve) in zip(middle, curves.items(), strict=True):
+            axes.plot(self.time_ps, curve, linewidth=0.8)
+            axes.set_ylabel(label)
+        middle[-1].set_ylim(0, None)
         energies.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, frameon=False)
         flags = [
             (np.interp(one.info["step"], self.steps, self.time_ps), one.info["uncertainty"])
@@ -62,7 +79,7 @@ class History:
         ]
         plot_uncertainty(forces, self.time_ps, self.force_uncertainty, threshold, flags)
         forces.set_xlabel("time (ps)")
-        for axes in (energies, energy_sigmas):
+        for axes in (energies, *middle):
             axes.margins(x=0)
         figure.align_ylabels()
         if title:

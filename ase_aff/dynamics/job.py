@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.md.langevinbaoab import LangevinBAOAB
 
 from ase_aff.calculator import AFFCalculator
 from ase_aff.data.consistency import level_key
@@ -17,6 +18,7 @@ from ase_aff.dynamics.history import History
 from ase_aff.dynamics.thermal import start_dynamics
 from ase_aff.dynamics.trajectory import appending_to, recover
 from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.geometry.cells import why_no_pressure
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.model import Model, parts_of
 from ase_aff.monitor import UncertaintyMonitor
@@ -24,6 +26,7 @@ from ase_aff.progress import Progress
 from ase_aff.sampling.sphere import Sphere
 
 _LEVEL = "model_theory"  # not "theory", which would make the frames look labelled
+_BAROSTAT = "barostat_state"  # its momentum, and the force on it, which is of the middle of the last step
 _SIGMAS = 6
 
 
@@ -36,6 +39,7 @@ class MDSettings:
     total_steps: int = 10_000
     interval: int = 10
     confine: float = 0.0  # the sphere's radius in Å, or 0 for none
+    pressure_GPa: float = 0.0
 
 
 @dataclass
@@ -58,8 +62,8 @@ class MDRun:
             atoms = copy_geometry(start, state=parts.data.state, motion=True)
         keep_momenta = "temperature_K" not in given and bool(atoms.get_momenta().any())
         _attach(model, atoms)
-        settings = MDSettings(**_with_radius(given, atoms))
-        return cls(atoms, settings, np.random.default_rng(seed), History(), keep_momenta)
+        history = History(_is_periodic(model, atoms))
+        return cls(atoms, _settings({}, given, atoms), np.random.default_rng(seed), history, keep_momenta)
 
     @classmethod
     def resumed(cls, model: Model, trajectory: Path, given: dict[str, Any]) -> Self | None:
@@ -73,6 +77,7 @@ class MDRun:
                     f"Cannot continue {trajectory}: `ase-aff md` did not write it. To go on from its last "
                     "frame, give it as the starting geometry and choose another output."
                 )
+            history.periodic = _is_periodic(model, last)
             history.add(last)
         if last is None:
             return None
@@ -90,7 +95,7 @@ class MDRun:
                 AFFWarning,
                 stacklevel=2,
             )
-        return cls(last, MDSettings(**stored | _with_radius(given, last)), rng, history, keep_momenta=True)
+        return cls(last, _settings(stored, given, last), rng, history, keep_momenta=True)
 
     @property
     def steps_done(self) -> int:
@@ -114,7 +119,11 @@ class MDRun:
             ensemble=settings.ensemble,
             friction_per_ps=settings.friction_per_ps,
             keep_momenta=self.keep_momenta,
+            pressure_GPa=settings.pressure_GPa,
+            periodic=history.periodic,
         )
+        if isinstance(dyn, LangevinBAOAB) and _BAROSTAT in self.atoms.info:
+            dyn.p_eps, dyn.force_eps = self.atoms.info[_BAROSTAT]
         if settings.confine:
             self.atoms.constraints = [*self.atoms.constraints, Sphere(settings.confine)]
         dyn.nsteps = self.steps_done
@@ -128,6 +137,8 @@ class MDRun:
                     continue
                 time_ps = first_time_ps + (dyn.nsteps - first_step) * dyn.dt / (1000 * units.fs)
                 frame = self._snapshot(dyn.nsteps, round(time_ps, 9))
+                if isinstance(dyn, LangevinBAOAB):
+                    frame.info[_BAROSTAT] = np.array([dyn.p_eps, dyn.force_eps])
                 if write:
                     write(frame)
                 history.add(frame)
@@ -144,6 +155,8 @@ class MDRun:
             frame.info["sphere_energy"] = sphere.adjust_potential_energy(frame)
         sigmas, results = calculator.get_property("forces_uncertainty", self.atoms), calculator.results
         frame.info |= {"step": step, "time_ps": time_ps, **asdict(self.settings)}
+        if self.settings.ensemble != "npt":
+            del frame.info["pressure_GPa"]
         if calculator.model.theory:
             frame.info[_LEVEL] = calculator.model.theory
         frame.info |= {
@@ -153,16 +166,35 @@ class MDRun:
             "energy_uncertainty": results["energy_uncertainty"],
             "forces_uncertainty": sigmas,
         }
-        frame.calc = SinglePointCalculator(frame, energy=results["energy"], forces=results["forces"])
+        kept = {name: results.get(name) for name in ("energy", "forces", "stress")}
+        frame.calc = SinglePointCalculator(frame, **kept)
         return frame
 
 
-def _with_radius(given: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
-    """The settings with a sphere's radius chosen or checked. The atoms are put in one piece for it."""
-    if not given.get("confine"):
-        return given
-    atoms.positions = parts_of(atoms.calc.model).domain.unwrap(atoms)
-    return given | {"confine": Sphere.around(atoms.positions, given["confine"]).radius}
+def _is_periodic(model: Model, atoms: Atoms) -> bool:
+    return parts_of(model).domain.keeps_cell and bool(atoms.pbc.any())
+
+
+def _settings(stored: dict[str, Any], given: dict[str, Any], atoms: Atoms) -> MDSettings:
+    """Checked against the atoms, and with a sphere's radius chosen. They are put in one piece for that."""
+    model, periodic = atoms.calc.model, _is_periodic(atoms.calc.model, atoms)
+    if "pressure_GPa" in given:
+        given = {"ensemble": "npt"} | given
+        if given["ensemble"] != "npt":
+            raise AFFError(f"An {given['ensemble'].upper()} run has no pressure to set. Give --ensemble npt.")
+    if given.get("confine"):
+        if not periodic:
+            atoms.positions = parts_of(model).domain.unwrap(atoms)
+        given = given | {"confine": Sphere.around(atoms.positions, given["confine"], periodic).radius}
+    settings = MDSettings(**stored | given)
+    if settings.ensemble == "npt":
+        if "stress" not in atoms.calc.implemented_properties:
+            raise AFFError("The model is for an isolated molecule, which has no pressure. Use NVT or NVE.")
+        if fault := why_no_pressure(atoms):
+            raise AFFError(f"NPT scales the whole cell, but these atoms {fault}. Use NVT, which keeps it.")
+    if len(atoms) == 1:
+        raise AFFError("A single atom feels no force, even in a cell. Repeat the cell, and run that.")
+    return settings
 
 
 def _attach(model: Model, atoms: Atoms) -> None:

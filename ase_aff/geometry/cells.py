@@ -1,4 +1,4 @@
-"""Periodic cells: their size, and those that no system can have."""
+"""Periodic cells: their size, their vacuum, and those that no system can have."""
 
 import numpy as np
 from ase import Atoms
@@ -10,6 +10,7 @@ _FLAT = 1e-6  # Å: a height below this is none
 _LEAST_VOLUME = 0.1
 # A search for neighbours within this many Å may visit this many images of the cell.
 _REACH, _MOST_IMAGES = 6.0, 100_000
+_VACUUM = 6.0  # Å between planes of atoms: wider than in a layered crystal, and narrower than around a slab
 
 
 def has_volume(atoms: Atoms) -> bool:
@@ -43,3 +44,20 @@ def check_cell(atoms: Atoms, subject: str) -> None:
             f"{subject} has a cell only {across.min():.2g} Å thick, which gives each atom too many images. "
             "Check that it is in Å (--length-unit); if it is merely skewed, use ase.build.niggli_reduce."
         )
+
+
+def filled_axes(atoms: Atoms) -> np.ndarray:
+    """(3,) booleans: whether the atoms repeat along each cell vector, with no vacuum between the images."""
+    reciprocal = np.linalg.inv(atoms.cell.complete())
+    fractions = np.sort(atoms.positions @ reciprocal % 1, axis=0)
+    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
+    return atoms.pbc & (gaps / np.linalg.norm(reciprocal, axis=0) < _VACUUM)
+
+
+def why_no_pressure(atoms: Atoms) -> str:
+    """What keeps a barostat from scaling these atoms and their cell, or ""."""
+    if not atoms.pbc.all():
+        return "are not periodic along all three axes"
+    if not filled_axes(atoms).all():
+        return "have vacuum between their periodic images"
+    return "have constraints" if atoms.constraints else ""

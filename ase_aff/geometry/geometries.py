@@ -91,9 +91,11 @@ def shifts_and_turns(centred: np.ndarray) -> np.ndarray:
     return np.stack([*shifts, *(np.cross(axis, centred) for axis in np.eye(3))], axis=-1)
 
 
-def rigid_motions(masses: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Orthonormal translations and rotations (3N, 5 or 6), in mass-weighted coordinates."""
+def rigid_motions(masses: np.ndarray, positions: np.ndarray, periodic: bool = False) -> np.ndarray:
+    """Orthonormal translations and, unless periodic, rotations (3N, 3 to 6), in mass-weighted coordinates."""
     motions = np.sqrt(masses)[:, None, None] * shifts_and_turns(positions - masses @ positions / masses.sum())
     shifts, turns = np.split(motions.reshape(-1, 6), 2, axis=1)
+    if periodic:
+        return shifts / np.sqrt(masses.sum())
     axes, sizes, _ = np.linalg.svd(turns, full_matrices=False)
     return np.hstack([shifts / np.sqrt(masses.sum()), axes[:, sizes > _LINEAR * sizes[0]]])

@@ -56,6 +56,7 @@ class Prediction:
 
 
 PROPERTIES = tuple(one.name for one in fields(Prediction))
+ASE_NAMES = {"site_energies": "energies"}
 _OF_ATOMS = {one.name for one in fields(Prediction) if one.metadata.get("per_atom")}
 
 
@@ -99,7 +100,7 @@ def renumbered(prediction: Prediction, orders: np.ndarray) -> Prediction:
 def as_results(prediction: Prediction) -> dict[str, Any]:
     """The prediction for a single frame, as a calculator's results."""
     return {
-        name: values[0] if values.ndim > 1 else values.item()
+        ASE_NAMES.get(name, name): values[0] if values.ndim > 1 else values.item()
         for name, values in vars(prediction).items()
         if values is not None
     }

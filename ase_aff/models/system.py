@@ -22,7 +22,7 @@ class System:
 
     Attributes:
         model: The model's parts, which have their own numbering.
-        atoms: With their masses, constraints, charge and spin. Every prediction is in their cell.
+        atoms: With their masses, constraints, charge and spin. Predictions are in their cell.
         order: (N,) the index in `atoms` of each of the model's atoms.
         threshold: The model's, in eV/Å.
         matcher: What `follow` keeps track of a run with.
@@ -59,23 +59,32 @@ class System:
 
     def _bind(self, order: np.ndarray) -> None:
         self.order, self._back = order, order.argsort()
-        atoms = self.atoms
-        self._potential = Renumbered(self.model.potential, order).bound_to(
-            atoms.numbers, atoms.cell.array, atoms.pbc
-        )
+        self._unbound = Renumbered(self.model.potential, order)
+        self._potential = self._unbound.bound_to(self.atoms.numbers, self.atoms.cell.array, self.atoms.pbc)
 
     def follow(self, atoms: Atoms) -> np.ndarray:
-        """Take on the numbering and cell of a run's next atoms. Returns their unwrapped positions (N, 3)."""
+        """Take on a run's next atoms, their numbering and their cell. Returns the positions (N, 3) to use."""
         positions, order = self.matcher.positions(atoms)
-        if order is not self.order:
-            self.atoms = self.atoms[self.order[order.argsort()]]
-            self._bind(order)
         if self.model.domain.keeps_cell:
-            self.atoms = copy_geometry(atoms, state=self.model.data.state)
+            self.atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc)
+            self._bind(order)
+        elif order is not self.order:
+            self.atoms = self.atoms[self.order[order.argsort()]]
             self._bind(order)
         return positions.take(self._back, axis=0)
 
-    def predict(self, positions: np.ndarray, uncertainty: bool = False) -> Prediction:
+    @property
+    def is_periodic(self) -> bool:
+        """Whether the atoms meet their images. A molecule's model ignores them, whatever `pbc` says."""
+        return self.model.domain.keeps_cell and bool(self.atoms.pbc.any())
+
+    def predict(
+        self, positions: np.ndarray, uncertainty: bool = False, cells: np.ndarray | None = None
+    ) -> Prediction:
+        """In the cell of `atoms`, or each frame in its own of `cells` (n, 3, 3)."""
+        if cells is not None:
+            in_cells = self._unbound.bound_to(self.atoms.numbers, cells, self.atoms.pbc)
+            return in_cells.predict(positions, uncertainty)
         return self._potential.predict(positions, uncertainty)
 
     def uncertainty(self, positions: np.ndarray) -> np.ndarray:

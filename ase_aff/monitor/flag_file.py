@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryWriter
 
 from ase_aff.data.writing import format_for, write_frames
+from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError
 from ase_aff.files import atomic_write, check_writable, exclusive
 from ase_aff.geometry.electrons import ElectronicState, state_of
@@ -16,18 +17,18 @@ from ase_aff.geometry.electrons import ElectronicState, state_of
 class FlagFile:
     """Each change replaces the whole file, so that a kill never leaves half of a frame."""
 
-    def __init__(self, path: Path, formula: str, state: ElectronicState) -> None:
+    def __init__(self, path: Path, domain: Domain, state: ElectronicState) -> None:
         self.path = path.absolute()  # the run may change its working folder
         self._format = format_for(path)
         check_writable(path)
         self._before = self._after = b""  # the file without and with our latest frame
         if self._contents():
             last = self._read("-1:")[0]
-            is_ours = "uncertainty" in last.info and last.get_chemical_formula() == formula
+            is_ours = "uncertainty" in last.info and _is_of(last, domain)
             if not is_ours or state_of(last, f"the last frame of {path}").contradicts(state):
-                molecule = f"{formula} with {state}" if state else formula
+                subject = f"{domain.name} with {state}" if state else domain.name
                 raise AFFError(
-                    f"{path} holds something other than flagged frames of {molecule}. Choose another file."
+                    f"{path} holds something other than flagged frames of {subject}. Choose another file."
                 )
 
     def add(self, frame: Atoms, *, in_place_of: Atoms | None = None) -> None:
@@ -63,6 +64,12 @@ class FlagFile:
                 f"Cannot add flagged frames to {self.path}: it is not readable ({error}). "
                 "Choose another file."
             ) from error
+
+
+def _is_of(frame: Atoms, domain: Domain) -> bool:
+    if domain.keeps_cell:
+        return bool(np.isin(frame.numbers, domain.numbers).all())
+    return frame.get_chemical_formula() == domain.name
 
 
 def _is_same(stored: Atoms, ours: Atoms) -> bool:

@@ -23,6 +23,8 @@ from ase_aff.monitor.flag_file import FlagFile
 from ase_aff.wording import in_milli
 
 _CLEARLY_MORE = 1.2
+_MOST_NAMED = 8  # atoms
+_TOO_LARGE_TO_LABEL = 300  # atoms, for everyday DFT
 
 
 class UncertaintyMonitor:
@@ -42,7 +44,8 @@ class UncertaintyMonitor:
 
     Attributes:
         threshold: The one in use, in eV/Å.
-        flagged: The flagged frames, with their charge and spin but no energy or forces.
+        flagged: The flagged frames, with their charge and spin but no energy or forces. For a local
+            model, `info["unsure_atoms"]` lists the atoms that were over the threshold.
         stopped: Whether the monitor ended the run.
     """
 
@@ -79,7 +82,9 @@ class UncertaintyMonitor:
         self.stopped = False
         self._dyn = dyn
         self._model = parts_of(model)
-        self._file = None if output is None else FlagFile(Path(output), model.formula, self._model.data.state)
+        self._file = (
+            None if output is None else FlagFile(Path(output), self._model.domain, self._model.data.state)
+        )
         self._output = output
         self._matcher = self._model.domain.matcher()
         self._stop = stop
@@ -118,6 +123,8 @@ class UncertaintyMonitor:
             count = "1 frame was" if len(self.flagged) == 1 else f"{len(self.flagged)} frames were"
             saved = "" if self._output is None else f" and added to {self._output}"
             lines.append(f"{count} flagged{saved}, one for each excursion.")
+            if self._model.domain.keeps_cell:
+                lines += _where_unsure(max(self.flagged, key=lambda frame: frame.info["uncertainty"]))
         if self.stopped:
             lines.append(f"The monitor stopped the run at step {self._last_step_over}.")
         return "\n".join([*lines, self._caveat]).strip()
@@ -186,6 +193,9 @@ class UncertaintyMonitor:
             "atom": int(sigmas.max(axis=1).argmax()),
             "reason": "not-a-number" if np.isnan(largest) else "wall" if touches_wall else "uncertainty",
         }
+        if self._model.domain.keeps_cell:
+            is_over = is_unsure(sigmas.max(axis=1), False, self.threshold)
+            frame.info["unsure_atoms"] = np.union1d(np.flatnonzero(is_over), frame.info["atom"])
         if self._file is not None:
             self._file.add(frame, in_place_of=beaten)
         return frame
@@ -206,6 +216,23 @@ def plot_uncertainty(
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False)
 
 
+def _where_unsure(frame: Atoms) -> list[str]:
+    """Sentences on a flagged frame's unsure atoms, and on how to go on if it is too large to label."""
+    unsure, worst = frame.info["unsure_atoms"], frame.info["atom"]
+    first = [worst, *unsure[unsure != worst]][:_MOST_NAMED]
+    names = ", ".join(f"{frame.symbols[index]}{index}" for index in first)
+    more = ", and more in its `unsure_atoms`" if len(unsure) > len(first) else ""
+    count = f"{len(unsure)} of the {len(frame)} atoms"
+    lines = [f"At step {frame.info['step']} the model was unsure of {count}: {names}{more}."]
+    if len(frame) > _TOO_LARGE_TO_LABEL:
+        lines.append(
+            f"If that many are too costly to label, build a small cell like what surrounds atom {worst}: "
+            "the same phase, defect or surface. Learn it at this run's temperature and pressure, and keep "
+            "the model's labels:\n  ase-aff learn SMALL_CELL MODEL.aff --reference ... --temperature ..."
+        )
+    return lines
+
+
 def _cannot_stop(dyn: Any) -> AFFError:
     return AFFError(
         f"The monitor cannot stop {type(dyn).__name__}, which runs a loop of its own. Leave out stop=True "
@@ -216,9 +243,10 @@ def _cannot_stop(dyn: Any) -> AFFError:
 def _read_uncertainty(atoms: Atoms) -> tuple[Atoms, np.ndarray, bool]:
     """The atoms that the model saw, their force uncertainties (N, 3), and whether they touch a wall."""
     calculator = find_calculator(atoms)
-    if calculator is not atoms.calc and len(atoms) != parts_of(calculator.model).domain.n_atoms:
+    if calculator is not atoms.calc and len(atoms) != len(calculator.results.get("forces", ())):
         atoms.get_forces()  # a wrapper such as QM/MM hands the model a part of the system
-        atoms = calculator.atoms or atoms
+        if (part := calculator.atoms) and len(part) != len(atoms):
+            atoms = part
     sigmas = calculator.get_property("forces_uncertainty", atoms)
     if not np.isfinite(calculator.results["forces"]).all():
         sigmas = np.where(np.isfinite(calculator.results["forces"]), sigmas, np.nan)

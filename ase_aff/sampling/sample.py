@@ -76,7 +76,7 @@ def sample(
     It warns if the model is unsure of more than one recorded frame in twenty.
 
     Args:
-        model: A conservative model, or its file.
+        model: A conservative or a local model, or its file.
         atoms: Where every replica starts, with velocities of its own. Masses and constraints are kept.
         temperature_K: That of the thermostat.
         steps: Of each replica.
@@ -120,7 +120,7 @@ def sample(
         timestep_fs=timestep_fs,
         friction_per_ps=friction_per_ps,
         restraints=held,
-        sphere=Sphere.around(start, confine) if confine else None,
+        sphere=Sphere.around(start, confine, system.is_periodic) if confine else None,
     )
     marks, records, done = [*range(interval, steps, interval), steps], [], 0
     for mark in marks:

@@ -24,8 +24,10 @@ class Sphere:
     radius: float
 
     @classmethod
-    def around(cls, positions: np.ndarray, confine: bool | float) -> Self:
+    def around(cls, positions: np.ndarray, confine: bool | float, periodic: bool = False) -> Self:
         """For starting positions (..., N, 3): of the given radius, or for True of one that leaves room."""
+        if periodic:
+            raise AFFError("A sphere holds a cluster, but these atoms are periodic. Leave out --confine.")
         furthest = float(np.linalg.norm(positions - positions.mean(axis=-2, keepdims=True), axis=-1).max())
         if confine is True:
             return cls(round(furthest + _ROOM, 1))

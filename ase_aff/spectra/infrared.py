@@ -67,6 +67,7 @@ def spectrum(
         raise AFFError("The error of a spectrum comes from the scatter of its replicas. Ask for 2 or more.")
     check_seed(seed)
     system = System.matched(model, atoms)
+    system.model.domain.require_molecule("A spectrum")
     system.atoms.constraints = []
     system.atoms.set_masses(_masses(system.atoms, isotopes or {}))
     threshold = threshold or system.threshold

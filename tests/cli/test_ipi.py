@@ -15,10 +15,12 @@ from ase.build import molecule
 from ase.units import Bohr
 
 from ase_aff.cli import main
+from tests import lennard_jones
 
 INPUT = """<simulation verbosity="quiet" sockets_prefix="{prefix}">
   <output prefix="run">
     <properties filename="out" flush="1"> [ potential{{electronvolt}} ] </properties>
+    <properties filename="virial"> [ virial_md{{ev/ang3}} ] </properties>
     <trajectory filename="pos" format="xyz"> positions{{angstrom}} </trajectory>
     <trajectory filename="sigma" extra_type="uncertainty"> extras </trajectory>
     <trajectory filename="all" extra_type="{extra}"> extras </trajectory>
@@ -28,7 +30,7 @@ INPUT = """<simulation verbosity="quiet" sockets_prefix="{prefix}">
   <system>
     <initialize nbeads="3">
       <file mode="xyz" {units}> ipi.xyz </file>
-      <cell mode="abc" units="angstrom"> [ 20, 20, 20 ] </cell>
+      <cell mode="manual" units="angstrom"> {cell} </cell>
       <velocities mode="thermal" units="kelvin"> 300 </velocities>
     </initialize>
     <forces> <force forcefield="aff"/> </forces>
@@ -57,7 +59,8 @@ def start_ipi(socket_path, tmp_path, monkeypatch):
 
     def start(atoms=START, **changes):
         settings = {"steps": 8, "socket": UNIX, "pbc": False, "units": 'units="angstrom"'}
-        settings |= {"extra": "forces_uncertainty", **changes}
+        cell = atoms.cell.array if atoms.pbc.any() else 20 * np.eye(3)
+        settings |= {"extra": "forces_uncertainty", "cell": cell.T.ravel().tolist(), **changes}
         atoms.write("ipi.xyz", format="xyz")
         Path("input.xml").write_text(INPUT.format(prefix=f"{socket_path.parent}/", **settings))
         command = [Path(sys.executable).with_name("i-pi"), "input.xml"]
@@ -117,6 +120,24 @@ def test_ipi_gets_the_dipole_in_atomic_units(start_ipi, socket_path, methanol_mo
     assert server.wait(timeout=60) == 0
     expected = methanol_model.predict(ase.io.read("run.pos_1.xyz", ":", format="xyz")).dipole
     assert np.loadtxt("run.all_1").reshape(-1, 3) * Bohr == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("start_format", ["extxyz", "xyz"])
+def test_ipi_gets_the_virial_of_the_cell_that_it_sends(
+    start_ipi, socket_path, lennard_jones_method, start_format
+):
+    lennard_jones.model_of().save("crystal.aff")
+    atoms = lennard_jones.crystals(2)[1].copy()
+    atoms.set_cell(atoms.cell.standard_form()[0], scale_atoms=True)
+    atoms.write("crystal.xyz", format=start_format)  # plain xyz has no cell
+    atoms.set_cell(0.98 * atoms.cell, scale_atoms=True)
+    server = start_ipi(atoms, pbc=True, steps=1)
+    assert main(["ipi", "crystal.aff", "crystal.xyz", "--unix", str(socket_path)]) == 0
+    assert server.wait(timeout=60) == 0
+    exact = lennard_jones.labelled(atoms)
+    assert np.loadtxt("run.out")[0] == pytest.approx(exact.get_potential_energy(), abs=1e-3)
+    xx, yy, zz, xy, xz, yz = np.loadtxt("run.virial")[0] / 3  # i-PI sums it over the beads
+    assert [xx, yy, zz, yz, xz, xy] == pytest.approx(-exact.get_stress(), abs=1e-4)
 
 
 @pytest.mark.parametrize(
