@@ -27,6 +27,8 @@ class Validation:
         energy_coverage: The share of energies inside their 95% interval, or NaN likewise.
         threshold: A force uncertainty in eV/Å that frames like the training data rarely exceed.
         dipole_mae: The mean absolute error of a dipole's component in e·Å, or None if it learnt none.
+        atom_energy_mae: For a local model, that of the energy in eV/atom, or NaN; otherwise None.
+        stress_mae: For a local model, that of a stress's component in eV/Å³, or NaN; otherwise None.
     """
 
     n_frames: int
@@ -37,6 +39,8 @@ class Validation:
     energy_coverage: float
     threshold: float
     dipole_mae: float | None = None
+    atom_energy_mae: float | None = None
+    stress_mae: float | None = None
 
     @classmethod
     def from_residuals(
@@ -52,6 +56,30 @@ class Validation:
         threshold = _threshold(force_sigmas.max(axis=(1, 2)))
         return cls(
             len(force_errors), force_mae, force_rmse, force_coverage, energy_mae, energy_coverage, threshold
+        )
+
+    @classmethod
+    def from_sites(
+        cls,
+        force_errors: np.ndarray,
+        force_sigmas: np.ndarray,
+        energy_errors: np.ndarray,
+        energy_sigmas: np.ndarray,
+        sizes: np.ndarray,
+        stress_errors: np.ndarray,
+    ) -> Self:
+        """The same for frames of any sizes, from arrays (atoms, 3), (atoms,), (n,), (n,), (n,), (n, 6)."""
+        energy_mae, _, energy_coverage = _summary(energy_errors, energy_sigmas)
+        # Over atoms, so that it does not depend on the size of the training cells.
+        median, upper = np.quantile(force_sigmas, [0.5, 0.99])
+        return cls(
+            len(sizes),
+            *_summary(force_errors, force_sigmas[:, None]),
+            energy_mae,
+            energy_coverage,
+            threshold=float(min(max(4 * median, 2 * upper), _HIGHEST_THRESHOLD)),
+            atom_energy_mae=_summary(energy_errors / sizes, np.zeros(1))[0],
+            stress_mae=_summary(stress_errors, np.zeros(1))[0],
         )
 
     def widened(self, threshold: float) -> Self:

@@ -12,7 +12,7 @@ Map, in reading order:
     Uncertainty     inducing (15, 16); calibration (17); holdout
     Reactions       numberings (18), which matters only where like atoms can take each other's part
     The result      solution, with its names in a model file
-    Speed alone     algebra, and every `@compiled` function: skip them on a first reading
+    Speed alone     every `@compiled` function: skip them on a first reading
 
 Shapes:
     M   training frames             N   atoms

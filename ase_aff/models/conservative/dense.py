@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
+from ase_aff.models.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.solver import Problem, Solver, blocks_to_reach, independent_components

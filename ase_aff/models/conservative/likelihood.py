@@ -8,7 +8,7 @@ part of the gradient is then that of a quadratic form, eq. 11.
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
+from ase_aff.models.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import Plan, label_covariance
 from ase_aff.models.conservative.derivatives import Gradient, quadratic_gradient, quadratic_parts
 from ase_aff.models.conservative.kernel import Kernel

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import lapack
 
-from ase_aff.models.conservative.algebra import add_gram, cholesky, cholesky_solve, whiten
+from ase_aff.models.algebra import add_gram, cholesky, cholesky_solve, whiten
 from ase_aff.models.conservative.covariance import (
     Placement,
     Plan,

@@ -6,7 +6,7 @@ times as many, and judges the kernel at the batch's full size, not over all the 
 
 import numpy as np
 
-from ase_aff.models.conservative.algebra import cholesky, cholesky_solve
+from ase_aff.models.algebra import cholesky, cholesky_solve
 from ase_aff.models.conservative.covariance import Plan, label_covariance
 from ase_aff.models.conservative.derivatives import Gradient, bilinear_gradient
 from ase_aff.models.conservative.kernel import Kernel

@@ -8,8 +8,8 @@ import pytest
 
 import ase_aff
 from ase_aff.domains.assembly import build_dataset
+from ase_aff.models.algebra import cholesky
 from ase_aff.models.conservative import tuning
-from ase_aff.models.conservative.algebra import cholesky
 from ase_aff.models.conservative.covariance import label_covariance
 from ase_aff.models.conservative.hyperparameters import Hyperparameters
 from ase_aff.models.conservative.kernel import KernelStructure, Term

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ase_aff import resources
-from ase_aff.models.conservative import algebra
+from ase_aff.models import algebra
 
 
 @pytest.fixture(params=[1, 3], ids=["one thread", "three threads"], autouse=True)

@@ -42,6 +42,15 @@ def cholesky_solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
     return cho_solve((factor, False), right, check_finite=False)
 
 
+def invert(lower: np.ndarray) -> np.ndarray:
+    """Overwrite the L of `cholesky` with L⁻¹, with zeros above the diagonal."""
+    with serial_blas():
+        _call("dtrtri", "U", "N", len(lower), lower, ctypes.byref(ctypes.c_int()))
+    for index, row in enumerate(lower):
+        row[index + 1 :] = 0
+    return lower
+
+
 def whiten(rows: np.ndarray, lower: np.ndarray) -> None:
     """Replace each of the rows (m, n) by L⁻¹ times it."""
 
@@ -56,13 +65,14 @@ def whiten(rows: np.ndarray, lower: np.ndarray) -> None:
 
 
 def add_gram(lower: np.ndarray, rows: np.ndarray, sign: float) -> None:
-    """Add `sign` times the products of the rows (n, k) with each other."""
+    """Add `sign` times the products of the rows (n, k) with each other. Both may be float32."""
+    precision = "s" if lower.dtype == np.float32 else "d"
     across, along = ("T", "N") if _is_by_rows(rows) else ("N", "T")
 
     def strip(first: int, last: int) -> None:
         part, target, depth = rows[first:last], lower[first:last], rows.shape[1]
-        _call("dgemm", across, along, first, len(part), depth, sign, rows, part, 1.0, target)
-        _call("dsyrk", "U", across, len(part), depth, sign, part, 1.0, target[:, first:])
+        _call(f"{precision}gemm", across, along, first, len(part), depth, sign, rows, part, 1.0, target)
+        _call(f"{precision}syrk", "U", across, len(part), depth, sign, part, 1.0, target[:, first:])
 
     if rows.size:
         _in_strips(strip, len(rows), 0.5)
@@ -81,7 +91,7 @@ def _in_strips(work: Callable[[int, int], None], n_rows: int, power: float) -> N
 
 def _is_by_rows(matrix: np.ndarray) -> bool:
     """Whether Fortran sees the transpose."""
-    return matrix.strides[1] == 8 and matrix.strides[0] >= 8 * matrix.shape[1]
+    return matrix.strides[1] == matrix.itemsize and matrix.strides[0] >= matrix.itemsize * matrix.shape[1]
 
 
 def _call(name: str, *arguments: Any) -> None:
@@ -90,14 +100,14 @@ def _call(name: str, *arguments: Any) -> None:
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             by_rows = _is_by_rows(argument)
-            leading = max(argument.strides[not by_rows] // 8, argument.shape[by_rows])
+            leading = max(argument.strides[not by_rows] // argument.itemsize, argument.shape[by_rows])
             passed += [ctypes.c_void_p(argument.ctypes.data), ctypes.byref(ctypes.c_int(leading))]
         elif isinstance(argument, str):
             passed.append(argument.encode())
         elif isinstance(argument, int):
             passed.append(ctypes.byref(ctypes.c_int(argument)))
         elif isinstance(argument, float):
-            passed.append(ctypes.byref(ctypes.c_double(argument)))
+            passed.append(ctypes.byref((ctypes.c_float if name[0] == "s" else ctypes.c_double)(argument)))
         else:
             passed.append(argument)
     _routine(name)(*passed)
@@ -107,5 +117,5 @@ def _call(name: str, *arguments: Any) -> None:
 def _routine(name: str) -> Callable[..., None]:
     from numba.extending import get_cython_function_address
 
-    module = cython_lapack if name == "dpotrf" else cython_blas
+    module = cython_lapack if name in ("dpotrf", "dtrtri") else cython_blas
     return ctypes.CFUNCTYPE(None)(get_cython_function_address(module.__name__, name))

@@ -1,0 +1,74 @@
+"""Labelled frames as the fit sees them: each is the rows of `jacobian.py`, with NaN for a missing label."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_aff.data.dataset import Dataset
+from ase_aff.geometry.neighbours import Pairs, neighbours
+
+GRADIENT, STRAIN, ENERGY = slice(-7), slice(-7, -1), -1  # the rows of a frame
+VOIGT = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)  # the rows and columns of a stress's six components
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """One frame of N atoms.
+
+    Attributes:
+        elements: (N,) the index of each atom's element.
+        labels: (3N + 7,) the energy's derivatives by positions and strains, and the energy, in eV and Å.
+    """
+
+    elements: np.ndarray
+    positions: np.ndarray
+    cell: np.ndarray | None
+    pbc: np.ndarray | None
+    labels: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    @property
+    def n_labels(self) -> int:
+        return int(np.isfinite(self.labels).sum())
+
+    @property
+    def has_some_force(self) -> bool:
+        return bool((np.abs(self.labels[GRADIENT]) > 1e-3).any())
+
+    @property
+    def volume(self) -> float:
+        return volume_of(self.cell, self.pbc)
+
+    def pairs(self, cutoff: float) -> Pairs:
+        """Found afresh each time, so that memory does not grow with the frames."""
+        return neighbours(self.positions, self.cell, self.pbc, cutoff)
+
+
+def volume_of(cell: np.ndarray | None, pbc: np.ndarray | None) -> float:
+    """In Å³; NaN for atoms that have no stress."""
+    if cell is None or pbc is None or not pbc.any():
+        return np.nan
+    volume = abs(float(np.linalg.det(cell)))
+    return volume if volume > 1e-9 else np.nan
+
+
+def examples_of(data: Dataset, numbers: np.ndarray) -> list[Example]:
+    """In the data's order, for a model of these sorted atomic numbers (E,)."""
+    examples = []
+    for stack in data.stacks:
+        elements = np.searchsorted(numbers, stack.numbers)
+        for row, positions in enumerate(stack.positions):
+            cell = None if stack.cells is None else stack.cells[row]
+            stress = np.full(6, np.nan) if stack.stresses is None else stack.stresses[row]
+            labels = np.r_[
+                -stack.forces[row].ravel(), stress * volume_of(cell, stack.pbc), stack.energies[row]
+            ]
+            examples.append(Example(elements, positions, cell, stack.pbc, labels))
+    return examples
+
+
+def compositions(examples: list[Example], n_elements: int) -> np.ndarray:
+    """(M, E) how many atoms of each element each frame has."""
+    return np.array([np.bincount(example.elements, minlength=n_elements) for example in examples])

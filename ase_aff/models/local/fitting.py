@@ -1,0 +1,213 @@
+"""Training the local model, from frames to a calibrated potential."""
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+from ase.units import GPa
+
+from ase_aff.data.dataset import Dataset
+from ase_aff.data.selection import validation_blocks
+from ase_aff.domains.base import Domain
+from ase_aff.errors import AFFError
+from ase_aff.models.job import TrainingJob
+from ase_aff.models.local.channels import first_surface
+from ase_aff.models.local.descent import Estimate, descend, solve_weights
+from ase_aff.models.local.examples import ENERGY, GRADIENT, STRAIN, Example, examples_of
+from ase_aff.models.local.noise import precisions_of
+from ase_aff.models.local.offsets import Offsets
+from ase_aff.models.local.potential import LocalPotential, Solution, sum_sites
+from ase_aff.models.local.sizing import choose_basis, choose_cutoff
+from ase_aff.models.local.surface import Surface
+from ase_aff.models.local.uncertainty import Calibration, Trial, sketches_of
+from ase_aff.models.local.walls import Walls, closest_approach, density_limit
+from ase_aff.models.parts import ModelParts
+from ase_aff.models.validation import Validation
+from ase_aff.progress import Progress
+from ase_aff.resources import serial_blas
+
+_CUTOFF_LIMITS = 2.0, 12.0  # Å
+_HELD_OUT_SHARE = 0.1
+_MOST_STEPS, _DRAFT_STEPS, _LAST_STEPS = 14, 2, 2
+_PATIENCE, _LEAST_GAIN = 3, 0.01  # the fit stops once that many steps have gained less than this share
+# The first steps are rough, so they take this many labels, and each takes more than the last.
+_FIRST_LABELS, _GROWTH = 15_000, 1.25
+
+
+def fit(
+    domain: Domain, data: Dataset, job: TrainingJob, rng: np.random.Generator, cutoff: float | None = None
+) -> tuple[LocalPotential, Validation, None]:
+    """Fit without a tenth of the frames, which say when to stop and calibrate; and then with all."""
+    earlier = job.warm_start.solution.surface if isinstance(job.warm_start, LocalPotential) else None
+    examples = examples_of(data, domain.numbers)
+    cutoff = (
+        _checked(cutoff)
+        if cutoff is not None
+        else earlier.basis.cutoff
+        if earlier
+        else choose_cutoff(examples)
+    )
+    offsets = Offsets.of(examples, len(domain.numbers))
+    examples = [offsets.removed_from(example) for example in examples]
+    closest = closest_approach(domain.numbers, examples)
+    basis = choose_basis(domain.numbers, closest, cutoff, sum(example.n_labels for example in examples))
+    fitted, held_out = _split(domain, data, examples, job.hold_out, rng)
+
+    # Earlier channels have seen the held-out frames, which only a draft can afford.
+    surface = first_surface(basis, fitted, earlier if job.is_draft else None)
+    estimate, n_steps = _descend(
+        surface, fitted, held_out, _DRAFT_STEPS if job.is_draft else _MOST_STEPS, job.progress
+    )
+    calibration, validation = _calibrated(estimate, fitted, held_out, rng)
+    n_last = 0 if job.is_draft else min(n_steps, _LAST_STEPS)
+    estimate = _finished(estimate, examples, n_last, job.progress)
+
+    moments, elements, energies = _survey(estimate.surface, examples)
+    solution = Solution(
+        domain.numbers,
+        estimate.surface,
+        replace(offsets, energies=offsets.energies + estimate.offsets[:-1]),
+        Walls.around(closest, density_limit(examples, cutoff), elements, energies),
+        sketches_of(moments, rng),
+        calibration,
+        float(estimate.offsets[-1]) if estimate.has_stress_offset else 0.0,
+        n_steps + n_last,
+    )
+    return LocalPotential(solution), validation, None
+
+
+def notice_after(model: ModelParts) -> str:
+    if not (
+        isinstance(model.potential, LocalPotential) and (offset := model.potential.solution.stress_offset)
+    ):
+        return ""
+    sense = "tensile" if offset > 0 else "compressive"
+    return (
+        f"The labels' stresses are {abs(offset) / GPa:.2g} GPa more {sense} than their energies imply. Too "
+        "few plane waves, or a pressure that the program adds, can cause that. The model follows the "
+        "energies and forces, so its stress differs from the labels' by that much."
+    )
+
+
+def _checked(cutoff: float) -> float:
+    least, most = _CUTOFF_LIMITS
+    if not (isinstance(cutoff, Real) and least <= cutoff <= most):
+        raise AFFError(f"The cutoff must be from {least:g} to {most:g} Å, not {cutoff!r}. Or leave it out.")
+    return float(cutoff)
+
+
+def _split(
+    domain: Domain,
+    data: Dataset,
+    examples: list[Example],
+    wanted: np.ndarray | None,
+    rng: np.random.Generator,
+) -> tuple[list[Example], list[Example]]:
+    """The frames to fit, in a random order, and those to hold out, `wanted` (M,) first."""
+    blocks = validation_blocks(domain.fingerprints(data.stacks), domain.freedoms)
+    blocks = [blocks[index] for index in rng.permutation(len(blocks))]
+    if wanted is not None:
+        blocks.sort(key=lambda block: not wanted[block].any())
+    # A lone atom cannot be told from other frames, and a perfect crystal's forces test nothing.
+    blocks.sort(key=lambda block: not any(examples[index].has_some_force for index in block))
+    ends = np.cumsum([len(block) for block in blocks])
+    count = min(int(ends.searchsorted(max(_HELD_OUT_SHARE * len(examples), 2))) + 1, len(blocks) // 2)
+    fitted, held_out = rng.permutation(np.concatenate(blocks[count:])), np.concatenate(blocks[:count])
+    return [examples[index] for index in fitted], [examples[index] for index in held_out]
+
+
+def _descend(
+    surface: Surface, fitted: list[Example], held_out: list[Example], most_steps: int, progress: Progress
+) -> tuple[Estimate, int]:
+    """The estimate that does best on the held-out frames, and the steps that led to it."""
+    ends = np.cumsum([example.n_labels for example in fitted])
+
+    def frames_of(step: int) -> list[Example]:
+        return (
+            fitted
+            if step >= most_steps - 2
+            else fitted[: ends.searchsorted(_FIRST_LABELS * _GROWTH**step) + 1]
+        )
+
+    progress("Fitting", 0, most_steps + 1)
+    best = estimate = solve_weights(Estimate.first(surface), frames_of(0), precisions_of(frames_of(0)), 10)
+    errors = [_error(estimate, held_out)]
+    for step in range(most_steps):
+        progress("Fitting", step + 1, most_steps + 1)
+        frames = frames_of(step)
+        estimate = descend(estimate, frames, precisions_of(frames, estimate.residuals(frames)))
+        errors.append(_error(estimate, held_out))
+        if errors[-1] == min(errors):
+            best = estimate
+        has_stalled = step >= _PATIENCE and min(errors) > (1 - _LEAST_GAIN) * min(errors[:-_PATIENCE])
+        if has_stalled and len(frames) == len(fitted):
+            break
+    progress("Fitting", most_steps + 1, most_steps + 1)
+    return best, int(np.argmin(errors))
+
+
+def _error(estimate: Estimate, examples: list[Example]) -> float:
+    """The mean absolute error of all labels, each in the units of a force."""
+    weighted = np.concatenate(estimate.residuals(examples)) * np.sqrt(np.concatenate(precisions_of(examples)))
+    return float(np.nanmean(np.abs(weighted)))
+
+
+def _finished(estimate: Estimate, examples: list[Example], n_steps: int, progress: Progress) -> Estimate:
+    for step in range(max(n_steps, 1)):
+        progress("Fitting all frames", step, max(n_steps, 1))
+        precisions = precisions_of(examples, estimate.residuals(examples))
+        estimate = (
+            descend(estimate, examples, precisions)
+            if n_steps
+            else solve_weights(estimate, examples, precisions, 2)
+        )
+    progress("Fitting all frames", max(n_steps, 1), max(n_steps, 1))
+    return estimate
+
+
+def _survey(surface: Surface, examples: list[Example]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean products (E, F, F) of each element's features, and every site's element and energy (S,)."""
+    basis, energies = surface.basis, []
+    moments = np.zeros((basis.n_elements, basis.n_features, basis.n_features))
+    with serial_blas():
+        for example in examples:
+            for sites in basis.sites(example.pairs(basis.cutoff), example.elements):
+                features = surface.features(sites)[1]
+                energies.append(surface.energies(sites, features))
+                for element in np.unique(sites.elements):
+                    own = features[sites.elements == element]
+                    moments[element] += own.T @ own
+    elements = np.concatenate([example.elements for example in examples])
+    counts = np.bincount(elements, minlength=basis.n_elements)
+    return moments / np.maximum(counts, 1)[:, None, None], elements, np.concatenate(energies)
+
+
+def _calibrated(
+    estimate: Estimate, fitted: list[Example], held_out: list[Example], rng: np.random.Generator
+) -> tuple[Calibration, Validation]:
+    surface, residuals = estimate.surface, estimate.residuals(held_out)
+    sketches = sketches_of(_survey(surface, fitted)[0], rng)
+    trials = []
+    for example, missed in zip(held_out, residuals, strict=True):
+        sums = sum_sites(surface, example.pairs(surface.basis.cutoff), example.elements, sketches=sketches)
+        trials.append(
+            Trial(
+                example.elements,
+                sums.leverages,
+                -sums.by_position,
+                missed[GRADIENT].reshape(-1, 3),
+                missed[ENERGY],
+            )
+        )
+    calibration = Calibration.fit(trials, surface.basis.n_elements)
+    variances = [calibration.of_forces(one.elements, one.leverages, one.forces) for one in trials]
+    return calibration, Validation.from_sites(
+        np.concatenate([trial.force_errors for trial in trials]),
+        np.sqrt(np.concatenate(variances)),
+        np.array([trial.energy_error for trial in trials]),
+        np.sqrt([calibration.of_energy(one) for one in variances]),
+        np.array([len(example) for example in held_out]),
+        np.array(
+            [missed[STRAIN] / example.volume for example, missed in zip(held_out, residuals, strict=True)]
+        ),
+    )

@@ -1,0 +1,164 @@
+"""How unlike the training frames a site is (eq. 27), and the errors that go with that (eq. 28)."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ase_aff.geometry.neighbours import Pairs
+from ase_aff.models.local.knobs import K
+from ase_aff.models.validation import Z_95
+from ase_aff.resources import compiled
+
+_SKETCH = 32  # random directions, which give a leverage to within a quarter
+_USUAL_ENERGY_LENGTH = 0.08  # Å: an energy's error over the root sum of the atoms' force errors
+# The prior on the logarithms of the floor, the power and the forces' share.
+_USUAL_LOGS, _LOG_PRECISIONS = np.log([0.3, 0.8, 0.3]), np.array([0.5, 10.0, 0.5])
+
+
+def sketches_of(moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Directions (E, F, 32) along which a site's squared features add up to about its leverage.
+
+    moments: (E, F, F) the mean products of the features of each element's training sites.
+    """
+    sketches = []
+    for moment in moments:
+        # The least size lets a feature that was always 0, as for two elements that never met, stand out.
+        sizes = np.sqrt(moment.diagonal() + 1e-6 * np.median(moment.diagonal()) + 1e-30)
+        values, axes = np.linalg.eigh(moment / np.outer(sizes, sizes))
+        directions = np.linalg.qr(rng.normal(size=(len(moment), min(_SKETCH, len(moment)))))[0]
+        sketches.append(axes / np.sqrt(np.abs(values) + K["ridge"]) @ directions / sizes[:, None])
+    return np.array(sketches) / np.sqrt(sketches[0].shape[1])
+
+
+def leverages(sketches: np.ndarray, elements: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """(S,) of sites with these elements (S,) and features (S, F). That of a training site is 1 or so."""
+    result = np.empty(len(elements))
+    for element, sketch in enumerate(sketches):
+        chosen = elements == element
+        result[chosen] = np.square(features[chosen] @ sketch).sum(axis=1)
+    return result
+
+
+@compiled
+def shared_with_neighbours(values: np.ndarray, pairs: Pairs, cutoff: float) -> np.ndarray:
+    """Half of each atom's own value (N,) and half of its near neighbours', whose energies push it too."""
+    sums, weights = 1e-9 * values, np.full(len(values), 1e-9)
+    for pair, (first, second) in enumerate(zip(pairs.first, pairs.second)):  # noqa: B905 (Numba has no strict)
+        distance = np.sqrt(
+            pairs.vectors[pair, 0] ** 2 + pairs.vectors[pair, 1] ** 2 + pairs.vectors[pair, 2] ** 2
+        )
+        weight = (1 - distance / cutoff) ** 4
+        sums[first] += weight * values[second]
+        weights[first] += weight
+    return (values + sums / weights) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A held-out frame of N atoms, as a model that never saw it predicts it.
+
+    Attributes:
+        elements, leverages: (N,)
+        forces, force_errors: (N, 3) in eV/Å, the errors NaN if it has no label.
+        energy_error: In eV, or NaN likewise.
+    """
+
+    elements: np.ndarray
+    leverages: np.ndarray
+    forces: np.ndarray
+    force_errors: np.ndarray
+    energy_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The numbers of eq. 28.
+
+    Attributes:
+        scales: (E,) g, in (eV/Å)².
+        floor, power, force_share: c, p, and b in (Å/eV)².
+        typical_leverage: The median of held-out sites, by which a leverage is divided.
+        independent, coherent: In Å², the shares of the energy's variance that grow as N and as N².
+    """
+
+    scales: np.ndarray
+    floor: float
+    power: float
+    force_share: float
+    typical_leverage: float
+    independent: float = 0.0
+    coherent: float = 0.0
+
+    def of_forces(self, elements: np.ndarray, leverages: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """The variance (N,) of each atom's force components."""
+        unusual = (leverages / self.typical_leverage) ** self.power
+        return self.scales[elements] * (
+            self.floor + unusual + self.force_share * np.square(forces).sum(axis=1)
+        )
+
+    def of_energy(self, variances: np.ndarray) -> float:
+        """The variance of a frame's energy, given those (N,) of `of_forces`."""
+        return float(self.independent * variances.sum() + self.coherent * np.sqrt(variances).sum() ** 2)
+
+    @classmethod
+    def fit(cls, trials: list[Trial], n_elements: int) -> "Calibration":
+        """The likeliest shape, widened or narrowed until the 95% intervals hold that share of the errors."""
+        from scipy.optimize import minimize  # slow to import, and not needed to use a model
+
+        elements, leverages, forces, errors = (
+            np.concatenate([getattr(trial, name) for trial in trials])
+            for name in ("elements", "leverages", "forces", "force_errors")
+        )
+        if np.isnan(errors).all():  # the energies must stand in for the forces
+            of_frames = [
+                trial.energy_error / _USUAL_ENERGY_LENGTH / len(trial.elements) ** 0.5 for trial in trials
+            ]
+            errors = np.repeat(of_frames, [3 * len(trial.elements) for trial in trials]).reshape(-1, 3)
+        known = np.isfinite(errors[:, 0])
+        elements, leverages, forces, errors = elements[known], leverages[known], forces[known], errors[known]
+        if not known.any():  # stresses alone say nothing of these errors
+            return cls(np.ones(n_elements), 1.0, 1.0, 0.0, 1.0, _USUAL_ENERGY_LENGTH**2)
+        # Forces that vanish by symmetry are right in any model, and say nothing of its errors.
+        telling = np.abs(errors) > 1e-4 * np.abs(errors).mean()
+        squares = np.square(errors).sum(axis=1)
+        size, typical = squares.mean() / 3 + 1e-12, float(np.median(leverages)) + 1e-12
+        strength = np.square(forces).sum(axis=1).mean() + 1e-12
+        precisions = np.r_[_LOG_PRECISIONS, 0, np.full(n_elements, 4.0)]
+
+        def candidate(logs: np.ndarray) -> Calibration:
+            floor, power, share = np.exp(_USUAL_LOGS + logs[:3]).tolist()
+            return cls(size * np.exp(logs[3] + logs[4:]), floor, power, share / strength, typical)
+
+        def loss(logs: np.ndarray) -> float:
+            variances = candidate(logs).of_forces(elements, leverages, forces)
+            # The atoms of a frame err together, so each frame counts as a few.
+            misfit = (telling.sum(axis=1) * np.log(variances) + squares / variances).mean() * 10 * len(trials)
+            return (misfit + precisions @ logs**2) / 2
+
+        bounds = [(-4, 4), (-0.7, 0.25), (-8, 4), *[(-15, 15)] * (n_elements + 1)]
+        best = candidate(minimize(loss, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds).x)
+        ratios = (errors**2 / best.of_forces(elements, leverages, forces)[:, None])[telling]
+        if len(ratios):
+            best = replace(best, scales=best.scales * np.quantile(ratios, 0.95) / Z_95**2)
+        return best._with_energies(trials)
+
+    def _with_energies(self, trials: list[Trial]) -> Self:
+        """Frames of one size cannot tell the two shares apart, so they are equal at the usual size."""
+        from scipy.stats import t as student
+
+        shape = replace(
+            self, independent=1.0, coherent=1 / float(np.median([len(one.elements) for one in trials]))
+        )
+        ratios = np.array(
+            [
+                one.energy_error**2 / shape.of_energy(self.of_forces(one.elements, one.leverages, one.forces))
+                for one in trials
+                if np.isfinite(one.energy_error)
+            ]
+        )
+        likeliest = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
+        # Few energies leave their spread in doubt, and their errors are seldom normal.
+        covering = np.quantile(ratios, 0.95, method="higher") if len(ratios) else 0
+        scale = float(max(likeliest * student.ppf(0.975, len(ratios) + 1) ** 2, covering) / Z_95**2)
+        return replace(shape, independent=scale, coherent=scale * shape.coherent)
