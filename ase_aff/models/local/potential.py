@@ -181,8 +181,8 @@ class LocalPotential(Potential):
         counts = basis.invariants.counts
         rows = {
             "Cutoff": f"{basis.cutoff:.3g} Å",
-            "Basis": f"{len(basis.invariants)} invariants of {counts.sum()} channels up to l = {len(counts) - 1}, "
-            f"from {basis.n_radial} radial functions",
+            "Basis": f"{len(basis.invariants)} invariants of {counts.sum()} channels, with l up to "
+            f"{len(counts) - 1} and {basis.n_radial} radial functions",
             "Steps of the fit": str(solution.n_steps),
         }
         if solution.stress_offset:
