@@ -51,17 +51,19 @@ def train(
     guide: GuideLike | None = None,
     **options: Any,
 ) -> Model:
-    """Train a force field on frames of one molecule, labelled in eV and Å, and with any dipoles in e·Å.
+    """Train a force field on frames labelled in eV and Å, and with any dipoles in e·Å.
 
     Args:
-        frames: At least three `Atoms` with forces, energies or both; or the files that
+        frames: At least three `Atoms` with any of energy, forces and stress; or the files that
             hold them, among which may be `.aff` models. For other units or keys, use `read_frames`.
-        method: "conservative", or "atomized" for the paper's model, which does not conserve energy.
-        max_frames: Train on a diverse subset of this size. By default every frame is used, up to 100,000
-            force components (kept between 250 and 1500 frames) and as memory allows; a warning then
-            says how many were chosen.
+        method: "conservative" for one molecule; "local" for any systems of up to eight elements; or
+            "atomized" for the paper's model, which does not conserve energy. "auto" takes "local" if any
+            frame is a crystal, liquid, slab or wire, and else "conservative".
+        max_frames: Train on a diverse subset of this size. By default every frame is used as memory
+            allows, and for a molecule up to 100,000 force components (kept between 250 and 1500 frames).
+            A warning says how many were chosen.
         seed: The same seed, frames and thread count give the same model.
-        warm_start: An earlier model of the molecule, from whose hyperparameters to start.
+        warm_start: An earlier model of the molecule or elements, from whose hyperparameters to start.
         progress: Called as `progress(stage, done, total)`.
         check_labels: False skips the search for wrong signs, units and outliers.
         memory_limit_gb: The memory to plan for; by default, 80% of what is free.
@@ -70,7 +72,7 @@ def train(
             reference, a function that returns an ASE calculator, or a model or its file. With one, no frame
             needs forces. The result runs without it. By default, the guide of a model among `frames`.
         **options: The method's own. The conservative method has `walls`, true by default, and `solver`:
-            "auto", "dense" or "iterative".
+            "auto", "dense" or "iterative". The local method has `cutoff` in Å, which it otherwise chooses.
 
     Raises:
         TooLargeError: If memory would force it below 50 frames, or below `max_frames`.
@@ -138,8 +140,8 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
     """Check the frames, and fit as many of them as the job allows."""
     gigabytes, rng = job.memory_limit / GB, np.random.default_rng(job.seed)
     n_frames = frames_to_fit(domain, len(data), job.max_frames, gigabytes, method=job.method)
-    if job.check_labels and not domain.keeps_cell:
-        checks.check_labels(data.only_stack())
+    if job.check_labels:
+        check_frames(data, job.method)
     if n_frames < len(data):
         if job.max_frames is None:
             is_quick = not domain.keeps_cell and n_frames == _affordable(domain)
@@ -152,12 +154,20 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
             )
         # Frames with forces teach far more.
         points = domain.fingerprints(data.stacks)
-        data = data.take(diverse_subset(points, n_frames, rng, data.has_forces))
+        chosen = diverse_subset(points, n_frames, rng, data.has_forces)
+        order = data.elements_first([*chosen, *np.setdiff1d(np.arange(len(data)), chosen)])
+        data = data.take(sorted(order[:n_frames]))
     if guide is None:
         return job.fit(domain, data, rng)
     wanted = frames_for_guide(domain.n_atoms, len(data))
     n_frames = frames_to_fit(domain, wanted, None, gigabytes, method=job.method, at_least=len(data))
     return fit_guided(domain, data.only_stack(), job, guide, n_frames)
+
+
+def check_frames(data: Dataset, method: Method) -> None:
+    """Raise for labels that are certainly wrong, and warn of doubtful ones."""
+    if not method.keeps_cell:
+        checks.check_labels(data.only_stack())
 
 
 def frames_to_fit(
@@ -184,7 +194,7 @@ def frames_to_fit(
         fix = f"{fitting} frames would fit: use --frames {fitting} (max_frames={fitting} in Python)"
     else:
         least = memory_needed(MIN_FRAMES) / GB
-        fix = f"Even {MIN_FRAMES} frames need {least:.3g} GB, so none would fit: train on a smaller molecule"
+        fix = f"Even {MIN_FRAMES} frames need {least:.3g} GB, so none would fit: train on fewer atoms"
     raise TooLargeError(
         f"Training on {wanted} frames of {domain.largest_frame} atoms needs about "
         f"{memory_needed(wanted) / GB:.3g} GB of memory, and {memory_limit / GB:.3g} GB is available. {fix}, "
@@ -197,9 +207,9 @@ def _usable_frames(data: Dataset, method: Method, is_guided: bool) -> Dataset:
     if data.has_forces.all():
         return data
     lacking = np.flatnonzero(~data.has_forces)
+    what = "are no forces" if method.keeps_cell else "is an energy but no forces"
     found = (
-        f"There is an energy but no forces in {len(lacking)} of the {len(data)} frames, starting with "
-        f"{data.origins[lacking[0]]}."
+        f"There {what} in {len(lacking)} of the {len(data)} frames, starting with {data.origins[lacking[0]]}."
     )
     key = "If the files have forces, name them with --forces-key (forces_key= of read_frames)."
     if method.needs_forces:
@@ -209,6 +219,9 @@ def _usable_frames(data: Dataset, method: Method, is_guided: bool) -> Dataset:
             )
         warnings.warn(f"{found} The {method.name} method leaves them out. {key}", AFFWarning, stacklevel=3)
         return data.take(np.flatnonzero(data.has_forces))
+    if method.keeps_cell:
+        warnings.warn(f"{found} Their other labels teach far less. {key}", AFFWarning, stacklevel=3)
+        return data
     if not (data.has_forces.any() or is_guided):
         raise AFFError(
             f"{found} Energies alone need a guide, which gives the shape of the surface: add --guide xtb, or "

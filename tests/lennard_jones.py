@@ -87,7 +87,7 @@ class _Method(Method):
 
 
 METHOD = _Method(**vars(LOCAL_METHOD))
-VALIDATION = Validation(3, 0.01, 0.015, 0.95, 0.02, 0.95, THRESHOLD)
+VALIDATION = Validation(3, 0.01, 0.015, 0.95, 0.02, 0.95, THRESHOLD, atom_energy_mae=0.003, stress_mae=0.001)
 
 
 def fit(domain, data, job, rng, cutoff=None):

@@ -8,10 +8,11 @@ from ase.cluster import Icosahedron
 from ase.io import write
 
 import ase_aff
-from ase_aff import AFFError, WrongMoleculeError
+from ase_aff import AFFError, AFFWarning, TooLargeError, WrongMoleculeError
+from ase_aff.cli import main
 from ase_aff.data.container import read_tree
-from ase_aff.data.labels import labels_of
-from ase_aff.domains.assembly import has_extended_frames, last_frame
+from ase_aff.data.labels import Labels, labels_of
+from ase_aff.domains.assembly import build_dataset, has_extended_frames, last_frame
 from ase_aff.geometry.geometries import batched
 from ase_aff.models.model import parts_of
 from tests.lennard_jones import CUTOFF, crystals, labelled, model_of
@@ -70,6 +71,48 @@ def test_a_model_file_keeps_every_frame_and_label(tmp_path):
         own, true = labels_of(atoms).results, labels_of(labelled(atoms)).results
         assert own.keys() == true.keys() and all(np.allclose(own[name], true[name]) for name in own)
     assert ase_aff.train(tmp_path / "model.aff").n_frames == len(frames)
+
+
+def test_the_commands_count_the_stresses_and_give_errors_per_atom(tmp_path, capsys):
+    frames = assorted()
+    frames[-1].calc.results["stress"][:] = 0
+    frames[-2].info["config_virials_weight"] = 0
+    write(tmp_path / "frames.xyz", frames)
+    path = str(tmp_path / "model.aff")
+    for command in (["train", str(tmp_path / "frames.xyz"), "-o", path, "--cutoff", "5"], ["info", path]):
+        assert main(command) == 0
+        shown = capsys.readouterr().out
+        assert "7: 7 with forces, 7 with an energy, 3 with a stress; of 2 to 13 atoms" in shown
+        assert "MAE 3 meV/atom" in shown and "MAE 0.16 GPa" in shown and "PE sets" not in shown
+
+
+def test_a_perfect_crystals_zero_forces_are_true_and_a_rattled_ones_are_not():
+    perfect, spoilt = (
+        Labels(-1.0, np.zeros((4, 3))).attach(one) for one in (bulk("Cu", cubic=True), *crystals(1))
+    )
+    lone = Labels(0.0, np.zeros((1, 3))).attach(Atoms("Cu"))
+    assert build_dataset([perfect, lone, *crystals(2)], keeps_cell=True).has_forces.all()
+    with pytest.warns(AFFWarning, match="frame 0, as its forces are all exactly zero"):
+        assert build_dataset([spoilt, *crystals(2)], keeps_cell=True).has_forces.sum() == 2
+
+
+def test_a_frame_may_have_any_of_the_three_labels():
+    frames = crystals(7)
+    for atoms, name in zip(frames, ("energy", "forces", "stress"), strict=False):
+        Labels(**{name: labels_of(atoms).results[name]}).attach(atoms)
+    with pytest.warns(AFFWarning, match="no forces in 2 of the 7 frames"):
+        data = parts_of(ase_aff.train(frames)).data
+    assert [np.isfinite(data.energies).sum(), data.has_forces.sum(), data.has_stress.sum()] == [5, 5, 5]
+
+
+def test_a_subset_keeps_every_element_and_a_job_too_large_is_refused():
+    frames = crystals(30)
+    frames[7].symbols[0] = "Au"
+    frames[7] = labelled(frames[7])
+    model = ase_aff.train(frames, max_frames=3)
+    assert model.n_frames == 3 and any(79 in stack.numbers for stack in parts_of(model).data.stacks)
+    with pytest.raises(TooLargeError, match="12 frames would fit"):
+        ase_aff.train(frames, memory_limit_gb=1e-4)
 
 
 def in_a_box(atoms, length):

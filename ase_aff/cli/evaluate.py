@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .aff file")
     parser.add_argument(
-        "inputs", nargs="+", metavar="FRAMES", help="test frames with energies, forces or both"
+        "inputs", nargs="+", metavar="FRAMES", help="test frames with any of energy, forces and stress"
     )
     parser.add_argument("-o", "--output", metavar="HTML", help="write a self-contained report with plots")
     parser.add_argument("--json", metavar="JSON", help="write the scores and the verdict")

@@ -1,4 +1,4 @@
-"""Describe a model file: its molecule, its training data and its held-out errors.
+"""Describe a model file: its molecule or elements, its training data and its held-out errors.
 
 example:
   ase-aff info aspirin.aff
@@ -26,27 +26,29 @@ def run(args: argparse.Namespace) -> None:
 
     model = load(args.model)
     print(args.model)
-    print_table([*_model_rows(model), *validation_rows(model.validation), *guide_rows(model)])
+    print_table([*model_rows(model), *validation_rows(model.validation), *guide_rows(model)])
 
 
-def _model_rows(model: "Model") -> list[tuple[str, str]]:
-    from ase.data import chemical_symbols
-
+def model_rows(model: "Model") -> list[tuple[str, str]]:
     from ase_aff.models.model import parts_of
-    from ase_aff.wording import listed
+    from ase_aff.wording import listed, named
 
     parts = parts_of(model)
-    data = parts.stack
-    names = [f"{chemical_symbols[number]}{atom}" for atom, number in enumerate(data.numbers)]
-    shared = [" ".join(names[atom] for atom in members) for members in model.pe_sets if len(members) > 1]
+    data, numbers = parts.data, parts.data.stacks[0].numbers
+    shared = [" ".join(named(numbers, [atom]) for atom in one) for one in model.pe_sets if len(one) > 1]
     # An origin reads "frame 3 of run.xyz", or only "frame 3" for frames that were never in a file.
     sources = Counter(re.sub(r"^frame \d+( of )?", "", origin) or "Python" for origin in data.origins)
     with_forces, with_energy = data.has_forces.sum(), sum(map(math.isfinite, data.energies))
+    frames = f"{len(data)}: {with_forces} with forces, {with_energy} with an energy"
+    if parts.domain.keeps_cell:
+        sizes = " to ".join(map(str, sorted({data.sizes.min(), data.sizes.max()})))
+        frames += f", {data.has_stress.sum()} with a stress; of {sizes} atoms"
+    sets = [("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}")]
     return [
         *parts.domain.describe().items(),
         ("Method", model.method + ("" if model.conserves_energy else " (does not conserve energy)")),
-        ("PE sets", f"{len(model.pe_sets)}; equivalent atoms: {listed(shared, 8) or 'none'}"),
-        ("Training frames", f"{len(data)}: {with_forces} with forces, {with_energy} with an energy"),
+        *(sets if model.pe_sets else []),
+        ("Training frames", frames),
         ("Taken from", listed([f"{source} ({count})" for source, count in sources.items()], 3)),
         ("Level of theory", model.theory or "not stated"),
         *parts.potential.describe().items(),
@@ -78,7 +80,7 @@ def _errors(force_mae: float, energy_mae: float) -> str:
 
 def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
     """The held-out figures, as `train`, `info` and `demo` show them."""
-    from ase.units import Debye
+    from ase.units import Debye, GPa
 
     from ase_aff.wording import in_milli
 
@@ -88,13 +90,16 @@ def validation_rows(validation: "Validation") -> list[tuple[str, str]]:
         forces = f"MAE {in_milli(validation.force_mae)} meV/Å, RMSE {in_milli(validation.force_rmse)} meV/Å"
         covered.append(f"{validation.force_coverage:.0%} of force components")
     if math.isfinite(validation.energy_mae):
-        energies = f"MAE {in_milli(validation.energy_mae)} meV"
+        per_atom = validation.atom_energy_mae
+        energies = f"MAE {in_milli(per_atom or validation.energy_mae)} meV{'/atom' if per_atom else ''}"
         covered.append(f"{validation.energy_coverage:.0%} of energies")
     rows = [
         ("Held-out frames", str(validation.n_frames)),
         ("Force error", forces),
         ("Energy error", energies),
     ]
+    if validation.stress_mae is not None and math.isfinite(validation.stress_mae):
+        rows.append(("Stress error", f"MAE {validation.stress_mae / GPa:.2g} GPa"))
     if dipoles is not None:
         rows.append(("Dipole error", f"MAE {dipoles:.2g} e·Å, or {dipoles / Debye:.2g} D"))
     return [

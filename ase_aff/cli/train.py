@@ -1,7 +1,8 @@
-"""Train a model on labelled frames of one molecule. No setting is needed.
+"""Train a model on labelled frames of a molecule, or of crystals, liquids and surfaces. No setting is needed.
 
 example:
   ase-aff train run.traj -o aspirin.aff
+  ase-aff train aimd.xyz -o silicon.aff
   ase-aff train aimd.out more.xyz@::10 --frames 300 -o aspirin.aff
   ase-aff train dft.traj --guide xtb -o aspirin.aff
   ase-aff train ccsdt_energies.xyz --guide dft.aff -o better.aff
@@ -14,7 +15,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.info import guide_rows, validation_rows
+from ase_aff.cli.info import guide_rows, model_rows, validation_rows
 from ase_aff.cli.options import add_fit_options, add_number, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.files import check_writable
@@ -98,7 +99,8 @@ def run(args: argparse.Namespace) -> None:
     used = f"{model.n_frames} of {len(frames)}" if model.n_frames < len(frames) else len(frames)
     seconds = time.perf_counter() - started
     print(f"\nWrote {output}: {model.formula}, {model.method}, from {used} frames in {seconds:.0f} s.")
-    print_table([*validation_rows(model.validation), *guide_rows(model)])
+    chosen = model_rows(model) if model.cutoff else []  # which stresses were used, and what it settled on
+    print_table([*chosen, *validation_rows(model.validation), *guide_rows(model)])
     print("\nNext:")
     print_table(
         [
@@ -107,6 +109,11 @@ def run(args: argparse.Namespace) -> None:
             ("Use it from ASE", f"atoms.calc = ase_aff.AFFCalculator({output!r})"),
         ]
     )
-    is_few = model.n_frames <= _FEW_FRAMES and model.conserves_energy and "xtb" not in model.theory.lower()
+    is_few = (
+        model.n_frames <= _FEW_FRAMES
+        and METHODS[model.method].takes_guide
+        and not model.cutoff
+        and "xtb" not in model.theory.lower()
+    )
     if args.guide is None and not guide_rows(model) and is_few and find_spec("tblite"):
         print("\nWith so few labels, adding --guide xtb often cuts the error by a quarter to a half.")

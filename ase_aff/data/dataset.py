@@ -1,6 +1,6 @@
 """Labelled frames as arrays. None is ragged: a data set is a list of stacks, each of the same atoms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -148,6 +148,17 @@ class Dataset:
     def frame(self, index: int) -> Atoms:
         stack, row = self._places[index]
         return stack.frame(row)
+
+    def elements_first(self, order: Iterable[int]) -> list[int]:
+        """The same frames, led by the first to have each element, so that any few of them lack none."""
+        seen: set[int] = set()
+        leading: list[int] = []
+        rest: list[int] = []
+        for index in order:
+            own = set(self._places[index][0].numbers.tolist())
+            (rest if own <= seen else leading).append(index)
+            seen |= own
+        return leading + rest
 
     def take(self, indices: Sequence[int] | np.ndarray) -> "Dataset":
         """The given frames, in the given order within each stack."""

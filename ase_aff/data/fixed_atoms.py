@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms
-from ase.neighborlist import neighbor_list
+
+from ase_aff.errors import AFFError
+from ase_aff.geometry.cells import check_cell, is_finite
+from ase_aff.geometry.neighbours import neighbours
 
 # In eV/Å. The coarsest tables of gradients end at 1e-6 hartree/bohr, and a grid leaves some net force.
 _LAST_DIGIT = 5e-5
@@ -35,19 +38,27 @@ def fixed_atoms(frames: Sequence[Atoms], forces: Sequence[np.ndarray | None]) ->
     return found
 
 
+def is_pulled(atoms: Atoms) -> np.ndarray:
+    """(N, 3) booleans: false wherever symmetry or distance makes the true force vanish."""
+    try:
+        check_cell(atoms, "")
+    except AFFError:  # a molecule may have a cell that means nothing, and any other frame is refused for it
+        atoms = Atoms(atoms.numbers, atoms.positions)
+    pairs, pull = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, _REACH), np.zeros((len(atoms), 3))
+    weights = atoms.numbers[pairs.second] * np.exp(-(pairs.distances**2) / 2)
+    np.add.at(pull, pairs.first, weights[:, None] * pairs.vectors)
+    return np.abs(pull) > 0.01
+
+
 def _false_zeros(atoms: Atoms, forces: np.ndarray) -> np.ndarray:
     """The components (N, 3) that are zero, though neither symmetry nor chance can have made them so."""
     zero = forces == 0
     whole = zero.all(axis=1)
     net = np.abs(forces.sum(axis=0))
     is_lacking = zero & (net > max(_UNBALANCED, 0.1 * np.abs(forces).max()))  # fixed along one axis
-    if not (whole.any() or is_lacking.any()) or not np.isfinite(atoms.positions).all():
+    if not (whole.any() or is_lacking.any()) or not is_finite(atoms):
         return is_lacking
-    # A pull of the neighbours vanishes wherever symmetry or distance makes the true force vanish.
-    first, second, distances, vectors = neighbor_list("ijdD", atoms, _REACH)
-    pull = np.zeros_like(forces)
-    np.add.at(pull, first, (atoms.numbers[second] * np.exp(-(distances**2) / 2))[:, None] * vectors)
-    unexplained = zero & (np.abs(pull) > 0.01)
+    unexplained = zero & is_pulled(atoms)
     chance = min(1, _LAST_DIGIT / np.median(np.abs(forces[~zero]))) ** unexplained[whole].sum()
     is_fixed = whole & unexplained.any(axis=1) & (chance < _NO_CHANCE)
     is_fixed |= whole & (net.max() > _UNBALANCED)

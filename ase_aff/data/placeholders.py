@@ -9,14 +9,15 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import theory_of
-from ase_aff.data.fixed_atoms import fixed_atoms
+from ase_aff.data.fixed_atoms import fixed_atoms, is_pulled
 from ase_aff.data.labels import Labels, defect_of, keys_of, labels_of
 from ase_aff.errors import AFFError, AFFWarning
+from ase_aff.geometry.cells import is_finite
 from ase_aff.wording import counted, listed
 
 # As in MACE's config_weight and config_forces_weight, and the plain weight of NEP and others.
 WEIGHT_KEY = re.compile(r"(?:config_)?(?:(energy|force)s?_)?weight")
-_EXTRA_WEIGHT = re.compile(r"(?:config_)?(?:(dipole|stress)_)?weight")
+_EXTRA_WEIGHT = re.compile(r"(?:config_)?(?:(dipole|stress|virial)s?_)?weight")
 # Written beside a predicted energy, so that a frame shows whether its labels were replaced since.
 PREDICTED_ENERGY = "aff_energy"
 
@@ -25,7 +26,7 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str], use: str) -> tu
     """Each frame's labels, with None for a placeholder; and the frames whose energy or forces were one.
 
     A placeholder has zero weight, or is a dipole of exactly zero, or is forces that are all exactly zero
-    among others that are not, or that are zero on fixed atoms.
+    among others that are not, or that are zero on fixed atoms. A perfect crystal's zeros are true.
 
     use: what the frames are for, as in "train on", for the refusal of one that is not finite.
     """
@@ -33,14 +34,14 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str], use: str) -> tu
     some_have_forces = any(labels.forces is not None and labels.forces.any() for labels in found)
     causes = fixed_atoms(frames, [labels.forces for labels in found])
     for index, (atoms, labels) in enumerate(zip(frames, found, strict=True)):
-        if labels.forces is not None and some_have_forces and not labels.forces.any():
+        if labels.forces is not None and some_have_forces and not (labels.forces.any() or _is_at_rest(atoms)):
             causes[index] = "its forces are all exactly zero"
         false = ["forces"] if index in causes else []
         if labels.dipole is not None and not labels.dipole.any():
             false.append("dipole")
         for key, value in atoms.info.items():
             if (weight := _EXTRA_WEIGHT.fullmatch(str(key).lower())) and np.array_equal(value, 0):
-                false += [weight[1]] if weight[1] else ["dipole", "stress"]
+                false += [weight[1].replace("virial", "stress")] if weight[1] else ["dipole", "stress"]
             if (weight := WEIGHT_KEY.fullmatch(str(key).lower())) and np.array_equal(value, 0):
                 false += {"energy": ["energy"], "force": ["forces"]}.get(weight[1], ["energy", "forces"])
                 causes[index] = f"{key} is 0"
@@ -57,6 +58,10 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str], use: str) -> tu
             stacklevel=4,
         )
     return found, set(causes)
+
+
+def _is_at_rest(atoms: Atoms) -> bool:
+    return (atoms.pbc.any() or len(atoms) == 1) and is_finite(atoms) and not is_pulled(atoms).any()
 
 
 def aligned_labels(

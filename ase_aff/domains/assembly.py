@@ -16,7 +16,7 @@ from ase_aff.data.placeholders import aligned_labels, no_labels, real_labels, wa
 from ase_aff.domains.elements import check_geometry, check_neutral
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
 from ase_aff.files import PathLike
-from ase_aff.geometry.cells import has_volume, heights
+from ase_aff.geometry.cells import has_volume, heights, is_finite
 from ase_aff.geometry.electrons import ElectronicState, without_state
 from ase_aff.molecule.alignment import align_frames
 from ase_aff.molecule.matching import MAX_ATOMS
@@ -72,7 +72,7 @@ def has_extended_frames(frames: Sequence[Atoms]) -> bool:
     """Whether any is a crystal, liquid, slab or wire. One frame speaks for all of its atoms and cell."""
     kinds = {(one.numbers.tobytes(), one.cell.array.tobytes()): one for one in frames if is_periodic(one)}
     for atoms in kinds.values():
-        if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all() and len(atoms)):
+        if not (is_finite(atoms) and len(atoms)):
             continue  # it is refused for that
         vectors = atoms.cell.array[atoms.pbc & atoms.cell.array.any(axis=1)]
         if len(atoms) > MAX_ATOMS or not heights(vectors).all() or is_extended(atoms):

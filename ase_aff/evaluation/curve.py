@@ -12,9 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from ase_aff.arguments import check_seed
-from ase_aff.data.checks import check_labels
 from ase_aff.data.dataset import Dataset
-from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames
+from ase_aff.domains.assembly import MIN_FRAMES, Frames, build_dataset, gather_frames, training_frames
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.evaluation.comparison import compare, labelled_for
 from ase_aff.evaluation.overlap import find_overlap
@@ -22,30 +21,32 @@ from ase_aff.evaluation.plots import log_axis, panels
 from ase_aff.evaluation.scores import Scores, per_ev, scores_in
 from ase_aff.evaluation.tables import Table, number
 from ase_aff.files import PathLike, save_figure
-from ase_aff.models.methods import method_named
+from ase_aff.models.methods import AUTO, method_named
 from ase_aff.models.model import Model, as_model, parts_of
 from ase_aff.models.parts import ModelParts
 from ase_aff.progress import Progress, silent
-from ase_aff.training import domain_for, train, train_on, training_job
+from ase_aff.training import check_frames, domain_for, method_for, train, train_on, training_job
 
 
 @dataclass(frozen=True)
 class LearningCurve:
     """Errors against the number of training frames. `learning_curve` makes it.
 
-    Every field is a tuple with one entry for each of the k models.
+    Each tuple has one entry for each of the k models.
 
     Attributes:
         sizes: (k,) the numbers of training frames, rising.
         training_seconds: (k,) the wall-clock time of each training, in s.
         forces: (k,) `Scores` in eV/Å, each None if the test frames have no forces.
         energy: (k,) `Scores` in eV, each None if the test frames have no energies.
+        energy_is_per_atom: Whether those are in eV/atom, as they are for local models.
     """
 
     sizes: tuple[int, ...]
     training_seconds: tuple[float, ...]
     forces: tuple[Scores | None, ...]
     energy: tuple[Scores | None, ...]
+    energy_is_per_atom: bool = False
 
     def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
         """The fields as plain data for JSON, in "meV", "eV" or "kcal/mol"."""
@@ -80,7 +81,8 @@ def curve_figure(curve: LearningCurve, unit: str) -> Figure:
 
 
 def _columns(curve: LearningCurve, unit: str) -> dict[str, list[float]]:
-    named = {f"Force MAE, {unit}/Å": curve.forces, f"Energy MAE, {unit}": curve.energy}
+    per = "/atom" if curve.energy_is_per_atom else ""
+    named = {f"Force MAE, {unit}/Å": curve.forces, f"Energy MAE, {unit}{per}": curve.energy}
     errors = {name: [each.mae * per_ev(unit) for each in scores if each] for name, scores in named.items()}
     return {
         **{name: maes for name, maes in errors.items() if maes},
@@ -119,17 +121,22 @@ def learning_curve(
                 own["guide"] = as_model(parts.guide)
             options = own | options
     else:
-        data = build_dataset(training, reactive=options.get("reactive", False))
+        given = training_frames(training)
+        method = method_for(options.get("method", AUTO), given)
+        options["method"] = method.name  # a subset alone might get another
+        data = build_dataset(given, keeps_cell=method.keeps_cell, reactive=options.get("reactive", False))
         if options.get("check_labels", True):
-            check_labels(data.only_stack())
+            check_frames(data, method)
     chosen, progress = checked_sizes(sizes, len(data)), progress or silent
     # Frames with energies come first, so that a small subset has some.
     order = sorted(
         np.random.default_rng(seed).permutation(len(data)), key=lambda i: np.isnan(data.energies[i])
     )
     order.insert(0, order.pop(int(data.has_forces[order].argmax())))  # and forces, which training asks for
+    order = data.elements_first(order)
     # `train` refuses energies alone, yet makes a model of them when it leaves out their guide.
     lost_guide = isinstance(training, Model) and not data.has_forces.any() and options.get("guide") is None
+    lost_guide = lost_guide and not parts.domain.keeps_cell
 
     def timed_training(size: int) -> tuple[ModelParts, float]:
         subset, start = sorted(order[:size]), time.perf_counter()
@@ -145,8 +152,8 @@ def learning_curve(
     with warnings.catch_warnings(action="ignore", category=AFFWarning):
         trial, _ = timed_training(min(chosen[0], 2 * MIN_FRAMES))
     frames, _ = gather_frames(test)
-    largest_subset = data.take(order[: chosen[-1]])
-    overlap = find_overlap(trial.domain, largest_subset, Dataset(labelled_for(trial, frames)))
+    largest_subset = data.take(order[: chosen[-1]]).stacks
+    overlap = find_overlap(trial.domain, largest_subset, labelled_for(trial, frames).stacks)
     for message in overlap.warnings(len(frames)):
         warnings.warn(message, AFFWarning, stacklevel=2)
     points = []
@@ -156,7 +163,8 @@ def learning_curve(
         points.append((size, seconds, comparison.force_scores, comparison.energy_scores))
         del model, comparison  # or two models' factors would be held at once
         progress("Learning curve", len(points), len(chosen))
-    return LearningCurve(*zip(*points, strict=True))
+    counts, times, forces, energies = zip(*points, strict=True)
+    return LearningCurve(counts, times, forces, energies, trial.domain.keeps_cell)
 
 
 def _fit_energies(data: Dataset, settings: dict[str, Any]) -> ModelParts:

@@ -1,4 +1,4 @@
-"""Pictures of the molecule: its PE sets, and force arrows."""
+"""Pictures of atoms: a molecule's PE sets, and force arrows."""
 
 from colorsys import hls_to_rgb
 from typing import Any
@@ -32,23 +32,29 @@ def pe_sets(comparison: Comparison) -> Figure:
     positions = comparison.model.stack.positions[0]
     figure, (axes,) = panels(1, height=4.4, width=9.2)
     points = positions @ _view(positions)
-    _draw(axes, comparison, points, [colours[atom] for atom in sorted(colours)], named=True)
+    _draw(
+        axes,
+        comparison,
+        comparison.model.stack.numbers,
+        points,
+        [colours[atom] for atom in sorted(colours)],
+        named=True,
+    )
     return figure
 
 
 def force_arrows(comparison: Comparison, frame: int, unit: str) -> Figure:
-    positions = comparison.test.positions[frame]
+    atoms, forces = comparison.test.frame(frame), comparison.forces
+    positions = atoms.get_positions(wrap=True)
     view = _view(positions)
     points = positions @ view
-    vectors = np.array(
-        [comparison.test.forces[frame], comparison.forces[frame], comparison.force_errors[frame]]
-    )
+    vectors = np.array([forces.labels, forces.predicted, forces.errors])[:, comparison.frame_of == frame]
     largest = np.linalg.norm(vectors, axis=-1).max(axis=1)
     full = np.maximum([largest[:2].max(), largest[:2].max(), largest[2]], 1e-12)
     arrows = vectors @ view * _LONGEST_ARROW / full[:, None, None]
     figure, all_axes = panels(3, height=3.2)
     for index, (axes, title) in enumerate(zip(all_axes, ("Reference", "Predicted", "Error"), strict=True)):
-        _draw(axes, comparison, points, [to_hex(jmol_colors[z]) for z in comparison.test.numbers])
+        _draw(axes, comparison, atoms.numbers, points, [to_hex(jmol_colors[z]) for z in atoms.numbers])
         _frame(axes, np.vstack([points, *(points + arrows)]))
         style: dict[str, Any] = {"color": "C3" if title == "Error" else "C0", "width": 0.008, "zorder": 4}
         axes.quiver(
@@ -68,9 +74,14 @@ def _view(positions: np.ndarray) -> np.ndarray:
 
 
 def _draw(
-    axes: Axes, comparison: Comparison, points: np.ndarray, colours: list[str], *, named: bool = False
+    axes: Axes,
+    comparison: Comparison,
+    numbers: np.ndarray,
+    points: np.ndarray,
+    colours: list[str],
+    *,
+    named: bool = False,
 ) -> None:
-    numbers = comparison.test.numbers
     for pair in comparison.model.domain.bonds:
         axes.plot(*points[pair, :2].T, color="0.55", linewidth=2, zorder=1)
     names = atom_names(numbers, tuple(range(len(points))))

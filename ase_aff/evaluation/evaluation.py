@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_aff.data.dataset import Dataset
-from ase_aff.domains.assembly import Frames
+from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFWarning
 from ase_aff.evaluation import report, tables
 from ase_aff.evaluation.comparison import Comparison, compare, labelled_for
@@ -28,22 +27,26 @@ class Evaluation:
         rating: "good", "caution" or "poor".
         verdict: The rating and its reasons in plain words, with errors in eV and eV/Å.
         forces: The `Scores` of all force components in eV/Å, or None if no frame has forces.
-        energy: The `Scores` of the energies in eV, or None if no frame has one.
+        energy: The `Scores` of the energies in eV, or in eV/atom for a local model; or None if no frame
+            has one.
+        stress: The `count`, `mae` and `rmse` of the stresses' components in eV/Å³, and the `mean_error` of
+            their diagonal; or None if the model or the frames have none.
         dipole: The `count`, `mae` and `rmse` of the dipoles' components in e·Å, or None if the model or
             the frames have none.
         pe_sets: A dictionary from each PE set, a tuple of atom indices, to the `Scores` of its forces
-            in eV/Å. It is empty if no frame has forces.
+            in eV/Å. It is empty if no frame has forces, or the model is local.
+        elements: A dictionary from each element's symbol to the `Scores` of its forces in eV/Å.
         worst_frames: A tuple of frame indices, the worst first: the five of largest force RMSE, and
             then, of the frames without forces, the five of largest energy error.
         in_training_set: A tuple of the indices of frames that the model was trained on.
         near_copies: A tuple of the indices of frames that are far closer to a training frame than
-            independent frames come by chance.
+            independent frames come by chance. They are sought only if all training frames have one formula.
     """
 
     def __init__(self, comparison: Comparison) -> None:
         self._comparison = comparison
         model = comparison.model
-        self._overlap = find_overlap(model.domain, model.data, Dataset(comparison.test))
+        self._overlap = find_overlap(model.domain, model.data.stacks, comparison.test.stacks)
         self._warnings = self._overlap.warnings(len(comparison.test))
         verdict = self._verdict("eV")
         self.rating = verdict.rating
@@ -51,6 +54,8 @@ class Evaluation:
         self.forces = comparison.force_scores
         self.energy = comparison.energy_scores
         self.dipole = comparison.dipole_scores
+        self.stress = comparison.stress_scores
+        self.elements = dict(comparison.element_scores)
         self.pe_sets = dict(comparison.set_scores)
         self.worst_frames = tuple(comparison.worst())
         self.in_training_set = self._overlap.in_training_set
@@ -62,12 +67,13 @@ class Evaluation:
     def to_dict(self, *, unit: str = "eV") -> dict[str, Any]:
         """The attributes as plain data for JSON, in "meV", "eV" or "kcal/mol"; dipoles stay in e·Å.
 
-        It also has the keys `unit`, `method`, `formula`, `n_training_frames`, `n_test_frames` and
-        `warnings`. What could not be measured is None.
+        It also has the keys `unit`, `method`, `formula`, `n_training_frames`, `n_test_frames`,
+        `warnings`, `energy_is_per_atom` and `config_types`, which has the scores of each kind of frame.
+        What could not be measured is None.
         """
         comparison, scale, verdict = self._comparison, per_ev(unit), self._verdict(unit)
         model = comparison.model
-        errors = {"force_rmse": comparison.frame_errors, "energy_error": comparison.energy_errors}
+        errors = {"force_rmse": comparison.frame_errors, "energy_error": comparison.energies.errors}
         return {
             "unit": unit,
             "method": model.method.name,
@@ -79,11 +85,22 @@ class Evaluation:
             "warnings": list(self._warnings),
             "forces": scores_in(self.forces, unit),
             "energy": scores_in(self.energy, unit),
+            "energy_is_per_atom": comparison.is_per_atom,
+            "stress": scores_in(self.stress, unit),
             "dipole": asdict(self.dipole) if self.dipole else None,
             "pe_sets": [
                 {"atoms": list(map(int, atoms)), "forces": scores_in(scores, unit)}
                 for atoms, scores in self.pe_sets.items()
             ],
+            "elements": {symbol: scores_in(scores, unit) for symbol, scores in self.elements.items()},
+            "config_types": {
+                kind: {
+                    "n_frames": count,
+                    "forces": scores_in(forces, unit),
+                    "energy": scores_in(energy, unit),
+                }
+                for kind, (count, forces, energy) in comparison.kind_scores.items()
+            },
             "worst_frames": [
                 {"index": index, "origin": comparison.test.origins[index]}
                 | {
@@ -115,7 +132,7 @@ class Evaluation:
             path: The file to write.
             unit: "meV", "eV" or "kcal/mol".
             curve: A learning curve to add.
-            title: The page's heading. By default it names the molecule.
+            title: The page's heading. By default it names the molecule or the elements.
         """
         title = title or f"A force field for {self._comparison.model.domain.name}"
         _write(path, report.render(self._comparison, self._verdict(unit), self._warnings, title, unit, curve))
@@ -129,11 +146,13 @@ def evaluate(model: Model | PathLike, frames: Frames, *, progress: Progress | No
 
     Args:
         model: A model, or the path of a `.aff` file.
-        frames: `Atoms` or files, with energies, forces or both, in any atom order.
+        frames: `Atoms` or files, with any of energy, forces and stress, in any atom order.
         progress: Called as `progress(stage, done, total)`.
     """
     parts = parts_of(model if isinstance(model, Model) else load(model))
-    evaluation = Evaluation(compare(parts, labelled_for(parts, frames), progress or silent))
+    given = gather_frames(frames)[0]
+    kinds = [str(atoms.info.get("config_type", "")) for atoms in given]
+    evaluation = Evaluation(compare(parts, labelled_for(parts, given), progress or silent, kinds))
     for message in evaluation._warnings:
         warnings.warn(message, AFFWarning, stacklevel=2)
     return evaluation
@@ -142,7 +161,7 @@ def evaluate(model: Model | PathLike, frames: Frames, *, progress: Progress | No
 def summarise(evaluation: Evaluation, unit: str) -> tuple[Verdict, str, list[tables.Table]]:
     """What a terminal shows: the verdict, a line on the model and the test, and the tables that have rows."""
     comparison = evaluation._comparison
-    makers = (tables.overall_table, tables.pe_set_table, tables.worst_table)
+    makers = (tables.overall_table, tables.atoms_table, tables.kinds_table, tables.worst_table)
     filled = [table for make in makers if (table := make(comparison, unit))]
     return evaluation._verdict(unit), report.describe(comparison), filled
 

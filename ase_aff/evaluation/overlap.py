@@ -1,13 +1,14 @@
 """Finding test frames that the model has as good as seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import independent_spacing
 from ase_aff.domains.base import Domain
+from ase_aff.geometry.geometries import Geometries
 from ase_aff.wording import listed
 
 _SAME = 5e-6  # between fingerprints, in 1/Å: what a text file's rounding leaves
@@ -37,15 +38,17 @@ class Overlap:
         ]
 
 
-def find_overlap(domain: Domain, training: Dataset, test: Dataset) -> Overlap:
+def find_overlap(domain: Domain, training: Sequence[Geometries], test: Sequence[Geometries]) -> Overlap:
     """A near copy is far closer to a training frame than independent frames come by chance."""
-    known, new = np.split(domain.fingerprints([*training.stacks, *test.stacks]), [len(training)])
+    known, new = np.split(domain.fingerprints([*training, *test]), [sum(map(len, training))])
     distances = KDTree(known).query(new)[0]
     freedoms = domain.freedoms
     centred = known - known.mean(axis=0)
     variances = np.cumsum(np.square(np.linalg.svd(centred, compute_uv=False)))
     dimensions = min(int(np.searchsorted(variances, 0.95 * variances[-1])) + 1, freedoms, _MOST_DIMENSIONS)
-    near = independent_spacing(centred, freedoms) * (_CHANCE / len(test)) ** (1 / dimensions)
+    near = independent_spacing(centred, freedoms) * (_CHANCE / len(new)) ** (1 / dimensions)
+    if len(training) > 1:  # so varied a set says nothing of how near its frames come by chance
+        near = 0
     return Overlap(
         tuple(np.flatnonzero(distances <= _SAME).tolist()),
         tuple(np.flatnonzero((distances > _SAME) & (distances < near)).tolist()),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from ase.units import GPa
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -38,7 +39,7 @@ def log_axis(axes: Axes, which: str) -> None:
 
 @dataclass(frozen=True)
 class _Series:
-    """The labelled forces or energies in the report's unit, with a row for each frame."""
+    """The labels of one kind that there are, flat and in the report's unit."""
 
     name: str
     unit: str
@@ -46,28 +47,39 @@ class _Series:
     labels: np.ndarray
     errors: np.ndarray
     sigmas: np.ndarray
+    frames: np.ndarray  # that of each label
 
 
-def _series(comparison: Comparison, unit: str) -> Iterator[_Series]:
-    test = comparison.test
-    forces = test.forces, comparison.force_errors, comparison.force_sigmas
-    energies = test.energies - _lowest_energy(comparison), comparison.energy_errors, comparison.energy_sigmas
-    for name, per, colour, arrays in (("force", "/Å", "C0", forces), ("energy", "", "C1", energies)):
-        rows = [array.reshape(len(test), -1) * per_ev(unit) for array in arrays]
-        known = np.isfinite(rows[0][:, 0])
+def _series(comparison: Comparison, unit: str, *, with_stress: bool = False) -> Iterator[_Series]:
+    frames, scale = np.arange(len(comparison.test)), per_ev(unit)
+    kinds = [
+        ("force", f"{unit}/Å", scale, comparison.forces, 0, comparison.frame_of.repeat(3)),
+        ("energy", comparison.energy_unit(unit), scale, comparison.energies, _zeros(comparison), frames),
+        ("stress", "GPa", 1 / GPa, comparison.stresses, 0, frames.repeat(6)),
+    ]
+    for index, (name, own_unit, scale, values, zero, owners) in enumerate(kinds[: 3 if with_stress else 2]):
+        known = np.isfinite(values.errors).ravel()
         if known.any():
-            yield _Series(name, unit + per, colour, *(array[known] for array in rows))
+            arrays = values.labels - zero, values.errors, values.sigmas
+            labels, errors, sigmas = (scale * array.ravel()[known] for array in arrays)
+            yield _Series(name, own_unit, f"C{index}", labels, errors, sigmas, owners[known])
 
 
-def _lowest_energy(comparison: Comparison) -> float:
-    return float(np.nanmin(comparison.test.energies if comparison.energy_scores else comparison.energies))
+def _zeros(comparison: Comparison) -> np.ndarray:
+    """(M,) what each energy counts from. Differences of composition would dwarf all else."""
+    energies = comparison.energies.labels if comparison.energy_scores else comparison.energies.predicted
+    numbers, known = comparison.numbers, np.isfinite(energies)
+    counts = np.transpose([np.bincount(comparison.frame_of, numbers == one) for one in np.unique(numbers)])
+    shares = counts / comparison.test.sizes[:, None]
+    zeros = shares @ np.linalg.lstsq(shares[known], energies[known], rcond=1e-9)[0]
+    return zeros + np.nanmin(energies - zeros)
 
 
 def parity(comparison: Comparison, unit: str) -> Figure:
-    every = list(_series(comparison, unit))
-    figure, all_axes = panels(len(every))
+    every = list(_series(comparison, unit, with_stress=True))
+    figure, all_axes = panels(len(every), height=3.8 if len(every) < 3 else 3.0)
     for axes, series in zip(all_axes, every, strict=True):
-        labels, errors = series.labels.ravel(), series.errors.ravel()
+        labels, errors = series.labels, series.errors
         # When points are thinned out, the worst stay.
         worst_first = np.argsort(-np.abs(errors))
         shown = np.union1d(worst_first[:2000], worst_first[:: 1 + len(errors) // _MOST_POINTS])
@@ -97,9 +109,12 @@ def calibration(comparison: Comparison, unit: str) -> Figure:
 
 def uncertainty_against_error(comparison: Comparison, unit: str) -> Figure:
     every = list(_series(comparison, unit))
-    figure, all_axes = panels(len(every))
-    for axes, series in zip(all_axes, every, strict=True):
-        sigmas, errors = (np.sqrt(np.square(array).mean(axis=1)) for array in (series.sigmas, series.errors))
+    figure, all_axes = panels(len(every) or 1)
+    for axes, series in zip(all_axes, every, strict=False):
+        _, frames, counts = np.unique(series.frames, return_inverse=True, return_counts=True)
+        sigmas, errors = (
+            np.sqrt(np.bincount(frames, one**2) / counts) for one in (series.sigmas, series.errors)
+        )
         errors = np.maximum(errors, 1e-4 * sigmas)  # an exact hit has no logarithm
         axes.scatter(sigmas, errors, s=14, alpha=0.6, color=series.colour, linewidths=0)
         ends = [sigmas.min() / 1.1, sigmas.max() * 1.1]
@@ -116,8 +131,9 @@ def uncertainty_against_error(comparison: Comparison, unit: str) -> Figure:
 def energy_along_frames(comparison: Comparison, unit: str) -> Figure:
     figure = Figure(figsize=(9.2, 4.6), dpi=150, layout="constrained")
     all_axes = figure.subplots(2 if comparison.energy_scores else 1, 1, sharex=True, squeeze=False)[:, 0]
-    scale, lowest, index = per_ev(unit), _lowest_energy(comparison), np.arange(len(comparison.test))
-    predicted, reach = (comparison.energies - lowest) * scale, Z_95 * comparison.energy_sigmas * scale
+    scale, lowest, index = per_ev(unit), _zeros(comparison), np.arange(len(comparison.test))
+    energies, unit = comparison.energies, comparison.energy_unit(unit)
+    predicted, reach = (energies.predicted - lowest) * scale, Z_95 * energies.sigmas * scale
     band = {"color": "C1", "alpha": 0.3, "linewidth": 0}
     dots = {"color": "black", "marker": ".", "markersize": 3, "linestyle": ""}
     top = all_axes[0]
@@ -125,9 +141,9 @@ def energy_along_frames(comparison: Comparison, unit: str) -> Figure:
     top.fill_between(index, predicted - reach, predicted + reach, label="95% interval", **band)
     top.set_ylabel(f"Energy, {unit}")
     if comparison.energy_scores:
-        top.plot(index, (comparison.test.energies - lowest) * scale, label="reference", **dots)
+        top.plot(index, (energies.labels - lowest) * scale, label="reference", **dots)
         all_axes[1].fill_between(index, -reach, reach, **band)
-        all_axes[1].plot(index, comparison.energy_errors * scale, **dots)
+        all_axes[1].plot(index, energies.errors * scale, **dots)
         all_axes[1].set_ylabel(f"Error, {unit}")
     all_axes[-1].set_xlabel("Test frame")
     all_axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -15,7 +15,8 @@ from ase_aff.evaluation.verdict import Verdict
 _PLOTS = {
     "Parity": (
         plots.parity,
-        "A perfect model lies on the dashed line. Energies count from the lowest test energy.",
+        "A perfect model lies on the dashed line. Energies count from the lowest test energy, once an "
+        "offset for each element is taken away.",
     ),
     "Calibration": (
         plots.calibration,
@@ -27,6 +28,7 @@ _PLOTS = {
     ),
     "Energy along the frames": (plots.energy_along_frames, "The band is the model's 95% interval."),
 }
+_MOST_DRAWN = 1000  # atoms
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 920px;
        margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
@@ -71,8 +73,18 @@ def render(
         _tag("p", "Frames count from 0, in the order given.", "note"),
         *_pictures(comparison, unit),
     ]
-    if by_set := tables.pe_set_table(comparison, unit):
-        body.append(_table(by_set, [drawings.set_colour(index) for index in range(len(by_set) - 1)]))
+    by_atoms = tables.atoms_table(comparison, unit)
+    if comparison.model.pe_sets:
+        note = (
+            "Atoms of one colour are permutationally equivalent. They are numbered as in the training frames."
+        )
+        body.append(_picture("PE sets", drawings.pe_sets(comparison), note))
+        if by_atoms:
+            body.append(_table(by_atoms, [drawings.set_colour(index) for index in range(len(by_atoms) - 1)]))
+    elif by_atoms:
+        body += [_tag("h2", "Elements"), _table(by_atoms)]
+    if by_kind := tables.kinds_table(comparison, unit):
+        body += [_tag("h2", "Kinds of frame"), _table(by_kind)]
     if curve is not None:
         note = (
             "New models, trained on nested random subsets of the training frames and tested on these frames."
@@ -100,13 +112,11 @@ def describe(comparison: Comparison) -> str:
 
 def _pictures(comparison: Comparison, unit: str) -> list[str]:
     pictures = [_picture(heading, plot(comparison, unit), note) for heading, (plot, note) in _PLOTS.items()]
-    if comparison.force_scores:
-        worst = comparison.worst()[0]
+    if comparison.force_scores and comparison.test.sizes[worst := comparison.worst()[0]] <= _MOST_DRAWN:
         note = "Reference and predicted forces share one scale. The error has its own."
         arrows = drawings.force_arrows(comparison, worst, unit)
         pictures.append(_picture(f"Forces on the worst frame, number {worst}", arrows, note))
-    note = "Atoms of one colour are permutationally equivalent. They are numbered as in the training frames."
-    return [*pictures, _picture("PE sets", drawings.pe_sets(comparison), note)]
+    return pictures
 
 
 def _tag(name: str, text: str, css_class: str = "") -> str:

@@ -23,7 +23,7 @@ class Scores:
     """How well energies or force components were predicted.
 
     A 95% interval reaches 1.96 uncertainties to each side of the prediction. Where a field has a
-    unit, it is eV for energies, which are per molecule, and eV/Å for forces.
+    unit, it is eV/Å for forces and eV for energies, which are per molecule, or per atom for a local model.
 
     Attributes:
         count: How many labels were compared: one a frame for energies, three an atom for forces.
@@ -57,9 +57,7 @@ def score(labels: np.ndarray, predicted: np.ndarray, sigmas: np.ndarray) -> Scor
     coverage = float(np.mean(np.abs(errors) <= Z_95 * sigmas))
     length = float(2 * Z_95 * sigmas.mean())
     return Scores(
-        count=errors.size,
-        mae=float(np.abs(errors).mean()),
-        rmse=float(np.sqrt(np.square(errors).mean())),
+        *plain_scores(errors),
         mean_error=float(errors.mean()),
         coverage=coverage,
         interval_length=length,
@@ -83,7 +81,29 @@ class DipoleScores:
     rmse: float
 
 
-def scores_in(scores: Scores | None, unit: str) -> dict | None:
+@dataclass(frozen=True)
+class StressScores:
+    """How well the components of stresses were predicted. They have no intervals.
+
+    Attributes:
+        count: How many were compared, six a frame.
+        mae: The mean absolute error, in eV/Å³.
+        rmse: The root mean square error, in eV/Å³.
+        mean_error: The mean of predicted minus reference along the diagonal, in eV/Å³.
+    """
+
+    count: int
+    mae: float
+    rmse: float
+    mean_error: float
+
+
+def plain_scores(errors: np.ndarray) -> tuple[int, float, float]:
+    """The count, MAE and RMSE."""
+    return errors.size, float(np.abs(errors).mean()), float(np.sqrt(np.square(errors).mean()))
+
+
+def scores_in(scores: Scores | StressScores | None, unit: str) -> dict | None:
     """Scores as a dictionary, with energies in the given unit."""
     if scores is None:
         return None

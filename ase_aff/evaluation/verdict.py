@@ -8,8 +8,9 @@ from ase import units
 from ase_aff.data.consistency import level_key
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
-from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, per_ev
-from ase_aff.evaluation.tables import atom_names, number
+from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, StressScores, per_ev
+from ase_aff.evaluation.tables import number, scores_by_atoms
+from ase_aff.geometry.electrons import without_state
 from ase_aff.models.dipoles.model import charge_centres
 from ase_aff.models.methods import DEFAULT_METHOD
 
@@ -20,6 +21,8 @@ _HEADLINES = {
     POOR: "Do not trust this model on frames like these.",
 }
 _CHEMICAL_ACCURACY = 1 / PER_EV["kcal/mol"]  # for energies, and per Å for forces
+# For a local model, in eV/atom, eV/Å and eV/Å³: about what published potentials of materials reach.
+_ATOM_ENERGY_TARGET, _LOCAL_FORCE_TARGET, _LEAST_STRESS_TARGET = 0.005, 0.1, 0.1 * units.GPa
 _DIPOLE_TARGET = 0.1 * units.Debye  # about the error of good DFT
 _NEGLIGIBLE_DIPOLE = 1e-3  # in e·Å: the least target, for dipoles that symmetry holds at zero
 _FAR_OFF = 3  # times a target
@@ -39,27 +42,26 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     """The rating is that of the gravest finding."""
     model, findings = comparison.model, []
     if forces := comparison.force_scores:
-        # Weakly bound clusters have forces smaller than chemical accuracy.
-        data = model.stack
-        typical = np.nanmean(np.abs(data.forces if data.has_forces.any() else comparison.test.forces))
-        target = min(_CHEMICAL_ACCURACY, 0.1 * float(typical))
+        target = _force_target(comparison)
         findings += [
             _accuracy("force", forces, target, per_ev(unit), f"{unit}/Å"),
             _honesty("force", forces, 0.9),
         ]
         findings += _worst_set(comparison, target, unit)
     else:
-        findings.append((GOOD, "These frames have no forces, so only energies were tested."))
+        tested = "their other labels" if comparison.stress_scores else "energies"
+        findings.append((GOOD, f"These frames have no forces, so only {tested} were tested."))
     if energy := comparison.energy_scores:
+        target = _ATOM_ENERGY_TARGET if comparison.is_per_atom else _CHEMICAL_ACCURACY
         findings += [
-            _accuracy("energy", energy, _CHEMICAL_ACCURACY, per_ev(unit), unit),
+            _accuracy("energy", energy, target, per_ev(unit), comparison.energy_unit(unit)),
             _honesty("energy", energy, 0.8),
         ]
-        if energy.count > 2 and abs(energy.mean_error) > max(0.95 * energy.rmse, _CHEMICAL_ACCURACY):
-            offset = f"{energy.mean_error * per_ev(unit):+.4g} {unit}"
+        if energy.count > 2 and abs(energy.mean_error) > max(0.95 * energy.rmse, target):
+            offset = f"{energy.mean_error * per_ev(unit):+.4g} {comparison.energy_unit(unit)}"
             advice = "check that these labels have the level of theory, unit and zero of the training labels"
             findings.append((CAUTION, f"Most of the energy error is a constant {offset}: {advice}."))
-    findings += _dipoles(comparison) + _doubts(comparison, overlap)
+    findings += _stress(comparison) + _dipoles(comparison) + _doubts(comparison, overlap)
     if not model.method.conserves_energy:
         advice = f"For dynamics, train with the {DEFAULT_METHOD.name} method."
         findings.append((GOOD, f"The {model.method.name} method does not conserve energy. {advice}"))
@@ -68,7 +70,18 @@ def judge(comparison: Comparison, overlap: Overlap, unit: str) -> Verdict:
     return Verdict(rating, _HEADLINES[rating], [sentence for _, sentence in findings])
 
 
-def _accuracy(name: str, scores: Scores | DipoleScores, target: float, scale: float, unit: str) -> Finding:
+def _force_target(comparison: Comparison) -> float:
+    """At most a tenth of the typical force, which in a weakly bound cluster is below chemical accuracy."""
+    data = comparison.model.data if comparison.model.data.has_forces.any() else comparison.test
+    forces = np.concatenate([stack.forces.ravel() for stack in data.stacks])
+    if comparison.is_per_atom:  # by the root mean square, since many forces in a crystal are zero
+        return float(np.clip(0.1 * np.sqrt(np.nanmean(forces**2)), 1e-3, _LOCAL_FORCE_TARGET))
+    return min(_CHEMICAL_ACCURACY, 0.1 * float(np.nanmean(np.abs(forces))))
+
+
+def _accuracy(
+    name: str, scores: Scores | DipoleScores | StressScores, target: float, scale: float, unit: str
+) -> Finding:
     error, goal = (f"{number(value, scale)} {unit}" for value in (scores.mae, target))
     opening = f"The mean {name} error is {error}"
     if scores.mae <= target and scores.rmse > _FAR_OFF * target:
@@ -85,19 +98,37 @@ def _accuracy(name: str, scores: Scores | DipoleScores, target: float, scale: fl
 
 def _worst_set(comparison: Comparison, target: float, unit: str) -> list[Finding]:
     """The mean over many atoms hides a few that are wrong."""
-    by_set = {atoms: scores.mae for atoms, scores in comparison.set_scores.items()}
+    by_set = {name: scores.mae for name, scores in scores_by_atoms(comparison).items()}
     worst = max(by_set, key=by_set.__getitem__)
-    if by_set[worst] <= _FAR_OFF * target:
+    if by_set[worst] <= _FAR_OFF * target or len(by_set) == 1:
         return []
-    names = " ".join(atom_names(comparison.test.numbers, worst))
-    return [(CAUTION, f"On {names} the mean force error is {number(by_set[worst], per_ev(unit))} {unit}/Å.")]
+    return [(CAUTION, f"On {worst} the mean force error is {number(by_set[worst], per_ev(unit))} {unit}/Å.")]
+
+
+def _stress(comparison: Comparison) -> list[Finding]:
+    """At worst a caution, since a run in a fixed cell needs no stress."""
+    if (scores := comparison.stress_scores) is None:
+        is_untested = comparison.model.data.has_stress.any()
+        return [(GOOD, "These frames have no stress, so the model's was not tested.")] if is_untested else []
+    typical = float(np.sqrt(np.nanmean(np.square(comparison.stresses.labels))))
+    target = max(0.1 * typical, _LEAST_STRESS_TARGET)
+    # An offset of the three diagonal components alone would give an RMSE of 0.71 times its size.
+    if scores.count > 12 and abs(scores.mean_error) > max(1.2 * scores.rmse, 5 * _LEAST_STRESS_TARGET):
+        offset = f"{scores.mean_error / units.GPa:+.3g} GPa"
+        cause = "a basis too small for the stress (Pulay stress) leaves such an offset in the labels"
+        return [(CAUTION, f"Most of the stress error is a constant {offset} along the diagonal: {cause}.")]
+    rating, sentence = _accuracy("stress", scores, target, 1 / units.GPa, "GPa")
+    if rating == POOR:
+        return [(CAUTION, f"{sentence} Keep the cell fixed until then, and check the labels' sign and unit.")]
+    return [(rating, sentence)]
 
 
 def _dipoles(comparison: Comparison) -> list[Finding]:
     """At worst a caution, since the energies and forces do not depend on the dipoles."""
-    model, test, scores = comparison.model, comparison.test, comparison.dipole_scores
+    model, scores = comparison.model, comparison.dipole_scores
     if not model.has_dipoles:
         return []
+    test = comparison.test.only_stack()
     if scores is None or test.dipoles is None:
         return [(GOOD, "These frames have no dipoles, so the model's were not tested.")]
     # A molecule that is hardly polar has dipoles smaller than the target. An ion's count from its centre.
@@ -133,6 +164,8 @@ def _doubts(comparison: Comparison, overlap: Overlap) -> list[Finding]:
         sentence = f"{walled} of {count} test frames touch a wall: they lie beyond all the training frames."
         doubts.append((CAUTION if walled > 0.05 * count else GOOD, sentence))
     trained, tested = comparison.model.data.theory, comparison.test.theory
+    if comparison.is_per_atom:
+        tested = without_state(tested)
     if trained and tested and level_key(trained) != level_key(tested):
         doubts.append((CAUTION, f"The model learnt {trained}, but the test labels are {tested}."))
     return doubts

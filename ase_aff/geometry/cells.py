@@ -5,12 +5,18 @@ from ase import Atoms
 
 from ase_aff.errors import AFFError
 
+RUNAWAY = 1e9  # Å
 _FLAT = 1e-6  # Å: a height below this is none
 # Diamond squeezed to half its length still has 0.7 Å³ an atom.
 _LEAST_VOLUME = 0.1
 # A search for neighbours within this many Å may visit this many images of the cell.
 _REACH, _MOST_IMAGES = 6.0, 100_000
 _VACUUM = 6.0  # Å between planes of atoms: wider than in a layered crystal, and narrower than around a slab
+
+
+def is_finite(atoms: Atoms) -> bool:
+    """Whether neighbours can be sought: no position or cell vector is NaN, or has run away."""
+    return bool(np.abs(np.vstack([atoms.positions, atoms.cell.array])).max() < RUNAWAY)
 
 
 def has_volume(atoms: Atoms) -> bool:

@@ -5,6 +5,7 @@ from ase import Atoms
 from scipy.spatial.distance import cdist
 
 from ase_aff.errors import AFFError, TooLargeError, WrongMoleculeError
+from ase_aff.geometry.cells import RUNAWAY
 from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of
 from ase_aff.molecule.bonds import is_distorted
 from ase_aff.molecule.periodic import is_condensed, nearest_image, unwrap
@@ -16,7 +17,6 @@ COINCIDENT = 0.01
 STEP = 0.65
 _UNCHECKED_MOVE = 0.25
 _UNCHECKED_MOVE_IN_DOUBT = 0.05
-_RUNAWAY = 1e9
 MAX_ATOMS = 1000  # of a molecule, all of whose pairs are looked at
 
 
@@ -178,7 +178,7 @@ def check_size(atoms: Atoms, origin: str) -> None:
 
 
 def check_finite(atoms: Atoms, subject: str) -> None:
-    sound = np.abs(atoms.positions) < _RUNAWAY
+    sound = np.abs(atoms.positions) < RUNAWAY
     if not sound.all():
         raise AFFError(
             f"{subject} has a NaN, infinite or runaway position, at atom {np.argwhere(~sound)[0, 0]}. "

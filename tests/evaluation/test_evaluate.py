@@ -13,6 +13,7 @@ from ase_aff.data.labels import Labels, labels_of
 from ase_aff.domains.assembly import build_dataset
 from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.evaluation.overlap import find_overlap
+from ase_aff.geometry.geometries import Geometries
 from ase_aff.molecule.structure import Molecule
 from tests.support import data_file, labelled, with_dipoles, xtb_frames
 
@@ -151,16 +152,21 @@ def test_training_frames_and_near_copies_are_found_in_disguise(ethanol_model, et
 
 
 def test_a_random_split_of_a_dense_run_overlaps_and_a_split_in_time_does_not():
+    def near_copies(domain, *parts):
+        return find_overlap(
+            domain, *([Geometries(domain.molecule.numbers, one)] for one in parts)
+        ).near_copies
+
     stored = np.load(data_file("paper/glucose_alpha.npz"))
     run = stored["R"]
     domain = OneMolecule(Molecule.from_frames(stored["z"], run[:10]))
     shuffled = np.random.default_rng(0).permutation(run)
-    assert len(find_overlap(domain, shuffled[:1000], shuffled[-100:]).near_copies) > 50
-    assert not find_overlap(domain, run[:1000], run[-100:]).near_copies
+    assert len(near_copies(domain, shuffled[:1000], shuffled[-100:])) > 50
+    assert not near_copies(domain, run[:1000], run[-100:])
     data = build_dataset(data_file("rmd17/ethanol_train.npz")).only_stack()
     independent, domain = data.positions, OneMolecule.found_in(data)
     # Drawn at random from a long run, so that by chance one pair is of consecutive steps.
-    assert len(find_overlap(domain, independent[:500], independent[500:]).near_copies) <= 2
+    assert len(near_copies(domain, independent[:500], independent[500:])) <= 2
 
 
 def test_wrong_test_frames_are_refused(ethanol_model, test_frames):
