@@ -1,5 +1,6 @@
 """Refusing frames that cannot belong to one data set."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 
@@ -11,7 +12,10 @@ from ase_aff.geometry.electrons import ElectronicState, state_of, statement_of, 
 from ase_aff.wording import counted, listed
 
 NOT_PRINTED = "not printed"  # in a level of theory, of a setting that the output leaves out
-_BEFORE_DETAILS = ", with "
+KPOINTS = "kpoints"  # in `info`: how many the whole Brillouin zone has
+_BEFORE_DETAILS, _BEFORE_POTENTIALS = ", with ", "; potentials "
+# Between the k-point spacings of two compositions, more than rounding to whole meshes usually makes.
+_OTHER_SPACING = 1.5
 
 
 def theory_of(atoms: Atoms) -> str:
@@ -19,14 +23,50 @@ def theory_of(atoms: Atoms) -> str:
 
 
 def level_key(theory: str) -> str:
-    """Equal for two spellings of one level of theory, of which one spells out a neutral singlet."""
-    return theory.lower().replace(", charge 0, multiplicity 1", "")
+    """Equal for two spellings of one level of theory, of which one spells out a neutral singlet.
+
+    The potentials are left to `_potentials_differ`, since frames of other elements list other ones.
+    """
+    return theory.partition(_BEFORE_POTENTIALS)[0].lower().replace(", charge 0, multiplicity 1", "")
 
 
 def with_details(theory: str, details: Iterable[str]) -> str:
     """A level's name, followed by the settings that its reader has no words of its own for."""
     stated = sorted(set(details) - {""})
     return theory + _BEFORE_DETAILS + ", ".join(stated) if stated else theory
+
+
+def with_potentials(theory: str, potentials: Iterable[tuple[str, str]]) -> str:
+    """A level's name, followed by each element's pseudopotential."""
+    entries = [f"{element}: {name}" for element, name in sorted(set(potentials))]
+    return theory + _BEFORE_POTENTIALS + "; ".join(entries) if entries else theory
+
+
+def _potentials_in(theory: str) -> list[tuple[str, str]]:
+    return re.findall(r"(\w+): ([^;]*)", theory.partition(_BEFORE_POTENTIALS)[2])
+
+
+def _potentials_differ(theories: Iterable[str]) -> bool:
+    known: dict[str, set[str]] = {}
+    for potentials in map(_potentials_in, theories):
+        for element, _ in potentials:
+            names = {name for other, name in potentials if other == element}
+            if known.setdefault(element, names) != names:
+                return True
+    return False
+
+
+def levels_differ(*theories: str) -> bool:
+    """Whether those that are stated are not all one level."""
+    return len(set(map(level_key, theories)) - {""}) > 1 or _potentials_differ(theories)
+
+
+def with_all_potentials(frames: Sequence[Atoms]) -> None:
+    """Give the frames of one level one name, which lists the potentials of all their elements."""
+    potentials = {pair for theory in set(map(theory_of, frames)) for pair in _potentials_in(theory)}
+    for atoms in frames:
+        if _BEFORE_POTENTIALS in (theory := theory_of(atoms)):
+            atoms.info["theory"] = with_potentials(theory.partition(_BEFORE_POTENTIALS)[0], potentials)
 
 
 def without_details(theory: str) -> str:
@@ -46,7 +86,7 @@ def require_one_formula(frames: Sequence[Atoms], origins: Sequence[str], other_f
 
 def require_one_theory(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
     """Whether frames may differ in charge and spin is for `one_state` to say."""
-    if len({level_key(without_state(theory_of(atoms))) for atoms in frames} - {""}) > 1:
+    if levels_differ(*map(without_state, set(map(theory_of, frames)))):
         raise AFFError(
             "The frames are at different levels of theory, and so on different energy surfaces:\n"
             f"{census(frames, origins, theory_of)}\n"
@@ -66,6 +106,29 @@ def warn_of_unprinted_settings(frames: Sequence[Atoms], origins: Sequence[str]) 
         warnings.warn(
             f"The level of {listed(list(jobs), 3)} is {next(iter(jobs.values()))}. Make sure that these "
             "jobs are at one level, or run them at the program's usual level of printing.",
+            AFFWarning,
+            stacklevel=4,
+        )
+
+
+def warn_of_kpoints(frames: Sequence[Atoms], origins: Sequence[str]) -> None:
+    """Of a composition whose mesh changes, and of compositions that are sampled very differently."""
+    meshes: dict[tuple[str, int], list[tuple[float, str]]] = {}
+    for atoms, origin in zip(frames, origins, strict=True):
+        count = atoms.info.get(KPOINTS)
+        if isinstance(count, int | np.integer) and count > 0 and atoms.pbc.all() and atoms.cell.volume:
+            spacing = 2 * np.pi / np.cbrt(count * atoms.cell.volume)
+            meshes.setdefault((atoms.get_chemical_formula(), int(count)), []).append((spacing, origin))
+    spacings = {mesh: np.median([spacing for spacing, _ in members]) for mesh, members in meshes.items()}
+    has_step = len(meshes) > len({formula for formula, _ in meshes})
+    if has_step or meshes and max(spacings.values()) > _OTHER_SPACING * min(spacings.values()):
+        lines = [
+            f"{formula} has {count}, {spacing:.2f}/Å apart, as in {meshes[formula, count][0][1]}"
+            for (formula, count), spacing in spacings.items()
+        ]
+        warnings.warn(
+            f"The density of k-points changes among the frames: {listed(lines, 6)}. Unless every mesh is "
+            "converged, that is a step in the energy, which no model can fit.",
             AFFWarning,
             stacklevel=4,
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import units
 
-from ase_aff.data.consistency import level_key
+from ase_aff.data.consistency import levels_differ
 from ase_aff.evaluation.comparison import Comparison
 from ase_aff.evaluation.overlap import Overlap
 from ase_aff.evaluation.scores import PER_EV, DipoleScores, Scores, StressScores, per_ev
@@ -166,6 +166,6 @@ def _doubts(comparison: Comparison, overlap: Overlap) -> list[Finding]:
     trained, tested = comparison.model.data.theory, comparison.test.theory
     if comparison.is_per_atom:
         tested = without_state(tested)
-    if trained and tested and level_key(trained) != level_key(tested):
+    if trained and tested and levels_differ(trained, tested):
         doubts.append((CAUTION, f"The model learnt {trained}, but the test labels are {tested}."))
     return doubts

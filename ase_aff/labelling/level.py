@@ -7,7 +7,7 @@ from dataclasses import astuple
 
 from ase import Atoms
 
-from ase_aff.data.consistency import level_key, one_state, theory_of, without_details
+from ase_aff.data.consistency import level_key, levels_differ, one_state, theory_of, without_details
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, set_state, state_of
 from ase_aff.labelling.folder import RunFolder
@@ -65,7 +65,7 @@ class LevelOfLabels:
             return ""
         self._name_today = self._name_today or level_read_again(self._folder)
         earlier = self._name_today or self.name
-        if level_key(theory) == level_key(earlier):
+        if not levels_differ(theory, earlier):
             return ""
         if not self._name_today and level_key(without_details(theory)) == level_key(self.name):
             self._folder.log(

@@ -4,41 +4,35 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from ase_aff.errors import TooLargeError
+from ase_aff.molecule import matching
 from ase_aff.readers.text import is_compressed, open_bytes
 
-MAX_ATOMS = 1000
-MAX_ATOMS_IN_CELL = 100_000
+MAX_ATOMS = 100_000
+MAX_ATOMS_IN_MOLECULE = matching.MAX_ATOMS  # for formats whose bonds are checked as they are read
 MAX_FRAMES = 1_000_000
-# The characters and lines of a frame, by whether it is periodic.
-_FRAME_TEXT = {False: (10_000_000, 20_000), True: (50_000_000, 500_000)}
+# The lines and characters of a frame, by the limit of its atoms.
+_FRAME_TEXT = {MAX_ATOMS: (500_000, 50_000_000), MAX_ATOMS_IN_MOLECULE: (20_000, 10_000_000)}
 # Real data shrink by a factor of 3 to 20. Any file may unpack to the first size, and none past the second.
 _MAX_RATIO = 100
 _UNPACKED_BYTES = (10_000_000, 2_000_000_000)
 
 
-def check_atoms(count: int, origin: str, periodic: bool | np.bool_ = False) -> None:
-    limit = MAX_ATOMS_IN_CELL if periodic else MAX_ATOMS
+def check_atoms(count: int, origin: str, limit: int = MAX_ATOMS) -> None:
     if count > limit:
-        advice = (
-            "Take a smaller cell."
-            if periodic
-            else "A molecular model is for up to about 300 atoms: cut out the part that matters. For a local "
-            f"model, give the atoms a periodic cell, which may hold {MAX_ATOMS_IN_CELL:,}."
+        raise TooLargeError(
+            f"There are {count} atoms in {origin}, and the limit is {limit}. Cut out the part that matters"
+            + ("." if limit == MAX_ATOMS else f", or save it as xyz, which may hold {MAX_ATOMS}.")
         )
-        raise TooLargeError(f"There are {count} atoms in {origin}, and the limit is {limit}. {advice}")
 
 
-def check_text(text: str, origin: str, periodic: bool = False) -> None:
+def check_text(text: str, origin: str, atoms: int = MAX_ATOMS) -> None:
     """Refuse a frame before it is parsed, which takes many times the memory of its text."""
-    characters, lines = _FRAME_TEXT[periodic]
+    lines, characters = _FRAME_TEXT[atoms]
     if len(text) > characters or text.count("\n") > lines:
         raise TooLargeError(
             f"The text of {origin} is over the limit of {lines:,} lines or {characters / 1e6:.0f} MB, and a "
-            f"frame may have {MAX_ATOMS_IN_CELL if periodic else MAX_ATOMS} atoms at most. Check the file, "
-            "and take out what is not the frame."
+            f"frame may have {atoms} atoms at most. Check the file, and take out what is not the frame."
         )
 
 

@@ -12,7 +12,9 @@ from ase_aff.data.consistency import (
     labelled_state,
     require_one_theory,
     theory_of,
+    warn_of_kpoints,
     warn_of_unprinted_settings,
+    with_all_potentials,
 )
 from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import (
@@ -137,10 +139,14 @@ def read_files(paths: PathLike | Iterable[PathLike], options: ReadingOptions) ->
     if not options.same_theory:
         require_one_theory(frames, origins)
         warn_of_unprinted_settings(frames, origins)
+        with_all_potentials(frames)
+    warn_of_kpoints(frames, origins)
     first = next(filter(None, map(theory_of, frames)), "")
     for atoms, origin in zip(frames, origins, strict=True):
         if ElectronicState.in_theory(theory_of(atoms)):
             set_state(atoms, labelled_state(atoms, origin))
+        elif "multiplicity" in atoms.info:
+            labelled_state(atoms, origin)  # which refuses one that the electrons rule out
         if options.same_theory and first:
             atoms.info["theory"] = _renamed_level(atoms, first)
     for message in reader.warnings():

@@ -16,11 +16,13 @@ from ase_aff.data.units import CONVERTED
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.files import PathLike
 from ase_aff.readers.formats.contents import Contents
+from ase_aff.readers.formats.deepmd import is_deepmd, read_deepmd
 from ase_aff.readers.formats.npz import read_npz
 from ase_aff.readers.formats.through_ase import BINARY_FORMATS, as_slice, read_through_ase
 from ase_aff.readers.formats.xyz import looks_like_xyz, read_xyz
 from ase_aff.readers.limits import check_atoms, check_unpacked_size
 from ase_aff.readers.options import ReadingOptions
+from ase_aff.readers.programs.cp2k import logs_of, read_trajectory
 from ase_aff.readers.programs.qchem.scratch import is_scratch, read_scratch
 from ase_aff.readers.programs.signatures import Program, program_in, read_output
 from ase_aff.readers.programs.xyz_pairs import half_in, read_pair
@@ -77,7 +79,9 @@ def _read_through_ase(file: _File) -> Contents:
 
 def _read_xyz(file: _File) -> Contents:
     half = half_in(file.path)
-    return read_pair(half, file.frames) if half else read_xyz(file.path, file.frames)
+    if half is None:
+        return read_xyz(file.path, file.frames)
+    return (read_trajectory if half.program == "CP2K" else read_pair)(half, file.frames)
 
 
 def _read_output(file: _File) -> Contents:
@@ -89,6 +93,7 @@ _Read = Callable[[_File], Contents]
 # How to know each format, and how to read it. The first that matches is taken, and ASE gets the rest.
 _FORMATS: list[tuple[Callable[[_File], object], _Read]] = [
     (lambda file: is_scratch(file.path), lambda file: read_scratch(file.path, file.frames)),
+    (lambda file: is_deepmd(file.path), lambda file: read_deepmd(file.path, file.frames)),
     (lambda file: file.path.is_dir(), _read_through_ase),
     (
         lambda file: file.head.startswith(b"PK\x03\x04"),
@@ -115,7 +120,7 @@ class Source:
             file = _File(self.path, self.index, options)
             contents = file.reader(file)
             for frame, atoms in contents.frames.items():
-                check_atoms(len(atoms), f"frame {frame} of {self.path}", atoms.pbc.any())
+                check_atoms(len(atoms), f"frame {frame} of {self.path}")
             return contents
         except AFFError as error:
             raise UnreadableInputError(*error.args) from error.__cause__
@@ -149,11 +154,17 @@ def find_sources(paths: PathLike | Iterable[PathLike]) -> list[Source]:
 
 
 def _each_run_once(sources: list[Source]) -> list[Source]:
-    """A file of positions brings its forces with it, and a folder's files of velocities are of no use."""
+    """Less what another file brings with it or repeats, and a folder's files of velocities."""
     paths = {source.path for source in sources}
+    unpacked = {Path(get_compression(str(path))[0]) for path in paths}
 
     def is_spare(source: Source) -> bool:
+        name = get_compression(source.path.name)[0]
+        if "vasprun.xml" in name:
+            return source.path.with_name(name.replace("vasprun.xml", "OUTCAR")) in unpacked
         half = half_in(source.path) if _suffix(source.path) == ".xyz" else None
+        if half is not None and half.program == "CP2K" and paths.intersection(logs_of(half)):
+            return True
         if half is None or half.holds == "position":
             return False
         partner = half.partner()
@@ -166,7 +177,7 @@ def _expand(text: str) -> list[Source]:
     name, index = _split_index(text)
     if name and os.path.exists(name):  # noqa: PTH110 (Path.exists raises for a name that is too long)
         path = Path(name)
-        if path.is_dir() and not is_scratch(path) and not (path / "metadata.json").exists():
+        if path.is_dir() and not (is_scratch(path) or is_deepmd(path) or (path / "metadata.json").exists()):
             return [Source(member, index, found=True) for member in _folder_members(path)]
         return [Source(path, index)]
     matches = _in_natural_order(map(Path, glob.glob(name, recursive=True)))  # noqa: PTH207
@@ -201,7 +212,7 @@ def _split_index(text: str) -> tuple[str, slice | str]:
 
 
 def _folder_members(folder: Path) -> list[Path]:
-    """Its outputs, at any depth; failing those its AIMD scratch folders, and then its data files."""
+    """Its outputs, at any depth; failing those its AIMD scratch or DeePMD folders, then its data files."""
     visible = (
         path
         for path in folder.rglob("*")
@@ -210,9 +221,8 @@ def _folder_members(folder: Path) -> list[Path]:
     files = _in_natural_order(path for path in visible if path.is_file())
     members = (
         _outputs_among(files)
-        or [path.parent for path in files if path.name == "NucCarts"]
+        or [path.parent for path in files if path.name in ("NucCarts", "type.raw")]
         or [path for path in files if path.parent == folder and _suffix(path) in _DATA_SUFFIXES]
-        or [path for path in files if get_compression(path.name)[0] == "OUTCAR"]
         # Reading one of these names the program, and says what to do.
         or [path for path in files if Source(path, slice(None)).program][:1]
     )

@@ -11,6 +11,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_aff.data.labels import Labels
 from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.readers.options import ReadingOptions
+from ase_aff.readers.programs.cells import CellParser
+from ase_aff.readers.programs.parser import Parser
 from ase_aff.readers.programs.steps import OTHER_ROOT, UNCONVERGED
 from ase_aff.readers.sources import Source
 from ase_aff.references.qchem import label_in_our_axes
@@ -44,6 +46,9 @@ def checked_against_log(label: Labels, calculator: Any, atoms: Atoms, folder: Pa
     """
     logs = logs_in(folder)
     if not logs:
+        return label
+    if (program := logs[0].program) and issubclass(program.parser or Parser, CellParser):
+        _refuse_failed(logs[0])  # ASE's calculators read these rightly, and undo their own sorting of atoms
         return label
     printed = label_in(logs, atoms)
     if printed is None:

@@ -12,10 +12,11 @@ from ase_aff.readers import limits
 FRAME = b"2\n\nH 0 0 0\nH 0 0 0.7\n"
 
 
-@pytest.mark.parametrize("name", ["a.xyz", "a.traj", "a.pdb"])
+@pytest.mark.parametrize("name", ["a.xyz", "a.traj", "POSCAR", "a.pdb"])
 def test_too_many_atoms_in_a_file(name, tmp_path):
-    Atoms("Ar1001", np.indices((7, 11, 13)).reshape(3, -1).T * 4.0).write(tmp_path / name)
-    with pytest.raises(AFFError, match=f"1001 atoms in frame 0 of .*{name}, and the limit is 1000"):
+    limit = 1000 if name == "a.pdb" else 100_000
+    Atoms(f"Ar{limit + 1}", np.outer(range(limit + 1), [4, 0, 0]), cell=np.eye(3)).write(tmp_path / name)
+    with pytest.raises(AFFError, match=f"{limit + 1} atoms in .*{name}, and the limit is {limit}"):
         read_frames(tmp_path / name, skip_bad=True)
 
 
@@ -51,6 +52,6 @@ def test_too_many_frames_may_still_be_sliced(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("header", [FRAME, b""])
 def test_a_frame_with_no_end(header, tmp_path):
-    (tmp_path / "a.xyz").write_bytes(header + b"H 0 0 0\n" * 30_000)
-    with pytest.raises(AFFError, match="a.xyz is over the limit of 20,000 lines"):
+    (tmp_path / "a.xyz").write_bytes(header + b"H 0 0 0\n" * 600_000)
+    with pytest.raises(AFFError, match="a.xyz is over the limit of (20|500),000 lines"):
         read_frames(tmp_path / "a.xyz")

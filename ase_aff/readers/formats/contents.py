@@ -20,5 +20,6 @@ class Contents:
     holds_forces: bool = False  # whether the format rules out gradients in their place
     has_jobs: bool = False  # whether each frame's `info` has the number of its job
     free_energies: bool = False  # whether the energies are those of smeared occupations
+    step_numbers: dict[int, int] = field(default_factory=dict)  # the run's own, by index
     damaged: dict[int, str] = field(default_factory=dict)  # why a frame could not be read, by index
     notes: list[str] = field(default_factory=list)  # what the user should be warned of

@@ -1,11 +1,10 @@
-"""Whatever else ASE reads: its trajectories and databases, VASP, LAMMPS, and formats taken on trust."""
+"""Whatever else ASE reads: its trajectories and databases, LAMMPS's dumps, and formats taken on trust."""
 
 import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import takewhile
 from pathlib import Path
 
 import ase.db
@@ -19,16 +18,12 @@ from ase_aff.errors import AFFError
 from ase_aff.files import require_whole_database
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.text import encoding_of, head_of, is_compressed, open_bytes, open_text
-from ase_aff.wording import counted
 
 # ASE goes by the name's ending for these. The real ones are known by their content, and never get here.
 _GUESSED_OUTPUTS = ("gaussian-out", "orca-output", "nwchem-out", "gamess-us-out")
 _LAMMPS_ENERGIES = {"metal": "eV", "real": "kcal/mol"}
-_TEXT_FORMATS = {b"ITEM: ": "lammps-dump-text", b" vasp.": "vasp-out"}
-_VASP_SETTING = re.compile(
-    r"\b(TITEL|GGA|METAGGA|ENCUT|NELECT|NUPDOWN|LHFCALC|AEXX|HFSCREEN|IVDW|LUSE_VDW|LDAU[UJ]?|LSORBIT|LSOL|EB_K"
-    r"|EFIELD|LDIPOL|ISMEAR|SIGMA)\s*=\s*(PAW\S* \S+|[^\s;]+(?: +-?\d+\.\d+(?!\S))*)"
-)
+_TEXT_FORMATS = {b"ITEM: ": "lammps-dump-text"}
+_GPAW_SETTING = re.compile(r"\b(xc|ecut|width)'?[:=] ?'?([\w.+-]+)")
 BINARY_FORMATS = {
     b"- of UlmASE-Trajectory": "traj",
     b"AFFormatASE-Trajectory": "traj",
@@ -51,7 +46,8 @@ def read_through_ase(path: Path, index: slice | str, known_format: str = "") -> 
         if format not in ioformats or format in _GUESSED_OUTPUTS and not known_format:
             raise AFFError(
                 f"{path} is not in a format that can be recognised. Give the whole output of Q-Chem, "
-                "Gaussian or ORCA; extxyz, .traj, .db or .npz; or another file that ase.io.read takes."
+                "Gaussian, ORCA, VASP, pw.x or CP2K; extxyz, .traj, .db or .npz; or another file that "
+                "ase.io.read takes."
             )
         if format in ("db", "json"):
             return Contents(format, _database_frames(name, format, index))
@@ -88,13 +84,13 @@ def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
     for results in (getattr(atoms.calc, "results", {}) for atoms in frames):
         results.pop("dipole", None)  # ASE does not say of which density it is, or about which point
         if results.get("free_energy") is not None:  # with smearing, the forces are the slope of this one
+            contents.free_energies |= results.get("energy") != results["free_energy"]
             results["energy"] = results["free_energy"]
-    if format == "vasp-out":
-        _drop_unconverged(contents, path)
-        theory = _vasp_level(path)
-        for atoms in contents.frames.values():
+    if format == "gpaw-out":
+        settings = _GPAW_SETTING.findall(head_of(path).decode(errors="replace"))
+        theory = with_details("GPAW", map(" ".join, dict(settings[::-1]).items()))  # as first printed
+        for atoms in frames:
             atoms.info["theory"] = theory
-        return contents
     if format.startswith("lammps-dump"):
         _set_lammps_units(contents, path)
     contents.notes.append(
@@ -102,40 +98,6 @@ def _foreign_contents(path: Path, plain: Path, format: str) -> Contents:
         "a frame with the file"
     )
     return contents
-
-
-def _drop_unconverged(contents: Contents, path: Path) -> None:
-    """VASP goes on to the next geometry when it runs out of iterations, and may even say that all is well."""
-    limit, iteration, step, dropped, ended = 0, 0, 0, 0, False
-    with open_text(path) as stream:
-        for line in stream:
-            if found := re.match(r"\s*NELM\s*=\s*(\d+)", line):
-                limit = int(found[1])
-            elif found := re.match(r"-+\s*Iteration\s*\d+\(\s*(\d+)", line):
-                iteration = int(found[1])
-            elif "FREE ENERGIE OF THE ION-ELECTRON SYSTEM" in line:
-                dropped += 0 < limit <= iteration and contents.frames.pop(step, None) is not None
-                step += 1
-            ended = ended or "General timing and accounting" in line
-    if dropped:
-        contents.notes.append(f"it lost {counted(dropped, 'frame')} because the SCF did not converge by NELM")
-    if not contents.frames:
-        raise AFFError(f"No step of the VASP run {path} converged within NELM = {limit}. Raise it and rerun.")
-    if not ended:
-        contents.notes.append("the job was cut off")
-
-
-def _vasp_level(path: Path) -> str:
-    """From the settings above the first iteration. A tag that is repeated there holds as last printed."""
-    settings = {}
-    with open_text(path) as stream:
-        for line in takewhile(lambda line: not re.match(r"-+\s*Iteration", line), stream):
-            for tag, value in _VASP_SETTING.findall(line):
-                settings[value if tag == "TITEL" else tag] = "" if tag == "TITEL" else " ".join(value.split())
-    is_off = re.compile(r"F|--|-1\.0*|0\.?0*")
-    return with_details(
-        "VASP", (f"{tag} {value}".strip() for tag, value in settings.items() if not is_off.fullmatch(value))
-    )
 
 
 def _set_lammps_units(contents: Contents, path: Path) -> None:

@@ -23,7 +23,7 @@ from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.elements import atoms_of, nucleus_of
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.formats.xyz_title import bare_state, parse_title
-from ase_aff.readers.limits import MAX_FRAMES, check_atoms, check_text, chosen_frames
+from ase_aff.readers.limits import MAX_ATOMS_IN_MOLECULE, MAX_FRAMES, check_atoms, check_text, chosen_frames
 from ase_aff.readers.starts.coordinates import without_flags
 from ase_aff.readers.starts.sanity import check_molecule
 from ase_aff.readers.text import is_cut_short, number, open_text
@@ -56,7 +56,7 @@ def read_xyz(path: Path, index: slice) -> Contents:
         if frame in chosen:
             try:
                 atoms = _frame(text, contents)
-                check_atoms(len(atoms), f"frame {frame} of {path}", atoms.pbc.any())
+                check_atoms(len(atoms), f"frame {frame} of {path}")
                 if count == 1 and not states[0] and _is_bare(atoms, text):
                     check_molecule(atoms, is_xyz=True)
                 parsed[frame] = atoms
@@ -97,7 +97,7 @@ def _is_bare(atoms: Atoms, text: str) -> bool:
     """Whether nothing shows that a frame was calculated, or that it is meant as it is."""
     keys = {key.lower() for key in atoms.info}
     is_marked = keys & {"energy", "multiplicity", "spin"} or "properties=" in text.lower()
-    return not is_marked and not atoms.pbc.any()
+    return not is_marked and not atoms.pbc.any() and len(atoms) <= MAX_ATOMS_IN_MOLECULE
 
 
 def _blocks(path: Path) -> Iterator[tuple[int, str]]:
@@ -124,7 +124,7 @@ def _pieces(path: Path) -> Iterator[str]:
             cuts = [0, *(header.start() for header in _HEADER.finditer(rest))]
             yield from (rest[start + 1 : end + 1] for start, end in pairwise(cuts) if end > start)
             rest = rest[cuts[-1] :]
-            check_text(rest, f"a frame of {path}", periodic="lattice" in rest[:10_000].lower())
+            check_text(rest, f"a frame of {path}")
     yield rest[1:]
 
 

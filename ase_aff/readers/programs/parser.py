@@ -93,6 +93,10 @@ class Parser(ABC, Generic[JobType]):
         """Whether the program got to its last words, for better or worse."""
         return self._job.finished or bool(self._job.fatal_error)
 
+    @property
+    def has_free_energies(self) -> bool:
+        return False
+
     def result(self, choosing: bool = False) -> tuple[list[Atoms], list[str]]:
         """The complete frames, and what was dropped.
 
@@ -150,8 +154,9 @@ class Parser(ABC, Generic[JobType]):
         energy: float,
         gradient: np.ndarray | None,
         dipole: np.ndarray | None,
+        stress: np.ndarray | None = None,
     ) -> None:
-        """Add a frame, from labels in atomic units but for the dipole, which is in e·Å."""
+        """Add a frame, from an energy and a gradient in atomic units, and the rest in eV and Å."""
         if not geometry.numbers.all():
             raise Unusable("there are ghost atoms")
         atoms = geometry.copy()
@@ -160,7 +165,7 @@ class Parser(ABC, Generic[JobType]):
             charge, multiplicity = self._job.charge_and_spin
             set_state(atoms, ElectronicState(charge, multiplicity - 1))
         forces = None if gradient is None else -gradient * (Hartree / Bohr)
-        self.frames.append(Labels(energy * Hartree, forces, dipole).attach(atoms))
+        self.frames.append(Labels(energy * Hartree, forces, dipole, stress).attach(atoms))
 
     def _on_farewell(self) -> None:
         self._job.finished = not self._job.fatal_error

@@ -10,6 +10,8 @@ from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.formats.through_ase import read_through_ase
 from ase_aff.readers.options import ReadingOptions
+from ase_aff.readers.programs.cp2k import CP2KParser
+from ase_aff.readers.programs.espresso import EspressoParser
 from ase_aff.readers.programs.gamess import GamessParser
 from ase_aff.readers.programs.gaussian import GaussianParser
 from ase_aff.readers.programs.gradient_files import CheckpointParser, EngradParser, TurbomoleParser
@@ -18,6 +20,7 @@ from ase_aff.readers.programs.orca import OrcaParser
 from ase_aff.readers.programs.parser import Parser
 from ase_aff.readers.programs.qchem.output import QChemParser
 from ase_aff.readers.programs.steps import StepParser
+from ase_aff.readers.programs.vasp import OutcarParser, TrainingSetParser, VasprunParser
 from ase_aff.readers.text import encoding_of, head_of
 
 _EXTXYZ = "Write its geometries, energies and forces as extxyz"
@@ -43,18 +46,24 @@ _PROGRAMS = [
     Program("Gaussian checkpoint", r"number of atoms i \d", CheckpointParser, is_log=False),
     Program(".engrad", r"# the current total energy in eh", EngradParser, is_log=False),
     Program("Turbomole gradient", r"\$grad.* cycle\s*=", TurbomoleParser, is_log=False),
-    Program("Psi4", r"psi4: an open-source"),
+    Program("VASP", r"\A\s*vasp\.\d|vasp\.\d.* executed on", OutcarParser),
+    Program("VASP", r"<modeling>", VasprunParser),
+    Program("VASP ML_AB", r"the number of configurations -+ \d", TrainingSetParser, is_log=False),
+    Program("Quantum ESPRESSO", r"program pwscf v", EspressoParser),
+    Program("CP2K", r"cp2k\| version string", CP2KParser),
+    Program("MTP (MLIP)", r"begin_cfg size", advice=f"Its .cfg files name no elements. {_EXTXYZ}"),
     Program(
-        "CP2K",
-        r"cp2k\| version string",
-        advice="Give its -pos-1.xyz file, with the -frc-1.xyz of MOTION/PRINT/FORCES beside it",
+        "n2p2 or RuNNer",
+        r"\A\s*(?:#.*\s*)*begin\b.* (?:comment|lattice|atom) ",
+        advice=f"Its input.data states no units. {_EXTXYZ}",
     ),
+    Program("Psi4", r"psi4: an open-source"),
     Program("xtb", r"\| x t b \|", advice="Run xtb with --grad, and give its gradient or .engrad file"),
     Program("Turbomole", r"turbomole (?:rev\. )?v\d", advice="Give the job's file named gradient"),
     Program(
         "LAMMPS", r"lammps \(\d+ \w+ \d{4}", advice="Give a dump with the columns element x y z fx fy fz"
     ),
-    Program("VASP", r"n e de d eps ncg", advice="Give the job's OUTCAR"),
+    Program("VASP", r"n e de d eps ncg", advice="Give the job's OUTCAR or vasprun.xml"),
     Program("Molpro", r"program system molpro"),
     Program("Molcas", r"this run of molcas|openmolcas is free"),
     Program("Dalton", r"dalton - an electronic structure program"),
@@ -113,5 +122,6 @@ def read_output(path: Path, program: Program, index: slice, options: ReadingOpti
         keys_applied=True,
         holds_forces=True,
         has_jobs=True,
+        free_energies=parser.has_free_energies,
         notes=notes,
     )

@@ -46,6 +46,7 @@ class Step:
     gradient: np.ndarray | None = None
     dipole: np.ndarray | None = None  # of the method asked for, in e·Å about the origin
     dipole_axes: np.ndarray | None = None  # the positions that it goes with, if not those of `geometry`
+    stress: np.ndarray | None = None  # as in `Labels`
     fault: str = ""
 
 
@@ -98,7 +99,7 @@ class StepParser(Parser[JobType]):
                 raise Unusable("no geometry is printed for it")
             energy = check_labels(self._energy(step), step.gradient, len(step.geometry))
             dipole = self._dipole(step, step.geometry)
-            self._keep(step.geometry, self._theory(), energy, step.gradient, dipole)
+            self._keep(step.geometry, self._theory(), energy, step.gradient, dipole, step.stress)
         except Unusable as cause:
             self._dropped[str(cause)] += 1
 

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from scipy.spatial.distance import pdist
+from scipy.spatial import KDTree
 
 from ase_aff.data.labels import Labels
 from ase_aff.data.units import Units
@@ -17,7 +18,7 @@ from ase_aff.errors import AFFError
 from ase_aff.readers.elements import nucleus_of
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.limits import check_atoms, check_unpacked_size
-from ase_aff.readers.programs.lines import Lines, vectors_in
+from ase_aff.readers.programs.lines import Lines, numbers_in, vectors_in
 from ase_aff.readers.text import number, open_text
 
 _TITLES = {
@@ -28,6 +29,7 @@ _TITLES = {
     ),
 }
 _CP2K_NAMES = {"pos": "position", "frc": "force", "vel": "velocity"}
+_PROJECT = re.compile(r"(.*)-(?:pos|frc)-\d")
 _CLOSEST_ATOMS = 0.4  # Å
 
 
@@ -46,6 +48,8 @@ class Half:
         wanted = {"position": "force", "force": "position"}.get(self.holds)
         others = sorted(path for path in self.path.parent.iterdir() if ".xyz" in path.name.lower())
         others.sort(key=lambda path: -len(os.path.commonprefix([path.name, self.path.name])))
+        if project := _PROJECT.match(self.path.name):  # another run may start from the same geometry
+            others = [path for path in others if (_PROJECT.match(path.name) or project)[1] == project[1]]
         halves = filter(None, map(half_in, others))
         return next((half for half in halves if (half.holds, half.start) == (wanted, self.start)), None)
 
@@ -80,12 +84,20 @@ def read_pair(half: Half, index: slice) -> Contents:
         check_unpacked_size(partner.path)
     on_atoms = dict(_blocks(forces, contents.notes)) if forces else {}
     blocks = [block for block in _blocks(positions, contents.notes) if not forces or block[0] in on_atoms]
+    cells = _cells(positions, [int(step) for (step, _), _ in blocks])
+    if cells is not None:
+        contents.stated = contents.stated.with_defaults(Units(length="angstrom"))
     for frame in range(len(blocks))[index]:
         key, rows = blocks[frame]
+        contents.step_numbers[frame] = int(key[0])
+        if cells is not None and cells[frame] is None:
+            continue
         try:
             atoms = Atoms([nucleus_of(row.split()[0])[0] for row in rows], _vectors(rows))
-            if pdist(atoms.positions).min(initial=np.inf) < _CLOSEST_ATOMS:
+            if KDTree(atoms.positions).query(atoms.positions, k=2)[0][:, 1].min() < _CLOSEST_ATOMS:
                 raise ValueError("its atoms overlap, as in a file of forces. Give it CP2K's own name")
+            if cells is not None:
+                atoms.cell, atoms.pbc = cells[frame], True
             on_these = _vectors(on_atoms[key]) if forces else None
             contents.frames[frame] = Labels(number(key[1]), on_these).attach(atoms)
         except ValueError as error:
@@ -94,12 +106,25 @@ def read_pair(half: Half, index: slice) -> Contents:
         contents.notes.append("no file of forces lies beside it, so its frames have energies alone")
     elif unpaired := sum(1 for _ in _blocks(positions, [])) - len(blocks):
         contents.notes.append(f"{unpaired} more have no forces in {forces.path.name}, and were dropped")
-    contents.notes.append(
-        "CP2K writes no cell there, so the atoms are taken to be an isolated molecule"
-        if half.program == "CP2K"
-        else "the xyz files of ORCA's dynamics have not been checked on a real run"
-    )
+    if cells is not None and (lost := sum(cell is None for cell in cells)):
+        contents.notes.append(f"{lost} more have no row in the .cell file, and were dropped")
+    if half.program == "ORCA":
+        contents.notes.append("the xyz files of ORCA's dynamics have not been checked on a real run")
     return contents
+
+
+def _cells(half: Half, steps: list[int]) -> list[np.ndarray | None] | None:
+    """Each step's, if CP2K wrote a .cell file. A rerun appends to it, so a step may come again."""
+    path = half.path.with_name(re.sub(r"-pos-(\d+)\.xyz", r"-\1.cell", half.path.name))
+    if path == half.path or not path.is_file():
+        return None
+    cells: dict[int, list[np.ndarray]] = {}
+    with open_text(path) as stream:
+        for line in Lines(stream):
+            with suppress(ValueError):
+                step, _, *vectors, _ = numbers_in(line, 12)
+                cells.setdefault(int(step), []).append(np.reshape(vectors, (3, 3)))
+    return [cells[step].pop(0) if cells.get(step) else None for step in steps] if cells else None
 
 
 def _blocks(half: Half, notes: list[str]) -> Iterator[tuple[tuple[str, str], list[str]]]:

@@ -10,8 +10,8 @@ from ase import Atoms
 from ase_aff.data.units import Units
 from ase_aff.errors import AFFError
 from ase_aff.readers.formats.contents import Contents
-from ase_aff.readers.limits import check_atoms, check_text, chosen_frames
-from ase_aff.readers.starts import inputs, mol2, molfile, pdb
+from ase_aff.readers.limits import MAX_ATOMS, MAX_ATOMS_IN_MOLECULE, check_atoms, check_text, chosen_frames
+from ase_aff.readers.starts import crystals, inputs, mol2, molfile, pdb
 from ase_aff.readers.text import open_text
 
 
@@ -21,10 +21,15 @@ class _Format(NamedTuple):
     records: Callable[[str, Path], list[str]]  # splits a file into the text of each geometry
     parse: Callable[[str], Atoms]  # raises ValueError with the cause
     stated: Units = Units(length="angstrom")
+    most_atoms: int = MAX_ATOMS_IN_MOLECULE
 
 
-# ORCA's comments look like Gaussian's route, so it goes first.
+# The comments of those above Gaussian's input look like its route.
 _FORMATS = (
+    _Format("POSCAR", crystals.POSCAR, crystals.whole, crystals.parse_poscar, most_atoms=MAX_ATOMS),
+    _Format("CIF", crystals.CIF, crystals.cif_records, crystals.parse_cif, most_atoms=MAX_ATOMS),
+    _Format("LAMMPS data", crystals.LAMMPS, crystals.whole, crystals.parse_lammps, most_atoms=MAX_ATOMS),
+    _Format("pw.x input", crystals.ESPRESSO, crystals.whole, crystals.parse_espresso, most_atoms=MAX_ATOMS),
     _Format("SDF", molfile.SIGNATURE, molfile.records, molfile.parse),
     _Format("mol2", mol2.SIGNATURE, mol2.records, mol2.parse),
     _Format("PDB", pdb.SIGNATURE, pdb.records, pdb.parse),
@@ -49,10 +54,10 @@ def read_start(path: Path, head: str, index: slice) -> Contents:
     contents = Contents(format.name, stated=format.stated)
     for frame in chosen_frames(len(records), index, path):
         origin = f"frame {frame} of {path}"
-        check_text(records[frame], origin)
+        check_text(records[frame], origin, format.most_atoms)
         try:
             contents.frames[frame] = format.parse(records[frame])
-            check_atoms(len(contents.frames[frame]), origin)
+            check_atoms(len(contents.frames[frame]), origin, format.most_atoms)
         except ValueError as error:
             contents.damaged[frame] = str(error)
         except LookupError:

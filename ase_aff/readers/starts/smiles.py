@@ -8,7 +8,7 @@ from ase import Atoms
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.geometry.electrons import ElectronicState, set_guess
 from ase_aff.readers.elements import atoms_of
-from ase_aff.readers.limits import check_atoms
+from ase_aff.readers.limits import MAX_ATOMS_IN_MOLECULE, check_atoms
 
 ORIGIN = "the SMILES "  # how the origin of such a geometry begins
 
@@ -63,7 +63,7 @@ def _parsed(smiles: str, origin: str) -> Any:
         raise ValueError(f"{next(iter(causes), 'RDKit rejects it')}. Correct it")
     keep_marks(parsed, molecule)
     molecule = Chem.AddHs(molecule)
-    check_atoms(molecule.GetNumAtoms(), origin)
+    check_atoms(molecule.GetNumAtoms(), origin, MAX_ATOMS_IN_MOLECULE)
     return molecule
 
 
