@@ -19,7 +19,7 @@ from ase.units import Bohr
 from ase_aff.calculator import AFFCalculator
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.geometry.neighbours import neighbours
+from ase_aff.geometry.neighbours import nearest_distances
 from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import is_unsure
 from ase_aff.wording import in_milli
@@ -162,9 +162,7 @@ def _receive_geometry(protocol: IPIProtocol, atoms: Atoms, check_unit: bool) -> 
 
 def _spacing(atoms: Atoms) -> float:
     """The typical distance from an atom to its nearest neighbour."""
-    pairs, nearest = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, _FAR), np.full(len(atoms), _FAR)
-    np.minimum.at(nearest, pairs.first, pairs.distances)
-    return float(np.median(nearest))
+    return float(np.median(nearest_distances(atoms, _FAR)))
 
 
 def _calculate(atoms: Atoms) -> None:

@@ -9,6 +9,7 @@ example:
   ase-aff learn reactant.xyz --product product.xyz --reference pyscf --labels 150
   ase-aff learn start.xyz --conformers --reference xtb
   ase-aff learn start.xyz --reference pyscf --guide xtb --labels 40
+  ase-aff learn bulk.cif slab.xyz --reference mycalc:make --temperature 900 --pressure 0
   ase-aff learn aimd.out --reference qchem --template rem.in --threshold 0.1
 """
 
@@ -18,7 +19,7 @@ from functools import partial
 from pathlib import Path
 
 from ase_aff.cli.display import print_table, progress_bars
-from ase_aff.cli.options import add_confine, add_fit_options, add_number, add_seed, keywords_for
+from ase_aff.cli.options import add_confine, add_fit_options, add_number, add_pressure, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
 from ase_aff.cli.reference import add_reference_options, reference_from, show_pending
 
@@ -26,7 +27,13 @@ from ase_aff.cli.reference import add_reference_options, reference_from, show_pe
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     start = parser.add_mutually_exclusive_group(required=True).add_argument
-    start("inputs", nargs="*", default=[], metavar="START", help="one geometry, or frames that have labels")
+    start(
+        "inputs",
+        nargs="*",
+        default=[],
+        metavar="START",
+        help="one molecule, any periodic cells, or frames that have labels",
+    )
     start("--smiles", metavar="TEXT", help="start from this molecule, built by RDKit, in place of a file")
     add(
         "--product",
@@ -57,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     number = partial(add_number, add)
     number("--labels", "N", "the budget, in all (default: as before, or 100)")
     number("--temperature", "K", "to explore at (default: as before, or 300)", "temperature_K")
+    add_pressure(add, "to explore crystals and liquids at (default: as before, or 0)")
     number(
         "--threshold",
         "EV_PER_A",
@@ -71,7 +79,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     number("--target-error", "EV_PER_A", "stop when the mean force error on a new batch is at most this")
     number("--batch-size", "N", "labels between refits (default: growing)")
     number("--walkers", "N", "trajectories that explore (default: 4)")
-    number("--timestep", "FS", "of the walkers (default: 1)", "timestep_fs")
+    number(
+        "--timestep", "FS", "of the walkers (default: 1, or up to 5 for heavy atoms in a cell)", "timestep_fs"
+    )
     add_fit_options(add)
     add_confine(add, "default: as before, or chosen for several molecules")
     add_seed(parser)

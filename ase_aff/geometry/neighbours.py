@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from vesin import NeighborList
 
 
@@ -32,3 +33,10 @@ def neighbours(
         cell, pbc = np.zeros((3, 3)), np.zeros(3, bool)
     search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
     return Pairs(*search.compute(positions, cell, pbc, "ijD"))
+
+
+def nearest_distances(atoms: Atoms, most: float) -> np.ndarray:
+    """(N,) in Å: how far each atom is from its nearest neighbour, or `most` if that is less."""
+    pairs, nearest = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, most), np.full(len(atoms), most)
+    np.minimum.at(nearest, pairs.first, pairs.distances)
+    return nearest

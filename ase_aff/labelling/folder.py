@@ -21,6 +21,7 @@ from ase_aff.files import PathLike, atomic_write, make_folder, require_whole_dat
 from ase_aff.models.model import Model, load, parts_of
 
 FORMAT_VERSION = 2
+PERIODIC_VERSION = 3  # of a folder with periodic frames, which earlier releases would take for molecules
 # What a label's row can be searched by. The rest of a frame's info goes into the row's data.
 _ROW_KEYS = ("call", "round", "source", "theory", "uncertainty", "threshold")
 _OUR_FILES = ("labels.db", "model.aff", "progress.png", "calls", "queue")
@@ -45,7 +46,7 @@ class RunState:
     rounds: list[dict[str, Any]] = field(default_factory=list)
     fitted: int = 0  # labels in model.aff
     is_draft: bool = False  # whether that was fitted in haste, to choose the next labels
-    walkers: list[np.ndarray] = field(default_factory=list)
+    walkers: list = field(default_factory=list)  # positions (N, 3), or in a periodic run Atoms
     drive: dict[str, Any] = field(default_factory=dict)  # what is driven; format 1 had nothing
 
 
@@ -146,6 +147,8 @@ class RunFolder:
                 self.labels.append(frame)
 
     def save(self) -> None:
+        if any(atoms.pbc.any() for atoms in (*self.state.start, *self.state.pending)):
+            self.state.format = PERIODIC_VERSION
         with atomic_write(self.path / "run.json") as scratch:
             scratch.write_text(encode(vars(self.state)), encoding="utf-8")
 
@@ -224,12 +227,12 @@ def _read_state(path: Path, command: str) -> RunState:
         return RunState(command)
     try:
         stored = decode(file.read_text(encoding="utf-8"), always_array=False)
-        if stored["format"] > FORMAT_VERSION:
+        if stored["format"] > PERIODIC_VERSION:
             raise UnreadableInputError(
                 f"{path} has format version {stored['format']}, and this ase-aff reads up to "
-                f"{FORMAT_VERSION}. Upgrade ase-aff."
+                f"{PERIODIC_VERSION}. Upgrade ase-aff."
             )
-        state = RunState(**stored | {"format": FORMAT_VERSION})
+        state = RunState(**stored | {"format": max(stored["format"], FORMAT_VERSION)})
     except OSError as error:
         raise UnreadableInputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
     except (ValueError, KeyError, TypeError) as error:

@@ -1,6 +1,6 @@
 """Keeping a run's model fitted to its labels."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 from ase import Atoms
@@ -10,6 +10,8 @@ from ase_aff.data.dataset import Stack
 from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import build_dataset
+from ase_aff.domains.base import Domain
+from ase_aff.domains.elements import Elements
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import batched
 from ase_aff.learning.explorers.base import Explorer
@@ -76,13 +78,15 @@ class Fitter:
         is_numbered = all(np.array_equal(frame.numbers, targets.start.numbers) for frame in frames)
         data = build_dataset(
             frames,
+            keeps_cell=targets.is_periodic,
             reactive=targets.domain.is_reactive,
             aligned=is_numbered and self._explorer.keeps_numbering,
         )
-        if run.settings.check_labels:
+        if run.settings.check_labels and not targets.is_periodic:
             self._check_labels(data.only_stack())
         final_effort: Effort = "after drafts" if run.folder.state.is_draft else "usual"
         job = TrainingJob(
+            method=run.method,
             seed=run.settings.seed,
             memory_limit=bytes_to_plan_for(run.settings.memory_limit_gb),
             max_frames=len(frames),
@@ -90,7 +94,13 @@ class Fitter:
             warm_start=parts_of(self.model).potential if self.model else None,
             effort="draft" if as_draft else final_effort,
         )
-        domain = domain_for(data, run.guide, targets.states if is_numbered else ())
+        domain: Domain
+        if targets.is_periodic:
+            domain = Elements.found_in(data, targets.domain.numbers)
+            if self.model and self.model.formula != domain.name:  # a start has brought another element
+                job = replace(job, warm_start=None)
+        else:
+            domain = domain_for(data, run.guide, targets.states if is_numbered else ())
         return as_model(train_on(domain, data, job, run.guide))
 
     def _batch_error(self) -> float | None:
@@ -100,7 +110,7 @@ class Fitter:
         if self.model is None or not batch:
             return None
         predicted = self._explorer.predict(self.model, batch).forces
-        errors = np.abs(predicted - [frame.get_forces() for frame in batch])
+        errors = np.abs(np.concatenate(predicted) - np.concatenate([frame.get_forces() for frame in batch]))
         folder.log(
             f"New batch of {len(batch)}, before learning from it: mean force error "
             f"{in_milli(errors.mean())} meV/Å, largest {in_milli(errors.max())}."
@@ -117,6 +127,7 @@ class Fitter:
             len(labels),
             run.settings.max_frames,
             run.settings.memory_limit_gb,
+            method=run.method,
             at_least=run.folder.n_computed,
         )
         if count == len(labels):

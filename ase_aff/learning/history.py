@@ -12,6 +12,7 @@ from ase import Atoms
 from ase_aff.data.labels import labels_of
 from ase_aff.files import save_figure
 from ase_aff.labelling.folder import RunFolder
+from ase_aff.learning.explorers.targets import Targets
 from ase_aff.sampling.coordinates import Coordinate
 
 _MOST_COORDINATES = 6
@@ -43,25 +44,26 @@ def rounds_in(folder: RunFolder) -> list[Round]:
 class ProgressPlot:
     """A run's progress.png, with a panel for each of the driven coordinates."""
 
-    def __init__(self, folder: RunFolder, coordinates: Sequence[Coordinate]) -> None:
-        self._folder, self._coordinates, self._path = folder, coordinates, folder.path / "progress.png"
+    def __init__(self, folder: RunFolder, targets: Targets) -> None:
+        self._folder, self._targets, self._path = folder, targets, folder.path / "progress.png"
         self._shown, self._drawn_at = rounds_in(folder), time.monotonic()
 
     def update(self, unless_newer_than_s: float = 0) -> None:
         rounds = rounds_in(self._folder)
         is_stale = rounds != self._shown or not self._path.exists()
         if rounds and is_stale and time.monotonic() - self._drawn_at >= unless_newer_than_s:
-            _plot(rounds, self._folder.labels, self._coordinates, self._path)
+            _plot(rounds, self._folder.labels, self._targets, self._path)
             self._shown, self._drawn_at = rounds, time.monotonic()
 
 
-def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordinate], path: Path) -> None:
+def _plot(rounds: list[Round], labels: list[Atoms], targets: Targets, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     from ase_aff.evaluation.plots import log_axis
 
-    shown = coordinates[:_MOST_COORDINATES]
+    driven = targets.like_start(labels)
+    shown = targets.main_coordinates[:_MOST_COORDINATES] if driven else []
     rows = [["errors", "calls"]] + [
         [str(k), str(min(k + 1, len(shown) - 1))] for k in range(0, len(shown), 2)
     ]
@@ -70,7 +72,7 @@ def _plot(rounds: list[Round], labels: list[Atoms], coordinates: Sequence[Coordi
     errors, calls = panels["errors"], panels["calls"]
     calls.sharex(errors)
     for index, coordinate in enumerate(shown):
-        _plot_along(panels[str(index)], coordinate, labels)
+        _plot_along(panels[str(index)], coordinate, driven)
     for field, name in (("batch_error", "new batch, before learning it"), ("validation_error", "held out")):
         known = [(one.n_labels, 1000 * getattr(one, field)) for one in rounds if getattr(one, field)]
         errors.plot([count for count, _ in known], [error for _, error in known], "o-", label=name)

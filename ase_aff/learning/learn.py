@@ -9,6 +9,7 @@ from ase import Atoms
 from ase_aff.domains.assembly import MIN_FRAMES, Frames
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.geometry.cells import why_no_pressure
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.guides.fitting import frames_for_guide
 from ase_aff.guides.sources import GuideLike, as_guide, guided_models
@@ -26,7 +27,7 @@ from ase_aff.learning.settings import (
 )
 from ase_aff.learning.start import read_start
 from ase_aff.models.job import notice_before
-from ase_aff.paths.ends import read_ends
+from ase_aff.paths.ends import Ends, read_ends
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import RunnableReference, theory_for
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Execution
@@ -50,12 +51,13 @@ def learn(
     directory: PathLike = "run",
     labels: int | None = None,
     temperature_K: float | None = None,
+    pressure_GPa: float | None = None,
     threshold: float | None = None,
     stable_time_ps: float | None = None,
     target_error: float | None = None,
     batch_size: int | None = None,
     walkers: int = 4,
-    timestep_fs: float = 1.0,
+    timestep_fs: float | None = None,
     seed: int = 0,
     check_labels: bool = True,
     max_frames: int | None = None,
@@ -70,7 +72,8 @@ def learn(
 
     Args:
         start: One geometry, or several frames, whose labels are then used; `Atoms` or files. The first
-            frame's constraints hold the walkers.
+            frame's constraints hold the walkers. Crystals, liquids and slabs give a local model; there may
+            be several, of any sizes, each with its own constraints.
         reference: "xtb", "pyscf", a reference object, or a function that returns a new ASE calculator.
         product: Learn the reaction from the start to this, or to each of several; `Atoms` or files, in any
             atom order. A warning says if one is renumbered. The last labels confirm the ends and the saddle.
@@ -89,12 +92,14 @@ def learn(
         directory: The run folder, which gets model.aff, labels.db, run.log and progress.png.
         labels: The most labels to get from the reference, in all. By default as before, or 100.
         temperature_K: That of the walkers. By default as before, or 300.
+        pressure_GPa: That of walkers in a cell with no vacuum and no constraints, which change its volume and
+            shape. By default as before, or 0.
         threshold: Label only geometries with a force uncertainty above this, in eV/Å.
         stable_time_ps: Stop when this much dynamics raises no flag. By default 20 if there is a threshold.
         target_error: Stop when the mean force error on a new batch is at most this, in eV/Å.
         batch_size: Labels between refits. By default it grows with the data.
         walkers: The number of trajectories that explore. A driven run has one for each label of a batch.
-        timestep_fs: Their time step.
+        timestep_fs: Their time step. By default 1, or up to 5 in a periodic system of heavy atoms.
         seed: Fixes the first displacements, the walkers and the fits.
         check_labels: False skips training's search for wrong signs, units and outliers.
         max_frames: Fit a diverse subset of this many labels. By default all that the run computed are fitted.
@@ -114,26 +119,44 @@ def learn(
         target_error=target_error,
         batch_size=batch_size,
         walkers=walkers,
-        timestep_fs=timestep_fs,
+        timestep_fs=1.0 if timestep_fs is None else timestep_fs,
         seed=seed,
         check_labels=check_labels,
         max_frames=max_frames,
         memory_limit_gb=memory_limit_gb,
+        pressure_GPa=pressure_GPa,
     )
     chosen, progress = as_reference(reference), progress or silent
     guiding = None if guide is None else as_guide(guide)
     beginning = read_start(start, chosen)
     first = beginning.geometries[0]
-    ends = read_ends(
-        first,
-        product,
-        smiles=product_smiles,
-        saddle=saddle,
-        keep_order=keep_order,
-        origin=beginning.origins[0],
-    )
-    first.positions = ends.start
+    if (given := Targets(beginning.geometries)).is_periodic:
+        asked = {"--product": product, "--product-smiles": product_smiles, "--saddle": saddle}
+        for flag in (
+            flag
+            for flag, value in (asked | {"--conformers": conformers or None}).items()
+            if value is not None
+        ):
+            given.domain.require_molecule(flag)
+        if confine:
+            Sphere.around(first.positions, confine, periodic=True)
+        ends = Ends(first.positions, [], [], [])
+    else:
+        ends = read_ends(
+            first,
+            product,
+            smiles=product_smiles,
+            saddle=saddle,
+            keep_order=keep_order,
+            origin=beginning.origins[0],
+        )
+        first.positions = ends.start
     wanted = Targets.read(first, ends, coordinates, conformers)
+    if pressure_GPa is not None and (wanted or all(map(why_no_pressure, given.starts))):
+        fault = "are to be driven along a coordinate" if wanted else why_no_pressure(first)
+        raise AFFError(
+            f"No cell will change: the atoms of {beginning.origins[0]} {fault}. Leave out --pressure."
+        )
     with open_folder(directory, "learn") as folder, Labeller(folder, chosen, execution, progress) as labeller:
         # Falling back to a default here would spend labels that nobody asked for.
         earlier = folder.state.settings
@@ -143,14 +166,18 @@ def learn(
             temperature_K=temperature_K or earlier.get("temperature_K", DEFAULT_TEMPERATURE_K),
         )
         beginning.check_molecule(folder)
-        labeller.check(copy_geometry(first))
+        for kind in {(frozenset(one.numbers), one.pbc.any()): one for one in reversed(given.starts)}.values():
+            labeller.check(copy_geometry(kind))
         targets = beginning.join(folder, theory_for(chosen, first), wanted)
         settings = replace(settings, confine=_radius(confine, earlier.get("confine"), targets))
+        if targets.is_periodic:
+            pressure = earlier.get("pressure_GPa", 0.0) if pressure_GPa is None else pressure_GPa
+            settings = replace(settings, pressure_GPa=pressure, timestep_fs=timestep_fs or targets.pace)
         run = Run(folder, targets, settings, progress, workers or 1)
         for notice in ends.notices:
             run.warn(notice, stacklevel=2)
         _check_budget(run, is_guided=isinstance(guiding, RunnableReference))
-        if notice := notice_before(targets.domain):
+        if notice := notice_before(targets.domain, run.method):
             run.warn(notice, stacklevel=2)
         with guide_of_run(guiding, run) as opened:
             if opened:
@@ -175,8 +202,10 @@ def _check_budget(run: Run, is_guided: bool) -> None:
         raise AFFError(f"A model needs at least {MIN_FRAMES} labels. Raise --labels.")
     if not run.remaining:
         return
-    n_fitted = frames_to_fit(domain, n_labels, settings.max_frames, memory, at_least=settings.labels)
-    if is_guided:
+    n_fitted = frames_to_fit(
+        domain, n_labels, settings.max_frames, memory, method=run.method, at_least=settings.labels
+    )
+    if is_guided and not run.targets.is_periodic:
         n_guide_frames = frames_for_guide(domain.n_atoms, n_fitted)
         frames_to_fit(domain, n_guide_frames, None, memory, at_least=n_fitted)
 

@@ -11,6 +11,7 @@ from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.labelling.labeller import Labeller
 from ase_aff.learning.explorers.base import Exploration, Explorer
 from ase_aff.learning.explorers.driven import DrivenExplorer
+from ase_aff.learning.explorers.periodic import PeriodicExplorer
 from ase_aff.learning.explorers.thermal import ThermalExplorer
 from ase_aff.learning.fitter import Fitter
 from ase_aff.learning.history import ProgressPlot, Round, rounds_in
@@ -58,9 +59,10 @@ class Loop:
     def __init__(self, run: Run, labeller: Labeller, *, drafts_only: bool = False) -> None:
         self._run, self._folder, self._settings = run, run.folder, run.settings
         self._labeller = labeller
-        self._explorer: Explorer = DrivenExplorer(run) if run.targets else ThermalExplorer(run)
+        undriven = PeriodicExplorer if run.targets.is_periodic else ThermalExplorer
+        self._explorer: Explorer = DrivenExplorer(run) if run.targets else undriven(run)
         self._fitter = Fitter(run, self._explorer, drafts_only)
-        self._plot = ProgressPlot(run.folder, run.targets.main_coordinates)
+        self._plot = ProgressPlot(run.folder, run.targets)
         self._pending: list[Path] = []
         self._noise_was_mentioned = False
         self._record_settings()
@@ -98,7 +100,7 @@ class Loop:
 
         if run.remaining and (seeds := self._explorer.seeds()[: run.remaining]):
             self._folder.log(f"Seeding with {len(seeds)} geometries at and near {self._explorer.seeded}.")
-            self._folder.request(self._geometry(one, source="seed") for one in seeds)
+            self._folder.request(self._geometry(one, one.positions, source="seed") for one in seeds)
             return None
 
         model = self._fitter.up_to_date_model()
@@ -126,6 +128,8 @@ class Loop:
     def _record_settings(self) -> None:
         folder, targets = self._folder, self._run.targets
         old, new = folder.state.settings, asdict(self._settings)
+        if not targets.is_periodic:  # so that earlier releases can resume a molecule's run
+            del new["pressure_GPa"]
         if old.get("seed") is None:
             stated = ", ".join(f"{name} {value}" for name, value in new.items() if value is not None)
             folder.log(f"Starting on {targets.domain.name} with {stated}.")
@@ -143,7 +147,11 @@ class Loop:
         self._folder.log(f"Round {len(self._folder.state.rounds)}: {found.describe()}")
         batch = [
             self._geometry(
-                one.positions, source=one.source, uncertainty=one.uncertainty, threshold=found.threshold
+                one.like or self._run.targets.start,
+                one.positions,
+                source=one.source,
+                uncertainty=one.uncertainty,
+                threshold=found.threshold,
             )
             for one in found.batch
         ]
@@ -157,8 +165,8 @@ class Loop:
         self._folder.state.walkers = found.walkers
         self._folder.request(batch)
 
-    def _geometry(self, positions: np.ndarray, **info: object) -> Atoms:
-        atoms = copy_geometry(self._run.targets.start, positions)
+    def _geometry(self, like: Atoms, positions: np.ndarray, **info: object) -> Atoms:
+        atoms = copy_geometry(like, positions)
         atoms.info |= {"round": len(self._folder.state.rounds), **info}
         return atoms
 

@@ -11,6 +11,7 @@ from ase_aff.guides.sources import Guide
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.settings import Settings
+from ase_aff.models.methods import DEFAULT_METHOD, LOCAL_METHOD, Method
 from ase_aff.progress import Progress
 
 
@@ -29,6 +30,10 @@ class Run:
     def remaining(self) -> int:
         """The labels left in the budget."""
         return max(0, self.settings.labels - self.folder.n_computed)
+
+    @property
+    def method(self) -> Method:
+        return LOCAL_METHOD if self.targets.is_periodic else DEFAULT_METHOD
 
     def rng(self) -> np.random.Generator:
         """A new generator that depends only on where the run stands."""

@@ -1,8 +1,11 @@
 """The choices that steer the loop."""
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Real
 
 from ase_aff.arguments import check_seed, require_positive
+from ase_aff.errors import AFFError
 from ase_aff.training import check_size
 
 DEFAULT_LABELS = 100
@@ -28,6 +31,7 @@ class Settings:
     memory_limit_gb: float | None = None
     guide: str | None = None  # its name
     confine: float | None = None  # the sphere's radius in Å; 0 for none
+    pressure_GPa: float | None = None  # None unless a cell may change
 
     def __post_init__(self) -> None:
         require_positive(labels=self.labels, batch_size=self.batch_size, walkers=self.walkers, whole=True)
@@ -38,6 +42,12 @@ class Settings:
             target_error=self.target_error,
             timestep_fs=self.timestep_fs,
         )
+        if not (
+            self.pressure_GPa is None
+            or isinstance(self.pressure_GPa, Real)
+            and math.isfinite(self.pressure_GPa)
+        ):
+            raise AFFError(f"pressure_GPa must be a number, not {self.pressure_GPa!r}.")
         check_seed(self.seed)
         check_size(self.max_frames, self.memory_limit_gb)
 

@@ -15,6 +15,7 @@ from ase_aff.models.potential import Renumbered
 from ase_aff.models.prediction import Prediction
 
 LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
+_RUNAWAY = 1e9  # Å
 
 
 class System:
@@ -82,10 +83,22 @@ class System:
         self, positions: np.ndarray, uncertainty: bool = False, cells: np.ndarray | None = None
     ) -> Prediction:
         """In the cell of `atoms`, or each frame in its own of `cells` (n, 3, 3)."""
+        potential = self._potential
         if cells is not None:
-            in_cells = self._unbound.bound_to(self.atoms.numbers, cells, self.atoms.pbc)
-            return in_cells.predict(positions, uncertainty)
-        return self._potential.predict(positions, uncertainty)
+            potential = self._unbound.bound_to(self.atoms.numbers, cells, self.atoms.pbc)
+        if (
+            not self.model.domain.keeps_cell
+            or (is_sound := (np.abs(positions) < _RUNAWAY).all(axis=(1, 2))).all()
+        ):
+            return potential.predict(positions, uncertainty)
+        # A frame that has blown up has no neighbours to find, and gets NaN.
+        found = potential.predict(
+            np.where(is_sound[:, None, None], positions, self.atoms.positions), uncertainty
+        )
+        for values in vars(found).values():
+            if values is not None:
+                values[~is_sound] = np.nan
+        return found
 
     def uncertainty(self, positions: np.ndarray) -> np.ndarray:
         """Each geometry's largest force uncertainty (n,), in eV/Å."""

@@ -7,6 +7,7 @@ from ase import units
 
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.system import System
+from ase_aff.sampling.barostat import Barostat
 from ase_aff.sampling.coordinates import Restraint
 from ase_aff.sampling.sphere import Sphere
 
@@ -14,13 +15,14 @@ from ase_aff.sampling.sphere import Sphere
 class Replicas:
     """The BAOAB integrator, whose positions are distributed rightly even at long time steps.
 
-    All replicas stay in the system's cell, and are never wrapped into it.
+    Replicas stay in the system's cell unless they are given `cells`, and are never wrapped into one.
 
     Attributes:
         positions, velocities: (n, N, 3) in Å and ASE's units.
+        cells: (n, 3, 3) in Å, which `strain` changes; or None.
         restraints: Their centres and stiffnesses may be changed between steps.
         prediction: The model's at `positions`, without the restraints.
-        checkpoints: For each replica, the positions (N, 3) that `guard` may send it back to, the latest last.
+        checkpoints: For each replica, the positions and cells that `guard` may go back to, the latest last.
     """
 
     def __init__(
@@ -34,13 +36,16 @@ class Replicas:
         friction_per_ps: float = 10.0,
         restraints: Sequence[Restraint] = (),
         sphere: Sphere | None = None,
+        cells: np.ndarray | None = None,
     ) -> None:
         self.positions = np.array(positions, dtype=float)
+        self.cells = None if cells is None else np.array(cells, dtype=float)
         self.restraints = restraints
         self._system, self._rng, self._sphere = system, rng, sphere
         self._masses = system.atoms.get_masses()[:, None]
         self._half_step = timestep_fs * units.fs / 2
         kT = units.kB * np.reshape(temperature_K, (-1, 1, 1))
+        self._kT = kT.ravel()
         self._speeds = np.broadcast_to(np.sqrt(kT / self._masses), self.positions.shape)
         self._kept = np.exp(-friction_per_ps * timestep_fs / 1000)
         self._kicks = np.sqrt(1 - self._kept**2) * self._speeds
@@ -49,7 +54,7 @@ class Replicas:
             copy_geometry(system.atoms, one, motion=True) for one in positions if system.atoms.constraints
         ]
         self.velocities = np.zeros_like(self.positions)
-        self.checkpoints = [[one.copy()] for one in self.positions]
+        self.checkpoints = [[self._checkpoint(row)] for row in range(len(positions))]
         self.restart(self.positions)
 
     def guard(self, lost: np.ndarray, rewind: float = 0) -> None:
@@ -60,14 +65,25 @@ class Replicas:
         for row, own in enumerate(self.checkpoints):
             if lost[row]:
                 del own[int(max(1, len(own) - rewind)) :]
-                self.positions[row] = own[-1]
+                self.positions[row], cell = own[-1]
+                if self.cells is not None:
+                    self.cells[row] = cell
             else:
-                self.checkpoints[row] = [*(own if rewind else ()), self.positions[row].copy()]
+                self.checkpoints[row] = [*(own if rewind else ()), self._checkpoint(row)]
         if lost.any():
             for restraint in self.restraints:
                 if restraint.goals is not None:  # it sets out again with its replica
                     restraint.centres[lost] = restraint.coordinate.values(self.positions[lost])
             self.restart(self.positions, lost)
+
+    def _checkpoint(self, row: int) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.positions[row].copy(), None if self.cells is None else self.cells[row].copy()
+
+    def strain(self, barostat: Barostat) -> None:
+        """Let each replica's cell try one move."""
+        assert self.cells is not None
+        if barostat.move(self.positions, self.cells, self.prediction.energy, self._kT, self._rng):
+            self._update(uncertainty=False)
 
     def restart(self, positions: np.ndarray, rows: np.ndarray | slice = slice(None)) -> None:
         """Put all replicas, or some, at their `positions` (n, N, 3) with new velocities."""
@@ -109,7 +125,7 @@ class Replicas:
                 velocities[:] = atoms.get_velocities()
 
     def _update(self, uncertainty: bool) -> None:
-        self.prediction = self._system.predict(self.positions, uncertainty)
+        self.prediction = self._system.predict(self.positions, uncertainty, self.cells)
         forces = self.prediction.forces.copy()
         for restraint in self.restraints:
             forces += restraint.evaluate(self.positions)[1]

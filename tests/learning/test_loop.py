@@ -4,7 +4,7 @@ import shutil
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk, molecule
+from ase.build import molecule
 from ase.constraints import FixBondLength
 
 from ase_aff import (
@@ -168,7 +168,6 @@ def test_a_models_own_trajectory_gives_geometries_but_no_labels(run, tmp_path):
         (START, {"threshold": -1}, "threshold"),
         (START, {"temperature_K": np.nan}, "temperature_K"),
         (START, {"workers": 0}, "workers"),
-        (bulk("Si"), {}, "crystal"),
         ([], {}, "no frame"),
     ],
 )

@@ -8,6 +8,8 @@ from ase import Atoms
 
 from ase_aff.data.labels import labels_of
 from ase_aff.domains.assembly import MIN_FRAMES
+from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.learning.explorers.seeds import periodic_seeds
 from ase_aff.learning.explorers.walkers import Candidate, displaced
 from ase_aff.learning.run import Run
 from ase_aff.models.model import Model
@@ -25,7 +27,7 @@ class Exploration:
     """What one round found."""
 
     threshold: float  # in eV/Å; the batch is over this, or at a wall
-    walkers: list[np.ndarray] = field(default_factory=list)  # where they go on from in the next round
+    walkers: list = field(default_factory=list)  # where they go on from in the next round
     batch: list[Candidate] = field(default_factory=list)  # empty if the dynamics was stable
     time_ps: float = 0.0
     flags: int = 0
@@ -52,8 +54,8 @@ class Explorer(ABC):
         self._run = run
 
     @abstractmethod
-    def seeds(self) -> list[np.ndarray]:
-        """The positions (N, 3) that must still be labelled before any fit."""
+    def seeds(self) -> list[Atoms]:
+        """The geometries that must still be labelled before any fit."""
 
     @abstractmethod
     def explore(self, model: Model) -> Exploration:
@@ -74,9 +76,11 @@ class Explorer(ABC):
         """By the last model: the uncrossed coordinates, the profiles, and text to add to the message."""
         return [], [], ""
 
-    def _seeds_at_start(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    def _seeds_at_start(self, count: int, rng: np.random.Generator) -> list[Atoms]:
         """As many as give a new run `count` labels with forces. A run under way only replaces failures."""
         run, starts = self._run, self._run.targets.starts
+        if run.targets.is_periodic:
+            return periodic_seeds(run, count)
         have = sum(labels_of(frame).forces is not None for frame in run.folder.labels)
         is_under_way = run.folder.state.requested > 0
         seeds = [
@@ -85,7 +89,7 @@ class Explorer(ABC):
         ]
         if not (have or is_under_way):
             seeds[0] = starts[0].positions
-        return seeds
+        return [copy_geometry(starts[0], seed) for seed in seeds]
 
     def _threshold(self, model: Model) -> float:
         return self._run.settings.threshold or min(model.validation.threshold, WIDEST_THRESHOLD)

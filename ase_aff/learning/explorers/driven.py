@@ -42,7 +42,7 @@ class DrivenExplorer(Explorer):
             self.seeded = "each end"
         self._last_search: tuple[Model | None, list[Candidate]] = (None, [])
 
-    def seeds(self) -> list[np.ndarray]:
+    def seeds(self) -> list[Atoms]:
         """Those at the start and at any new product, in turns in case the budget is small."""
         folder, targets, rng = self._run.folder, self._run.targets, self._run.rng()
         groups = [self._seeds_at_start(_SEEDS_AT_EACH_END if targets.products else SEEDS, rng)]
@@ -55,7 +55,7 @@ class DrivenExplorer(Explorer):
                     displaced(product, targets.is_whole, self._run.settings.temperature_K, rng)
                     for _ in range(_SEEDS_AT_EACH_END - 1)
                 ]
-                groups.append([positions, *near])
+                groups.append([copy_geometry(product, one) for one in (positions, *near)])
         return [seed for turn in zip_longest(*groups) for seed in turn if seed is not None]
 
     def explore(self, model: Model) -> Exploration:
@@ -73,7 +73,9 @@ class DrivenExplorer(Explorer):
         else:
             available = math.ceil(reserve / 2)
         size = self._batch_size(min(available, run.remaining), _SMALLEST_BATCH, _LARGEST_BATCH)
-        if run.remaining <= reserve and not (self.uncrossed() or targets.start.constraints):
+        if run.remaining <= reserve and not (
+            self.uncrossed() or targets.start.constraints or targets.is_periodic
+        ):
             points = points + stationary_points(model, targets, rng, run.progress)
         found = Exploration(self._threshold(model), batch=points[:size])
         if len(points) < size:
@@ -82,6 +84,8 @@ class DrivenExplorer(Explorer):
 
     def predict(self, model: Model, frames: list[Atoms]) -> Prediction:
         """A driven frame may have bonds that the model has yet to see, and would refuse to match."""
+        if self._run.targets.is_periodic:
+            return model.predict(frames)
         return parts_of(model).potential.predict(np.array([frame.positions for frame in frames]), True)
 
     def is_complete(self, model: Model) -> bool:
@@ -89,10 +93,10 @@ class DrivenExplorer(Explorer):
 
     def uncrossed(self) -> list[str]:
         run = self._run
-        if not run.folder.labels:
+        positions = [frame.positions for frame in run.targets.like_start(run.folder.labels)]
+        if not positions:
             return []
-        positions = [frame.positions for frame in run.folder.labels]
-        if run.guide:
+        if run.guide and not run.targets.is_periodic:
             positions.extend(run.guide.positions)
         return run.targets.uncrossed(np.array(positions))
 
@@ -128,7 +132,7 @@ class DrivenExplorer(Explorer):
     def _drive(self, found: Exploration, system: System, count: int, rng: np.random.Generator) -> None:
         """Drive `count` walkers, and add the most uncertain frame of each to the batch."""
         run, walkers = self._run, self._walkers(system, count, rng)
-        windows, offers = math.ceil(_DRIVEN_FS / walkers.window_fs), []
+        windows, offers = math.ceil(run.targets.pace * _DRIVEN_FS / walkers.window_fs), []
         for window in range(windows):
             run.progress("Driving", window, windows)
             offers.append(walkers.advance())
@@ -142,10 +146,16 @@ class DrivenExplorer(Explorer):
 
     def _walkers(self, system: System, count: int, rng: np.random.Generator) -> Walkers:
         """Each starts at a labelled frame, with a restraint on one coordinate and a goal along it."""
-        frames = system.model.geometries
+        targets = self._run.targets
+        if targets.is_periodic:
+            frames = np.array(
+                [one.positions for one in (targets.start, *targets.like_start(self._run.folder.labels))]
+            )
+        else:
+            frames = system.model.geometries
         energies = system.predict(frames).energy
         starts, restraints = np.zeros((count, *frames.shape[1:])), []
-        for coordinate, rows, own_goals in _stratified(self._run.targets.weights, count, rng):
+        for coordinate, rows, own_goals in _stratified(targets.weights, count, rng):
             for row, goal in zip(rows, own_goals, strict=True):
                 # Half start anywhere, and so carry other conformers along with them.
                 is_far = rng.random() < 0.5

@@ -10,9 +10,10 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.domains.base import Domain, IsWhole
+from ase_aff.domains.elements import Elements
 from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.errors import AFFError
-from ase_aff.geometry.geometries import Geometries
+from ase_aff.geometry.geometries import Geometries, batched
 from ase_aff.learning.explorers.torsions import conformer_torsions
 from ase_aff.molecule.bonds import bond_ratios, radius_sums
 from ase_aff.molecule.states import BondGraph, is_between, linked_groups
@@ -26,14 +27,17 @@ _REACTION_WEIGHT = 3.0  # against 1 for a torsion
 # The fraction of a span without a label, beyond which it has not been crossed. A walker slips quickly
 # down the side of a sharp barrier, and leaves few labels there.
 _WIDEST_GAP = 1 / 3
+# The pace, by the root of the lightest mass: carbon monoxide's stretch then takes seven steps.
+_PACE_BY_MASS, _SLOWEST_PACE = 0.6, 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """A run's molecule, and what is to be driven; false if nothing is. All is in the start's numbering.
+    """A run's atoms, and what is to be driven; false if nothing is. All is in the first start's numbering.
 
     Attributes:
-        starts: The starting geometries. The other fields are `drive` in run.json.
+        starts: The starting geometries, which may differ in their atoms if any is periodic. The
+            other fields are `drive` in run.json.
         products: Positions (N, 3) of the products, and of any guesses at saddles.
         coordinates: As the user wrote them.
         conformers: Whether to drive every torsion.
@@ -51,7 +55,7 @@ class Targets:
         """Check what the user asked for, before any call of the reference."""
         texts = [coordinates] if isinstance(coordinates, str) else list(coordinates or ())
         targets = cls([start], [*ends.products, *ends.saddles], texts, bool(conformers))
-        if len(targets.guesses) < len(ends.saddles):
+        if ends.saddles and len(targets.guesses) < len(ends.saddles):
             raise AFFError(
                 "The guess at the saddle does not lie between the start and the product: it has no bond half "
                 "made, or it changes one that they share. Check the files; give an intermediate as a product."
@@ -76,6 +80,29 @@ class Targets:
         return self.starts[0]
 
     @cached_property
+    def is_periodic(self) -> bool:
+        """Whether the model is local. A lone molecule has lost its cell on the way in."""
+        return any(atoms.pbc.any() for atoms in self.starts)
+
+    @cached_property
+    def pace(self) -> float:
+        """How many times as slowly as a molecule's hydrogens the quickest atoms vibrate."""
+        if not self.is_periodic:
+            return 1.0
+        lightest = min(atoms.get_masses().min() for atoms in self.starts)
+        return round(float(np.clip(_PACE_BY_MASS * np.sqrt(lightest), 1, _SLOWEST_PACE)), 1)
+
+    def like_start(self, labels: list[Atoms]) -> list[Atoms]:
+        """Those of a run's labels in which a coordinate means what it does in the start."""
+        if not self.is_periodic:
+            return labels
+        numbers, cell = self.start.numbers, self.start.cell
+        computed = (frame for frame in labels if "call" in frame.info)
+        return [
+            one for one in computed if np.array_equal(one.numbers, numbers) and np.allclose(one.cell, cell)
+        ]
+
+    @cached_property
     def positions(self) -> np.ndarray:
         """(M, N, 3) of all the geometries given."""
         return np.array([*(atoms.positions for atoms in self.starts), *self.products])
@@ -87,11 +114,15 @@ class Targets:
 
     @cached_property
     def domain(self) -> Domain:
+        if self.is_periodic:
+            return Elements(np.concatenate([one.numbers for one in self.starts]), max(self.starts, key=len))
         return OneMolecule(self.molecule)
 
     @cached_property
     def is_whole(self) -> IsWhole:
         """Which geometries may be labelled. Fragments may go as far apart as a distance is driven."""
+        if self.is_periodic:
+            return self.domain.integrity(batched(self.starts))
         reaches = [one.limits[1] for one in self.own_coordinates if one.kind == "distance"]
         return self.domain.integrity(
             [Geometries(self.start.numbers, self.positions)], reach=max(reaches, default=0.0)
@@ -100,6 +131,8 @@ class Targets:
     @cached_property
     def states(self) -> list[BondGraph]:
         """Those of the starting frames and all that are driven to; or none, if no bond is to change."""
+        if self.is_periodic:
+            return []
         driven_to = [*(product for *_, product in self.reactions), *self._states_driven_to()]
         if not driven_to:
             return []
@@ -128,6 +161,8 @@ class Targets:
     @cached_property
     def reactions(self) -> list[tuple[Coordinate, BondGraph, BondGraph]]:
         """Each product with the earlier well from which the fewest bonds change, the nearest first."""
+        if not self.products:
+            return []
         reached, waiting, reactions = self.wells[:1], self.wells[1:], []
         while waiting:
             origin, product = min(
@@ -162,7 +197,7 @@ class Targets:
         """A sentence for each thing that is driven."""
         numbers = self.start.numbers
         lines = [f"The reaction {bond_changes(numbers, *ends)}." for _, *ends in self.reactions]
-        if self.guesses:
+        if self.products and self.guesses:
             lines.append(f"Of the geometries given, {len(self.guesses)} will serve as a guess at a saddle.")
         for one in list(self.weights)[len(self.reactions) :]:
             assert one.span is not None
@@ -175,8 +210,9 @@ class Targets:
         """The names of the coordinates along which labels at positions (M, N, 3) leave a gap."""
         numbers, names = self.start.numbers, []
         wells = [well.positions for _, *ends in self.reactions for well in ends]
-        everything = np.array([*wells, *labelled])
-        groups = linked_groups(numbers, everything, np.zeros(len(everything), bool), renumber=False)
+        if wells:
+            everything = np.array([*wells, *labelled])
+            groups = linked_groups(numbers, everything, np.zeros(len(everything), bool), renumber=False)
         for index, coordinate in enumerate(self.main_coordinates):
             low, high = coordinate.limits
             values = np.sort(np.r_[low, np.clip(coordinate.values(labelled), low, high), high])
