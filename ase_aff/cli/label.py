@@ -1,4 +1,4 @@
-"""Compute energies and forces for frames, such as those that a run flagged, ready for `train`.
+"""Compute energies, forces and any stress for frames, such as those that a run flagged, ready for `train`.
 
 Repeating the command computes only what is missing.
 
@@ -17,7 +17,9 @@ from ase_aff.cli.reference import add_reference_options, reference_from, show_pe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="FRAMES", help="files of geometries of one molecule")
+    parser.add_argument(
+        "inputs", nargs="+", metavar="FRAMES", help="files of one molecule's geometries, or of periodic ones"
+    )
     parser.add_argument(
         "-o", "--output", default="labelled.xyz", metavar="FILE", help=".xyz or .traj (default: labelled.xyz)"
     )

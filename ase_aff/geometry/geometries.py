@@ -9,7 +9,15 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.geometry.cells import has_volume
-from ase_aff.geometry.electrons import STATE_ARRAYS, ElectronicState, guess_of, set_guess, set_state, state_of
+from ase_aff.geometry.electrons import (
+    STATE_ARRAYS,
+    STATE_KEYS,
+    ElectronicState,
+    guess_of,
+    set_guess,
+    set_state,
+    state_of,
+)
 from ase_aff.geometry.neighbours import Pairs, neighbours
 
 # A rotation with under about a thousandth of the largest moment of inertia is a linear molecule's bend.
@@ -74,6 +82,10 @@ def copy_geometry(
             copy.arrays[name] = atoms.arrays[name].copy()
     if motion:
         copy.constraints = deepcopy(atoms.constraints)
+    if state is None and copy.pbc.any() and copy.has("initial_magmoms"):
+        # A crystal's moments are no spin, and those of a molecule in a box go on stating its own.
+        copy.info = {key: atoms.info[key] for key in STATE_KEYS if key in atoms.info}
+        return copy
     known = state or ElectronicState()
     known = state_of(atoms, likely_charge=known.charge, guesses=False).with_defaults(known)
     return set_guess(set_state(copy, known), guess_of(atoms, known))

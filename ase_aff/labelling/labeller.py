@@ -2,6 +2,8 @@
 
 import logging
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,11 @@ from ase import Atoms
 from ase_aff.data.fixed_atoms import fixed_atoms
 from ase_aff.data.labels import Labels, defect_of
 from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.geometry.electrons import without_state
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
-from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference
+from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference, admit, needs_cell
 from ase_aff.references.executors import Execution, Workers
 from ase_aff.references.hand_queue import QueueReference, Waiting, collect, write_input
 from ase_aff.references.worker import saved_outcome
@@ -34,23 +37,33 @@ class Labeller(ExitStack):
         self._progress = progress
         self._failures_in_a_row = 0
         self._fatal = ""
+        self._has_cells = any(frame.pbc.any() for frame in folder.labels)
         self._level = LevelOfLabels(folder)
         self._workers = None
         if not isinstance(reference, QueueReference):
             self._workers = self.enter_context(Workers(reference, execution, folder.log))
 
-    def check(self, atoms: Atoms) -> None:
-        """Make sure that the reference can label `atoms`, where it will run, and is the folder's own."""
+    def check(self, *geometries: Atoms) -> None:
+        """Make sure that the reference can label each, where it will run, and is the folder's own."""
+        folder = self._folder
 
-        def ask(question: Question) -> Outcome:
-            if self._workers is None:
-                return question(self._reference, atoms)
-            outcome = self._workers.ask(question, atoms)
-            if "error" in outcome:
-                raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
-            return outcome
+        def has_answers() -> bool:
+            return any(map(self._has_answer, folder.outstanding()))
 
-        adopt_level(self._folder, ask, lambda: any(map(self._has_answer, self._folder.outstanding())))
+        for atoms in geometries:
+            admit(self._reference, atoms)
+        self._has_cells |= needs_cell(self._reference) or any(atoms.pbc.any() for atoms in geometries)
+        for atoms in {(np.sort(one.numbers).tobytes(), *one.pbc): one for one in geometries[::-1]}.values():
+            adopt_level(folder, partial(self._ask, atoms), has_answers, self._has_cells)
+        folder.log(f"Reference: {folder.state.reference}")
+
+    def _ask(self, atoms: Atoms, question: Question) -> Outcome:
+        if self._workers is None:
+            return question(self._reference, atoms)
+        outcome = self._workers.ask(question, atoms)
+        if "error" in outcome:
+            raise ReferenceFailedError(f"The reference does not work. {outcome['error']}")
+        return outcome
 
     def answer(self, most: int) -> list[Path]:
         """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""
@@ -124,6 +137,8 @@ class Labeller(ExitStack):
                 path.replace(self._folder.path / "calls" / name / path.name)
 
     def _commit(self, request: Atoms, label: Labels) -> bool:
+        if self._has_cells:
+            label = replace(label, theory=without_state(label.theory))
         if objection := self._objection(request, label):
             self._fail(request, objection, label)
             return False

@@ -8,6 +8,7 @@ from dataclasses import astuple
 from ase import Atoms
 
 from ase_aff.data.consistency import level_key, levels_differ, one_state, theory_of, without_details
+from ase_aff.domains.assembly import has_extended_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import ElectronicState, set_state, state_of
 from ase_aff.labelling.folder import RunFolder
@@ -17,21 +18,26 @@ from ase_aff.labelling.migration import (
     level_read_again,
     state_that_was_used,
 )
-from ase_aff.references.base import Outcome, Question, Reference, check, completed, state_for
+from ase_aff.references.base import Outcome, Question, Reference, check, completed, needs_cell, state_for
 
 _STATE_AT_THE_END = re.compile(r"([,;] (charge -?\d+|multiplicity \d+))+$")
 
 
 def adopt_level(
-    folder: RunFolder, ask: Callable[[Question], Outcome], has_answers: Callable[[], bool]
+    folder: RunFolder, ask: Callable[[Question], Outcome], has_answers: Callable[[], bool], has_cells: bool
 ) -> None:
     """Check the reference through `ask`, and record its level, unless the folder has labels of another.
 
     The folder's frames then state the run's charge and spin, which those of older folders may not.
+    A run that `has_cells` has no one state, even if there are molecules among its frames.
     """
     checked = ask(check)
     recorded, description = folder.state.reference, checked["description"]
-    if folder.n_computed or description != recorded and has_answers():
+    if has_cells:
+        description = _STATE_AT_THE_END.sub("", description)
+        if description != recorded and (folder.n_computed or has_answers()):
+            raise _another_level(folder, description)
+    elif folder.n_computed or description != recorded and has_answers():
         _require_same_level(folder, checked, ask)
     folder.state.reference = description
     if state := state_of_run(folder):
@@ -44,7 +50,6 @@ def adopt_level(
             set_state(frame, state)
     if description != recorded:
         folder.save()
-    folder.log(f"Reference: {description}")
 
 
 class LevelOfLabels:
@@ -78,6 +83,11 @@ class LevelOfLabels:
         return f"Its level of theory is {theory}, but that of the other labels is {earlier}."
 
 
+def keeps_cells(frames: list[Atoms], reference: Reference) -> bool:
+    """Whether these are labelled as they stand, and not as one molecule taken out of any box."""
+    return needs_cell(reference) or has_extended_frames(frames)
+
+
 def state_of_run(folder: RunFolder) -> ElectronicState:
     """The charge and spin of the folder's reference. A user's calculator reveals them only to its check."""
     return ElectronicState.in_theory(folder.state.reference)
@@ -92,11 +102,7 @@ def _require_same_level(folder: RunFolder, checked: Outcome, ask: Callable[[Ques
     former = ask(former_check)
     method, new_method = (_STATE_AT_THE_END.sub("", text) for text in (recorded, description))
     if method != new_method and not is_same_calculator(method, former):
-        raise AFFError(
-            f"The labels in {folder.path} are from another level of theory.\n"
-            f"  then: {recorded}\n  now:  {description}\n"
-            "Use the same reference, or another folder."
-        )
+        raise _another_level(folder, description)
     then = completed(state_of_run(folder) or state_that_was_used(sample, former), sample)
     now = ElectronicState(**checked["state"])
     if then.contradicts(now):
@@ -106,6 +112,14 @@ def _require_same_level(folder: RunFolder, checked: Outcome, ask: Callable[[Ques
             f"go on as before, give a geometry or flags that state {then}, and no initial charges or "
             "magnetic moments that say otherwise."
         )
+
+
+def _another_level(folder: RunFolder, description: str) -> AFFError:
+    return AFFError(
+        f"The labels in {folder.path} are from another level of theory.\n"
+        f"  then: {folder.state.reference}\n  now:  {description}\n"
+        "Use the same reference, or another folder."
+    )
 
 
 def state_to_label(frames: list[Atoms], origins: list[str], reference: Reference) -> ElectronicState:

@@ -3,6 +3,7 @@
 import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -10,9 +11,11 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import PropertyNotImplementedError
 
 from ase_aff.data.labels import Labels, goes_beyond_scf
-from ase_aff.errors import ReferenceFailedError, WrongMoleculeError
+from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
+from ase_aff.geometry.cells import filled_axes, has_volume
 from ase_aff.geometry.electrons import ElectronicState, guess_of, state_of
 from ase_aff.references.wrappers import calculators_in, parameters_of
 
@@ -28,7 +31,12 @@ def wants_forces(atoms: Atoms) -> bool:
 
 
 class Reference(ABC):
-    """A source of labels. It is sent to worker processes, so it holds settings only."""
+    """A source of labels. It is sent to worker processes, so it holds settings only.
+
+    A geometry that is periodic is neutral, and its initial moments are a first guess and no spin.
+    """
+
+    _needs_cell = False  # as a plane-wave program does, even for a molecule
 
     @abstractmethod
     def _check(self, atoms: Atoms) -> str:
@@ -37,8 +45,12 @@ class Reference(ABC):
         The description ends in the charge and spin, where they are known.
         """
 
+    def _admit(self, atoms: Atoms, origin: str) -> None:  # noqa: B027
+        """Raise if `atoms` have a cell that this cannot take, or lack one that it needs."""
+
     def _checked(self, atoms: Atoms) -> Outcome:
-        return {"description": self._check(atoms), "state": vars(self._state(atoms))}
+        state = ElectronicState() if atoms.pbc.any() else self._state(atoms)
+        return {"description": self._check(atoms), "state": vars(state)}
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return state_of(atoms, origin, guesses=False)  # its check may yet overrule a guess
@@ -69,8 +81,35 @@ def theory_for(reference: Reference, atoms: Atoms) -> str:
     return reference._theory(atoms)
 
 
+def needs_cell(reference: Reference) -> bool:
+    return reference._needs_cell
+
+
+def admit(reference: Reference, atoms: Atoms, origin: str = "the geometry") -> None:
+    """Refuse a geometry that `reference` can take only without its cell, or only with one."""
+    reference._admit(atoms, origin)
+
+
+def refuse_cell(atoms: Atoms, origin: str, program: str) -> None:
+    if atoms.pbc.any():
+        raise AFFError(
+            f"{program} labels molecules alone, and {origin} is a crystal or another periodic system. Use "
+            "--reference espresso, a queue, or a factory of an ASE calculator that takes cells."
+        )
+
+
+def require_box(atoms: Atoms, origin: str, program: str) -> None:
+    """For a program that repeats every cell along all three vectors."""
+    if atoms.cell.rank < 3 or filled_axes(Atoms(atoms, pbc=True))[~atoms.pbc].any():
+        raise AFFError(
+            f"{program} repeats a cell along all three vectors, and {origin} has no vacuum along one that "
+            "is not periodic. Give it some, as with atoms.center(vacuum=6, axis=2)."
+        )
+
+
 def check(reference: Reference, atoms: Atoms) -> Outcome:
     """Make sure that `atoms` can be labelled, and say at what level."""
+    admit(reference, atoms)
     return reference._checked(atoms)
 
 
@@ -118,17 +157,21 @@ def completed(state: ElectronicState, atoms: Atoms) -> ElectronicState:
 
 def label_with(calculator: Any, atoms: Atoms, theory: str = "") -> Labels:
     atoms.calc = calculator
-    is_periodic = atoms.pbc.any() and atoms.cell.rank == 3
-    has_stress = is_periodic and "stress" in getattr(calculator, "implemented_properties", ())
+    offered, stress = getattr(calculator, "implemented_properties", ()), None
     # The derivatives come first, or some calculators would solve twice.
-    stress = atoms.get_stress(apply_constraint=False) if has_stress and wants_forces(atoms) else None
+    if has_volume(atoms) and "stress" in offered and wants_forces(atoms):
+        with suppress(PropertyNotImplementedError):  # its settings may leave the stress out
+            stress = atoms.get_stress(apply_constraint=False)
     forces = atoms.get_forces(apply_constraint=False) if wants_forces(atoms) else None
     energy = atoms.get_potential_energy(apply_constraint=False)
     # With smeared occupations it is the free energy that goes with the forces.
     results = getattr(calculator, "results", {})
     free_energy = results.get("free_energy")
+    if free_energy is None and atoms.pbc.any() and "free_energy" in offered:
+        with suppress(PropertyNotImplementedError):  # a sum of calculators holds only what it was asked for
+            free_energy = atoms.get_potential_energy(force_consistent=True, apply_constraint=False)
     is_of_scf = not any(goes_beyond_scf(parameters_of(one)) for one in calculators_in(calculator))
-    dipole = _dipole_in(results) if is_of_scf else None
+    dipole = _dipole_in(results) if is_of_scf and not atoms.pbc.any() else None
     return Labels(float(energy if free_energy is None else free_energy), forces, dipole, stress, theory)
 
 

@@ -41,15 +41,19 @@ class FactoryReference(RunnableReference):
                     f"{self.name} returned a {type(calculator).__name__}. "
                     f"It must return an ASE calculator of {wanted}."
                 )
+            description = f"{self.name} giving {describe(calculator)}"
+            if atoms.pbc.any():
+                return {"description": description, "state": {}}
             state = state_with(calculator, atoms)
             ending = f", {completed(state, atoms)}" if state.charge or state.spin else ""
-            description = f"{self.name} giving {describe(calculator)}{ending}"
-            return {"description": description, "state": vars(completed(state, atoms))}
+            return {"description": description + ending, "state": vars(completed(state, atoms))}
 
     def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
         with self.calculator() as calculator, working_in(folder, calculator):
-            state = state_with(calculator, atoms)
-            told = stating(atoms, completed(state, atoms) if state.charge or state.spin else state)
+            told = atoms
+            if not atoms.pbc.any():
+                state = state_with(calculator, atoms)
+                told = stating(atoms, completed(state, atoms) if state.charge or state.spin else state)
             return checked_against_log(label_with(calculator, told), calculator, told, folder)
 
     @contextmanager

@@ -12,10 +12,21 @@ from ase_aff.files import PathLike, atomic_write
 from ase_aff.geometry.electrons import ElectronicState, set_state
 from ase_aff.readers.programs.signatures import has_ended
 from ase_aff.readers.reading import read_frames
+from ase_aff.references.axes import label_in_our_axes
 from ase_aff.references.base import Reference, agreed_state
-from ase_aff.references.qchem import Template, label_in_our_axes
+from ase_aff.references.qchem import Template
 
-_OUTPUT_ENDINGS = (".out", ".out.*", ".in.out", ".xyz.out", ".qcout", ".log", ".engrad", ".fchk")
+_OUTPUT_ENDINGS: tuple[str, ...] = (
+    ".out",
+    ".out.*",
+    ".in.out",
+    ".xyz.out",
+    ".qcout",
+    ".log",
+    ".engrad",
+    ".fchk",
+)
+_OUTPUT_ENDINGS += (".pwo", "/OUTCAR*", "/vasprun.xml*", "/*.out")  # VASP needs a folder for each job
 
 
 @dataclass(frozen=True)
@@ -49,10 +60,18 @@ class QueueReference(Reference):
             return self._template.state(atoms, origin)
         return agreed_state(self._asked, atoms, origin, default=ElectronicState())
 
+    def _admit(self, atoms: Atoms, origin: str) -> None:
+        if self._template is not None:
+            self._template.admit(atoms, origin)
+        elif atoms.pbc.any() and (self._asked.charge or self._asked.spin):
+            raise AFFError(
+                f"--charge and --spin are for molecules, and {origin} is periodic. Leave them out."
+            )
+
     def _check(self, atoms: Atoms) -> str:
         if self._template is not None:
             return self._template.describe(atoms)
-        state = self._state(atoms)
+        state = None if atoms.pbc.any() else self._state(atoms)
         return "a queue of geometries" + (f", {state}" if state else "")
 
 
@@ -60,13 +79,17 @@ def write_input(queue: QueueReference, atoms: Atoms, stem: Path) -> Path:
     """Write the input for `atoms` under the name `stem`, and return its path."""
     path = stem.with_suffix(".xyz" if queue._template is None else ".in")
     with atomic_write(path) as scratch:
-        if queue._template is None:
+        if queue._template is not None:
+            scratch.write_text(queue._template.input_for(atoms), encoding="utf-8")
+        elif atoms.pbc.any():
+            plain = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+            plain.set_array("initial_magmoms", atoms.arrays.get("initial_magmoms"))
+            ase.io.write(scratch, plain, format="extxyz")
+        else:
             # Four plain columns, which any program reads.
             keys = set_state(Atoms(atoms.numbers), queue._state(atoms)).info
             comment = " ".join(f"{key}={value}" for key, value in keys.items())
             ase.io.write(scratch, atoms, format="xyz", comment=comment)
-        else:
-            scratch.write_text(queue._template.input_for(atoms), encoding="utf-8")
     return path
 
 

@@ -15,7 +15,7 @@ from ase_aff.readers.programs.cells import CellParser
 from ase_aff.readers.programs.parser import Parser
 from ase_aff.readers.programs.steps import OTHER_ROOT, UNCONVERGED
 from ase_aff.readers.sources import Source
-from ase_aff.references.qchem import label_in_our_axes
+from ase_aff.references.axes import label_in_our_axes
 from ase_aff.references.wrappers import calculators_in
 
 _EVERY_LEVEL = ReadingOptions(theory="")
@@ -56,7 +56,8 @@ def checked_against_log(label: Labels, calculator: Any, atoms: Atoms, folder: Pa
         return replace(label, dipole=None)
     calculators = [one for one in calculators_in(calculator) if not isinstance(one, SinglePointCalculator)]
     if len(calculators) == 1 and _is_ase_program(calculator):
-        return replace(printed, stress=label.stress, theory=label.theory)
+        stress = label.stress if printed.stress is None else printed.stress
+        return replace(printed, stress=stress, theory=label.theory)
     programs = list(filter(_is_ase_program, calculators))
     if len(programs) == len(logs) == 1:
         energy = programs[0].results.get("energy", printed.energy)

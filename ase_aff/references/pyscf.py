@@ -16,7 +16,7 @@ from scipy.linalg import eigh
 from ase_aff.data.labels import Labels
 from ase_aff.errors import ReferenceFailedError
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.references.base import RunnableReference, agreed_state, require_extra, wants_forces
+from ase_aff.references.base import RunnableReference, agreed_state, refuse_cell, require_extra, wants_forces
 from ase_aff.references.functionals import check_basis, check_solver, own_basis, solver_settings
 
 _MAX_CYCLES = 100
@@ -76,6 +76,9 @@ class PySCFReference(RunnableReference):
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return agreed_state(ElectronicState(self.charge, self.spin), atoms, origin)
+
+    def _admit(self, atoms: Atoms, origin: str) -> None:
+        refuse_cell(atoms, origin, "The PySCF reference")
 
     def _theory(self, atoms: Atoms) -> str:
         bases = self._bases(atoms)

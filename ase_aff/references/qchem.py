@@ -8,21 +8,18 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from ase import Atoms
-from scipy.linalg import orthogonal_procrustes
 
-from ase_aff.data.labels import Labels, carried_dipole, labels_of
-from ase_aff.errors import AFFError, ReferenceFailedError, WrongMoleculeError
+from ase_aff.data.labels import Labels
+from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.files import PathLike
-from ase_aff.geometry.electrons import ElectronicState, state_of
+from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.readers.programs.qchem.job import Job
 from ase_aff.readers.programs.qchem.output import QChemParser
 from ase_aff.readers.text import open_text
-from ase_aff.references.base import RunnableReference, agreed_state, wants_forces
+from ase_aff.references.axes import label_in_our_axes
+from ase_aff.references.base import RunnableReference, agreed_state, refuse_cell, wants_forces
 from ase_aff.resources import thread_count
-
-SAME_GEOMETRY = 1e-3  # Å
 
 _SECTION = re.compile(r"^[ \t]*\$(\w+)[^\n]*\n(.*?)^[ \t]*\$end\b", re.DOTALL | re.IGNORECASE | re.MULTILINE)
 _SET_BY_US = {"jobtype", "job_type", "input_bohr"}
@@ -59,6 +56,9 @@ class Template:
 
     def state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return agreed_state(self._asked, atoms, origin, asker=self._asker)
+
+    def admit(self, atoms: Atoms, origin: str) -> None:
+        refuse_cell(atoms, origin, "Q-Chem")
 
     def describe(self, atoms: Atoms) -> str:
         parts = []
@@ -134,6 +134,9 @@ class QChemReference(RunnableReference):
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return self._template.state(atoms, origin)
 
+    def _admit(self, atoms: Atoms, origin: str) -> None:
+        self._template.admit(atoms, origin)
+
     def _check(self, atoms: Atoms) -> str:
         if shutil.which(self._command[0]) is None:
             raise ReferenceFailedError(
@@ -154,33 +157,6 @@ class QChemReference(RunnableReference):
                 f"Q-Chem ended with status {status}. {error} {said}".strip()
             ) from error
         return label_in_our_axes(atoms, frames)
-
-
-def label_in_our_axes(sent: Atoms, frames: Sequence[Atoms]) -> Labels:
-    """The label of the frame that is `sent` moved rigidly and in its state, with its forces turned back."""
-    wanted = state_of(sent)
-    needed = "energy and forces" if wants_forces(sent) else "energy"
-    fault = AFFError(f"The output has no {needed} for the geometry that was sent.")
-    target = sent.positions - sent.positions.mean(axis=0)
-    for frame in frames:
-        labels = labels_of(frame)
-        is_enough = labels.energy is not None and (labels.forces is not None or not wants_forces(sent))
-        if not is_enough or not np.array_equal(frame.numbers, sent.numbers):
-            continue
-        printed = frame.positions - frame.positions.mean(axis=0)
-        turn = orthogonal_procrustes(printed, target)[0]  # a mirror is allowed: forces mirror too
-        if np.abs(printed @ turn - target).max() >= SAME_GEOMETRY:
-            continue
-        stated = state_of(frame, "the output", likely_charge=wanted.charge)
-        if stated.contradicts(wanted):
-            fault = WrongMoleculeError(f"The output is for {stated}, but the input was for {wanted}.")
-            continue
-        forces, dipole = None if labels.forces is None else labels.forces @ turn, labels.dipole
-        if dipole is not None:
-            charge = stated.with_defaults(wanted).charge or 0
-            dipole = carried_dipole(dipole, charge, frame.positions, sent.positions)
-        return Labels(labels.energy, forces, dipole, theory=labels.theory)
-    raise fault
 
 
 def _words(line: str) -> list[str]:

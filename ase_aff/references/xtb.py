@@ -1,16 +1,27 @@
 """Tight binding as a reference, through tblite."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 from ase import Atoms, units
 
 from ase_aff.data.labels import Labels
-from ase_aff.errors import ReferenceFailedError
+from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.geometry.cells import heights
 from ase_aff.geometry.electrons import ElectronicState
-from ase_aff.references.base import RunnableReference, agreed_state, label_with, require_extra
+from ase_aff.references.base import (
+    RunnableReference,
+    agreed_state,
+    completed,
+    label_with,
+    require_box,
+    require_extra,
+)
 
 _METHODS = ("GFN2-xTB", "GFN1-xTB", "IPEA1-xTB")
+# Along one axis, silicon's energy falls by 0.3 eV an atom from 5 to 11 Å, and then by 0.01 eV.
+_THICK_ENOUGH = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +43,18 @@ class XTBReference(RunnableReference):
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return agreed_state(ElectronicState(self.charge, self.spin), atoms, origin)
 
+    def _admit(self, atoms: Atoms, origin: str) -> None:
+        if atoms.pbc.any():
+            require_box(atoms, origin, "xTB")
+            if self.charge or self.spin or self.solvent:
+                raise AFFError(
+                    f"--charge, --spin and --solvent are for molecules, and {origin} is periodic. "
+                    "Leave them out."
+                )
+
     def _theory(self, atoms: Atoms) -> str:
+        if atoms.pbc.any():
+            return self.method
         solvent = f", ALPB ({self.solvent.lower()})" if self.solvent else ""
         return f"{self.method}{solvent}, {self._state(atoms)}"
 
@@ -55,7 +77,13 @@ class XTBReference(RunnableReference):
         return self._theory(atoms)
 
     def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
-        state = self._state(atoms)
+        state = completed(ElectronicState(), atoms) if atoms.pbc.any() else self._state(atoms)
+        if (heights(atoms.cell.array[atoms.pbc]) < _THICK_ENOUGH).any():
+            warnings.warn(
+                f"xTB has the Γ point alone, so the labels of a cell under {_THICK_ENOUGH:g} Å thick are not "
+                "those of a larger one. Repeat the cell, or use a reference with k-points.",
+                stacklevel=1,
+            )
         solvation = {"solvation": ("alpb", self.solvent.lower())} if self.solvent else {}
         calculator = require_extra("tblite.ase", "xtb").TBLite(
             method=self.method,

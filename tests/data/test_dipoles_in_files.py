@@ -8,7 +8,7 @@ from ase import Atoms, units
 from ase_aff import AFFError, read_frames
 from ase_aff.cli import main
 from ase_aff.data.labels import Labels, labels_of
-from ase_aff.references.qchem import label_in_our_axes
+from ase_aff.references.axes import label_in_our_axes
 from tests.support import data_file, xtb_calculator
 
 pytestmark = pytest.mark.filterwarnings("ignore::ase_aff.AFFWarning")

@@ -135,7 +135,7 @@ def test_bad_input_is_refused_before_any_call(tmp_path):
         ([], "out.xyz", "no frames"),
         ([fused], "out.xyz", "overlap"),
         ([broken], "out.xyz", "NaN"),
-        ([bulk("Si")], "out.xyz", "crystal"),
+        ([bulk("Si", a=0.5)], "out.xyz", "denser"),
         ([molecule("H2O"), molecule("CH4")], "out.xyz", "different molecules"),
     ]:
         with pytest.raises(AFFError, match=message):

@@ -10,7 +10,8 @@ from ase.build import molecule
 
 from ase_aff import AFFError, QChemReference, QueueReference, label, learn, read_frames
 from ase_aff.cli import main
-from ase_aff.references.qchem import Template, label_in_our_axes
+from ase_aff.references.axes import label_in_our_axes
+from ase_aff.references.qchem import Template
 from tests.learning.stand_ins import is_gone, rattled, rows_of, wait_until
 from tests.references import fake_qchem
 from tests.support import ROOT, data_file, labelled, xtb_calculator
