@@ -145,7 +145,7 @@ class Labeller(ExitStack):
         frame = label.attach(request.copy())
         for key in ("expected_energy_range", ENERGY_ONLY):
             frame.info.pop(key, None)
-        if label.theory:
+        if label.theory and not self._has_cells:
             frame.info["theory"] = self._level.name or label.theory
         self._folder.add_labels([frame])
         self._failures_in_a_row = 0
@@ -159,7 +159,7 @@ class Labeller(ExitStack):
             return f"The result is unusable: {defect}."
         if causes := fixed_atoms([request], [label.forces]):
             return f"The result is unusable: {causes[0]}. Take the constraint out of the calculation."
-        if objection := self._level.objection_to(label.theory):
+        if objection := self._level.objection_to(label.theory, self._has_cells):
             return objection
         low, high = request.info.get("expected_energy_range", (-np.inf, np.inf))
         if not low <= label.energy <= high:

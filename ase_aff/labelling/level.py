@@ -20,6 +20,7 @@ from ase_aff.labelling.migration import (
 )
 from ase_aff.references.base import Outcome, Question, Reference, check, completed, needs_cell, state_for
 
+_OTHER_LEVEL = "Its level of theory is {}, but that of the other labels is {}."
 _STATE_AT_THE_END = re.compile(r"([,;] (charge -?\d+|multiplicity \d+))+$")
 
 
@@ -64,10 +65,13 @@ class LevelOfLabels:
         """As the labels have it, or "" if they state none. New labels take it too."""
         return next(filter(None, map(theory_of, self._folder.labels)), "")
 
-    def objection_to(self, theory: str) -> str:
+    def objection_to(self, theory: str, has_cells: bool = False) -> str:
         """Why a new label at this level cannot join them, if so."""
         if not (theory and self.name):
             return ""
+        if has_cells:  # each label names the pseudopotentials of its own elements
+            others = [one for one in set(map(theory_of, self._folder.labels)) if levels_differ(theory, one)]
+            return _OTHER_LEVEL.format(theory, min(others)) if others else ""
         self._name_today = self._name_today or level_read_again(self._folder)
         earlier = self._name_today or self.name
         if not levels_differ(theory, earlier):
@@ -80,7 +84,7 @@ class LevelOfLabels:
             )
             self._name_today = theory
             return ""
-        return f"Its level of theory is {theory}, but that of the other labels is {earlier}."
+        return _OTHER_LEVEL.format(theory, earlier)
 
 
 def keeps_cells(frames: list[Atoms], reference: Reference) -> bool:

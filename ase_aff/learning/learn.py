@@ -166,8 +166,7 @@ def learn(
             temperature_K=temperature_K or earlier.get("temperature_K", DEFAULT_TEMPERATURE_K),
         )
         beginning.check_molecule(folder)
-        for kind in {(frozenset(one.numbers), one.pbc.any()): one for one in reversed(given.starts)}.values():
-            labeller.check(copy_geometry(kind))
+        labeller.check(*map(copy_geometry, given.starts))
         targets = beginning.join(folder, theory_for(chosen, first), wanted)
         settings = replace(settings, confine=_radius(confine, earlier.get("confine"), targets))
         if targets.is_periodic:

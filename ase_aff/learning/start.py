@@ -18,17 +18,17 @@ from ase_aff.data.consistency import (
 from ase_aff.data.labels import labels_of
 from ase_aff.data.placeholders import aligned_labels, may_be_prediction, real_labels
 from ase_aff.data.selection import diverse_subset
-from ase_aff.domains.assembly import MIN_FRAMES, Frames, gather_frames, has_extended_frames
+from ase_aff.domains.assembly import MIN_FRAMES, Frames, gather_frames
 from ase_aff.domains.elements import Elements, check_geometry, check_neutral
 from ase_aff.domains.one_molecule import OneMolecule, isolated
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import drop_guess, set_state, state_of
 from ase_aff.geometry.geometries import Geometries, batched, copy_geometry, geometry_key
 from ase_aff.labelling.folder import RunFolder
-from ase_aff.labelling.level import state_of_run, state_to_label
+from ase_aff.labelling.level import keeps_cells, state_of_run, state_to_label
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.readers.starts.shape import check_shapes
-from ase_aff.references.base import Reference, state_for
+from ase_aff.references.base import Reference, admit, state_for
 from ase_aff.wording import counted
 
 _GEOMETRIES_KEPT = 30  # enough to show each conformer, and both ends of a proton's hop
@@ -176,7 +176,9 @@ def read_start(source: Frames | Atoms, reference: Reference) -> Start:
     frames, origins = gather_frames(source)
     if not frames:
         raise AFFError("There is no frame to start from. Give a geometry, or labelled frames.")
-    if has_extended_frames(frames):
+    if keeps_cells(frames, reference):
+        for frame, origin in zip(frames, origins, strict=True):
+            admit(reference, frame, origin)
         return _periodic_start(frames, origins)
     require_one_formula(frames, origins)
     _, positions, orders = OneMolecule.align(frames, origins)

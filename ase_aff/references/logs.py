@@ -56,8 +56,7 @@ def checked_against_log(label: Labels, calculator: Any, atoms: Atoms, folder: Pa
         return replace(label, dipole=None)
     calculators = [one for one in calculators_in(calculator) if not isinstance(one, SinglePointCalculator)]
     if len(calculators) == 1 and _is_ase_program(calculator):
-        stress = label.stress if printed.stress is None else printed.stress
-        return replace(printed, stress=stress, theory=label.theory)
+        return replace(printed, stress=label.stress, theory=label.theory)
     programs = list(filter(_is_ase_program, calculators))
     if len(programs) == len(logs) == 1:
         energy = programs[0].results.get("energy", printed.energy)
