@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from ase_aff.paths.result import Profile as Profile
     from ase_aff.paths.umbrella import FreeEnergy as FreeEnergy
     from ase_aff.readers.reading import read_frames as read_frames
+    from ase_aff.references.espresso import EspressoReference as EspressoReference
     from ase_aff.references.hand_queue import QueueReference as QueueReference
     from ase_aff.references.pyscf import PySCFReference as PySCFReference
     from ase_aff.references.qchem import QChemReference as QChemReference
@@ -60,6 +61,7 @@ _PUBLIC = {
     "Profile": "paths.result",
     "PySCFReference": "references.pyscf",
     "QChemReference": "references.qchem",
+    "EspressoReference": "references.espresso",
     "QueueReference": "references.hand_queue",
     "ReferenceFailedError": "errors",
     "Round": "learning.history",

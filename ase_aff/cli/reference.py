@@ -20,6 +20,7 @@ _KEYWORDS = {
     "xtb": _STATE | {"xtb_method": "method", "solvent": "solvent"},
     "pyscf": _STATE | {flag: flag for flag in ("functional", "basis", "density_fit", "solvent")},
     "qchem": _STATE | {"template": "template", "qchem_command": "command"},
+    "espresso": {"template": "template", "espresso_command": "command"},
     "queue": _STATE | {"template": "template"},
 }
 
@@ -30,7 +31,7 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
         "--reference",
         required=True,
         metavar="NAME",
-        help="xtb, pyscf, qchem, queue (you submit the jobs), or MODULE:FACTORY for any ASE calculator",
+        help="xtb, pyscf, qchem, espresso, queue (you submit jobs), or MODULE:FACTORY for any ASE calculator",
     )
     group.add_argument("--charge", type=int, metavar="N", help="net charge (default: the geometry's, or 0)")
     group.add_argument(
@@ -46,8 +47,9 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--density-fit", action="store_true", default=None, help="for pyscf")
     group.add_argument("--solvent", metavar="NAME", help="for xtb (ALPB) and pyscf (IEF-PCM), such as water")
-    group.add_argument("--template", metavar="FILE", help="for qchem and queue: an input with your $rem")
+    group.add_argument("--template", metavar="FILE", help="for qchem, espresso and queue: an input of yours")
     group.add_argument("--qchem-command", metavar="COMMAND", help="for qchem (default: qchem)")
+    group.add_argument("--espresso-command", metavar="COMMAND", help="for espresso (default: pw.x)")
 
     group = parser.add_argument_group("running the reference")
     group.add_argument("--workers", type=positive_int, metavar="N", help="calls at once (default: 1 locally)")
@@ -58,6 +60,7 @@ def add_reference_options(parser: argparse.ArgumentParser) -> None:
 
 
 def reference_from(args: argparse.Namespace) -> ReferenceLike:
+    from ase_aff.references.espresso import EspressoReference
     from ase_aff.references.hand_queue import QueueReference
     from ase_aff.references.pyscf import PySCFReference
     from ase_aff.references.qchem import QChemReference
@@ -69,7 +72,10 @@ def reference_from(args: argparse.Namespace) -> ReferenceLike:
         raise AFFError(f"--{strays[0].replace('_', '-')} does not apply to --reference {args.reference}.")
     if args.reference == "qchem" and args.template is None:
         raise AFFError("--reference qchem needs --template FILE, a Q-Chem input with your $rem section.")
+    if args.reference == "espresso" and args.template is None:
+        raise AFFError("--reference espresso needs --template FILE, an input for pw.x with your settings.")
     kinds = {"xtb": XTBReference, "pyscf": PySCFReference, "qchem": QChemReference, "queue": QueueReference}
+    kinds["espresso"] = EspressoReference
     if args.reference not in kinds:
         return args.reference
     return kinds[args.reference](**{keywords[flag]: getattr(args, flag) for flag in given})

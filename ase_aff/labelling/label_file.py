@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.consistency import require_one_formula
+from ase_aff.data.consistency import KPOINTS, require_one_formula
 from ase_aff.data.labels import defect_of, labels_of
 from ase_aff.data.placeholders import PREDICTED_ENERGY, WEIGHT_KEY
 from ase_aff.data.writing import format_for, write_frames
@@ -26,11 +26,12 @@ from ase_aff.labelling.level import keeps_cells, state_of_run, state_to_label
 from ase_aff.progress import Progress, silent
 from ase_aff.references.base import ENERGY_ONLY, Reference, admit, wants_forces
 from ase_aff.references.executors import DEFAULT_TIMEOUT_S, Execution
+from ase_aff.references.kpoints import MESH
 from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.wording import counted
 
 # Our own keys, and what described the frame's earlier labels or predictions.
-_NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall", ENERGY_ONLY}
+_NOT_KEPT = {"origin", "theory", "job", "call", "round", "source", "touches_wall", ENERGY_ONLY, KPOINTS, MESH}
 _NOT_KEPT |= {"energy", "free_energy", "ref_energy", "energy_uncertainty", PREDICTED_ENERGY}
 _OVERLAPPING = 0.4  # Å: about half of the shortest bond
 

@@ -16,9 +16,10 @@ from ase_aff.geometry.electrons import without_state
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
 from ase_aff.progress import Progress
-from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference, admit, needs_cell
+from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference, admit, needs_cell, prepare
 from ase_aff.references.executors import Execution, Workers
 from ase_aff.references.hand_queue import QueueReference, Waiting, collect, write_input
+from ase_aff.references.kpoints import MESH
 from ase_aff.references.worker import saved_outcome
 from ase_aff.wording import counted
 
@@ -67,7 +68,10 @@ class Labeller(ExitStack):
 
     def answer(self, most: int) -> list[Path]:
         """Get up to `most` labels for outstanding requests. Returns the inputs that await the user."""
-        waiting = []
+        folder, waiting = self._folder, []
+        # The starts come first, so that the cells strained from each share its k-points.
+        starts = [start.copy() for start in folder.state.start]
+        prepare(self._reference, starts + folder.outstanding(), folder.labels)
         if isinstance(self._reference, QueueReference):
             waiting = self._collect(self._reference, most)
         elif self._workers is not None:
@@ -203,4 +207,5 @@ def _why(request: Atoms) -> str:
     """A call's number, and what led to it."""
     info = request.info
     figures = [f"{key} {info[key]:.4g} eV/Å" for key in ("uncertainty", "threshold") if key in info]
+    figures += [f"{info[MESH]} k-points"] if MESH in info else []
     return f"{info['call']} ({', '.join([info['source'], *figures])})"

@@ -48,6 +48,9 @@ class Reference(ABC):
     def _admit(self, atoms: Atoms, origin: str) -> None:  # noqa: B027
         """Raise if `atoms` have a cell that this cannot take, or lack one that it needs."""
 
+    def _prepare(self, frames: list[Atoms], labelled: list[Atoms]) -> None:  # noqa: B027
+        """Put in each frame's `info` any setting that must agree with those of a run's earlier frames."""
+
     def _checked(self, atoms: Atoms) -> Outcome:
         state = ElectronicState() if atoms.pbc.any() else self._state(atoms)
         return {"description": self._check(atoms), "state": vars(state)}
@@ -88,6 +91,12 @@ def needs_cell(reference: Reference) -> bool:
 def admit(reference: Reference, atoms: Atoms, origin: str = "the geometry") -> None:
     """Refuse a geometry that `reference` can take only without its cell, or only with one."""
     reference._admit(atoms, origin)
+
+
+def prepare(reference: Reference, frames: list[Atoms], labelled: list[Atoms]) -> None:
+    """Settle what depends on the frames that are `labelled` already: the k-points."""
+    if frames:
+        reference._prepare(frames, labelled)
 
 
 def refuse_cell(atoms: Atoms, origin: str, program: str) -> None:

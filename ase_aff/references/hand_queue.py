@@ -14,6 +14,8 @@ from ase_aff.readers.programs.signatures import has_ended
 from ase_aff.readers.reading import read_frames
 from ase_aff.references.axes import label_in_our_axes
 from ase_aff.references.base import Reference, agreed_state
+from ase_aff.references.espresso_template import SIGNATURE, EspressoTemplate
+from ase_aff.references.programs import read_template
 from ase_aff.references.qchem import Template
 
 _OUTPUT_ENDINGS: tuple[str, ...] = (
@@ -39,11 +41,12 @@ class Waiting:
 class QueueReference(Reference):
     """Calculations that you run yourself, between one run of `learn` or `label` and the next.
 
-    With a Q-Chem template the inputs are NAME.in; without, they are geometries NAME.xyz for any program.
-    Save each output beside its input as NAME.out, in any format that `read_frames` takes.
+    With a template the inputs are NAME.in; without, they are geometries NAME.xyz, with any cell, for any
+    program. Save each output beside its input as NAME.out, in any format that `read_frames` takes; or run
+    VASP in a folder NAME there.
 
     Args:
-        template: A Q-Chem input with a `$rem` section.
+        template: A Q-Chem input with a `$rem` section, or an input for Quantum ESPRESSO's pw.x.
         charge: The net charge. By default the template's or the geometry's.
         spin: The number of unpaired electrons, with the same default. A NAME.xyz has both in its comment
             line, as `charge` and `multiplicity`.
@@ -53,7 +56,11 @@ class QueueReference(Reference):
         self, template: PathLike | None = None, *, charge: int | None = None, spin: int | None = None
     ) -> None:
         self._asked = ElectronicState(charge, spin)
-        self._template = None if template is None else Template(template, charge, spin)
+        self._template: Template | EspressoTemplate | None = None
+        if template is not None and SIGNATURE.search(read_template(template)):
+            self._template, self._needs_cell = EspressoTemplate(template), True
+        elif template is not None:
+            self._template = Template(template, charge, spin)
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         if self._template is not None:
@@ -63,10 +70,14 @@ class QueueReference(Reference):
     def _admit(self, atoms: Atoms, origin: str) -> None:
         if self._template is not None:
             self._template.admit(atoms, origin)
-        elif atoms.pbc.any() and (self._asked.charge or self._asked.spin):
+        if atoms.pbc.any() and (self._asked.charge or self._asked.spin):
             raise AFFError(
                 f"--charge and --spin are for molecules, and {origin} is periodic. Leave them out."
             )
+
+    def _prepare(self, frames: list[Atoms], labelled: list[Atoms]) -> None:
+        if isinstance(self._template, EspressoTemplate):
+            self._template.prepare(frames, labelled)
 
     def _check(self, atoms: Atoms) -> str:
         if self._template is not None:

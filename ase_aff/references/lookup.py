@@ -37,7 +37,8 @@ def _import_factory(name: str) -> Any:
     if not module_name or not attribute:
         raise AFFError(
             f"There is no reference {name!r}. Choose xtb, pyscf, or module:factory for a function that "
-            "returns an ASE calculator; or qchem or queue (QChemReference and QueueReference in Python)."
+            "returns an ASE calculator; or espresso, qchem or queue (in Python, EspressoReference, "
+            "QChemReference and QueueReference)."
         )
     folder = Path.cwd()
     if module_name.endswith(".py"):

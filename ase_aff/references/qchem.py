@@ -1,24 +1,20 @@
 """Q-Chem as a reference: inputs from the user's template, and outputs turned back to our axes."""
 
-import os
 import re
-import shlex
-import shutil
-import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 from ase import Atoms
 
 from ase_aff.data.labels import Labels
-from ase_aff.errors import AFFError, ReferenceFailedError
+from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState
 from ase_aff.readers.programs.qchem.job import Job
 from ase_aff.readers.programs.qchem.output import QChemParser
-from ase_aff.readers.text import open_text
 from ase_aff.references.axes import label_in_our_axes
 from ase_aff.references.base import RunnableReference, agreed_state, refuse_cell, wants_forces
+from ase_aff.references.programs import INPUT, OUTPUT, Command, read_template
 from ase_aff.resources import thread_count
 
 _SECTION = re.compile(r"^[ \t]*\$(\w+)[^\n]*\n(.*?)^[ \t]*\$end\b", re.DOTALL | re.IGNORECASE | re.MULTILINE)
@@ -32,11 +28,7 @@ class Template:
     """A user's Q-Chem input, of which we replace the geometry and the job type."""
 
     def __init__(self, path: PathLike, charge: int | None, spin: int | None) -> None:
-        try:
-            with open_text(Path(path)) as stream:
-                text = stream.read()
-        except OSError as error:
-            raise AFFError(f"Cannot read the template {path}: {error.strerror}.") from error
+        text = read_template(path)
         if "@@@" in text:
             raise AFFError(f"The template {path} holds several jobs (@@@). Give one.")
         self._sections = [(name.lower(), body.splitlines()) for name, body in _SECTION.findall(text)]
@@ -120,16 +112,7 @@ class QChemReference(RunnableReference):
         spin: int | None = None,
     ) -> None:
         self._template = Template(template, charge, spin)
-        if isinstance(command, str | os.PathLike):
-            text = os.fspath(command)
-            try:
-                command = [text] if Path(text).is_file() else shlex.split(text)
-            except ValueError as error:
-                raise AFFError(f"Cannot split the Q-Chem command {text!r} into words: {error}.") from error
-        if not command:
-            raise AFFError("The Q-Chem command is empty. Give the program's name or path.")
-        # A job runs in a folder of its own, where a relative path would point nowhere.
-        self._command = [str(Path(word).absolute()) if Path(word).is_file() else word for word in command]
+        self._command = Command(command, "Q-Chem", "--qchem-command (command= of QChemReference)")
 
     def _state(self, atoms: Atoms, origin: str = "the geometry") -> ElectronicState:
         return self._template.state(atoms, origin)
@@ -138,24 +121,12 @@ class QChemReference(RunnableReference):
         self._template.admit(atoms, origin)
 
     def _check(self, atoms: Atoms) -> str:
-        if shutil.which(self._command[0]) is None:
-            raise ReferenceFailedError(
-                f"Cannot run {self._command[0]}: there is no such executable. Put Q-Chem on the PATH, or "
-                "name it with --qchem-command (command= of QChemReference)."
-            )
+        self._command.check()
         return self._template.describe(atoms)
 
     def _calculate(self, atoms: Atoms, folder: Path) -> Labels:
-        (folder / "job.in").write_text(self._template.input_for(atoms), encoding="utf-8")
-        command = [*self._command, "-nt", str(thread_count()), "job.in", "job.out"]
-        status = subprocess.run(command, cwd=folder, check=False).returncode
-        try:
-            frames, _ = QChemParser(folder / "job.out").result()
-        except (AFFError, OSError) as error:
-            said = (folder / "output.log").read_text(errors="replace").strip()[-300:]
-            raise ReferenceFailedError(
-                f"Q-Chem ended with status {status}. {error} {said}".strip()
-            ) from error
+        arguments = ["-nt", str(thread_count()), INPUT, OUTPUT]
+        frames = self._command.run(folder, self._template.input_for(atoms), arguments, QChemParser)
         return label_in_our_axes(atoms, frames)
 
 

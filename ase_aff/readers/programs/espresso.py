@@ -204,7 +204,7 @@ class EspressoParser(CellParser[_Run]):
         )
 
     def _on_fatal_error(self, words: str) -> None:
-        self._job.fatal_error = " ".join(words.split())
+        self._job.fatal_error = " ".join(f"{words}: {next(self._lines, '')}".split())
 
 
 def _mesh_size(fractions: np.ndarray, weights: np.ndarray) -> int:
