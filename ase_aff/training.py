@@ -19,9 +19,17 @@ from ase_aff.domains.base import Domain
 from ase_aff.domains.elements import Elements
 from ase_aff.domains.one_molecule import KnownStates, OneMolecule
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError
-from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.guides.fitting import fit_guided, frames_for_guide
-from ase_aff.guides.sources import Guide, GuideLike, ModelGuide, as_guide, inherited_guide, open_guide
+from ase_aff.guides.fitting import fit_guided, fit_guided_local, frames_for_guide
+from ase_aff.guides.sources import (
+    Guide,
+    GuideLike,
+    LocalGuide,
+    ModelGuide,
+    ReferenceGuide,
+    as_guide,
+    inherited_guide,
+    open_guide,
+)
 from ase_aff.models.job import TrainingJob, notice_after, notice_before
 from ase_aff.models.methods import AUTO, DEFAULT_METHOD, LOCAL_METHOD, Method, method_named
 from ase_aff.models.model import Model, as_model, parts_of
@@ -90,7 +98,7 @@ def train(
     if chosen is None:
         chosen = inherited_guide(data, job.method)
     data = _usable_frames(data, job.method, chosen is not None)
-    with open_guide(chosen, copy_geometry(data.frame(0)), job.progress) as opened:
+    with open_guide(chosen, data, job.method, job.progress) as opened:
         if isinstance(opened, ModelGuide):
             data = Dataset(opened.matched(data.only_stack()))
         domain = Elements.found_in(data) if job.method.keeps_cell else domain_for(data, opened)
@@ -133,7 +141,9 @@ def domain_for(data: Dataset, guide: Guide | None = None, states: KnownStates = 
     """What a model of these frames is for: all that a guide's model is, or what the frames show."""
     if isinstance(guide, ModelGuide):
         return guide.domain(data.state)
-    return OneMolecule.found_in(data.only_stack(), guide.positions if guide else None, states)
+    return OneMolecule.found_in(
+        data.only_stack(), guide.positions if isinstance(guide, ReferenceGuide) else None, states
+    )
 
 
 def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | None = None) -> ModelParts:
@@ -159,6 +169,8 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
         data = data.take(sorted(order[:n_frames]))
     if guide is None:
         return job.fit(domain, data, rng)
+    if isinstance(guide, LocalGuide):
+        return fit_guided_local(domain, data, job, guide)
     wanted = frames_for_guide(domain.n_atoms, len(data))
     n_frames = frames_to_fit(domain, wanted, None, gigabytes, method=job.method, at_least=len(data))
     return fit_guided(domain, data.only_stack(), job, guide, n_frames)

@@ -53,7 +53,7 @@ def oxygen_on_platinum(site: str) -> Atoms:
 
 
 def dynamics(start: Atoms, make: Make, stages: list[tuple[float, float]], seed: int) -> list[Atoms]:
-    """Labelled frames of a run through these temperatures and times, at no pressure unless atoms are fixed."""
+    """Labelled frames of a run through these temperatures and times: NPT, unless atoms are fixed."""
     atoms, rng, frames = start.copy(), np.random.default_rng(seed), []
     atoms.calc = make()
     ensemble, timestep_fs = ("nvt", 2.5) if atoms.constraints else ("npt", 5.0)

@@ -10,7 +10,7 @@ from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFWarning
 from ase_aff.guides.generation import frames_like
-from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide
+from ase_aff.guides.sources import LocalGuide, ModelGuide, ReferenceGuide
 from ase_aff.models.job import TrainingJob
 from ase_aff.models.model import as_model
 from ase_aff.models.parts import Guidance, ModelParts
@@ -29,7 +29,9 @@ def frames_for_guide(n_atoms: int, n_labels: int) -> int:
     return max(usual, _FRAMES_PER_LABEL * n_labels)
 
 
-def fit_guided(domain: Domain, data: Stack, job: TrainingJob, guide: Guide, n_frames: int) -> ModelParts:
+def fit_guided(
+    domain: Domain, data: Stack, job: TrainingJob, guide: ModelGuide | ReferenceGuide, n_frames: int
+) -> ModelParts:
     """The guided model, or a plain one if that does better on held-out frames. A draft is always guided.
 
     A reference guide is modelled from `n_frames` of its labels.
@@ -59,21 +61,42 @@ def fit_guided(domain: Domain, data: Stack, job: TrainingJob, guide: Guide, n_fr
     if model is not None and (plain is None or _error(model) < _error(plain)):
         return model if job.options.get("walls", True) else model.without_walls()
     assert plain is not None
-    kind, unit = ("force", "meV/Å") if np.isfinite(plain.validation.force_mae) else ("energy", "meV")
-    warnings.warn(
-        f"The guide does not help, and is left out: the held-out {kind} error is "
-        f"{in_milli(_error(model or difference))} {unit} with it and {in_milli(_error(plain))} without. If "
-        "that is unexpected, check the labels' units, charge and spin.",
-        AFFWarning,
-        stacklevel=4,
-    )
+    _warn_of_no_help(model or difference, plain)
     return plain
 
 
-def _fit(part: str, domain: Domain, data: Stack, job: TrainingJob) -> ModelParts:
+def fit_guided_local(domain: Domain, data: Dataset, job: TrainingJob, guide: LocalGuide) -> ModelParts:
+    """The same for a local model. Its guide is fixed, so the difference's held-out errors are the sum's."""
+    start = job.warm_start.difference if isinstance(job.warm_start, Sum) else None
+    gaps = Dataset(*map(guide.removed_from, data.stacks))
+    difference = _fit("the difference", domain, gaps, replace(job, warm_start=start))
+    plain = None if job.is_draft else _fit("without the guide", domain, data, replace(job, warm_start=None))
+    if plain and _error(plain) <= _error(difference):
+        _warn_of_no_help(difference, plain)
+        return plain
+    share = _share_unseen(data, guide.model)
+    validation = difference.validation.widened(np.sqrt(share) * guide.model.validation.threshold)
+    guidance = Guidance(guide.name, np.arange(0), share, _errors_of(plain))
+    return replace(difference, data=data, validation=validation).with_guide(guide.model, guidance)
+
+
+def _warn_of_no_help(guided: ModelParts, plain: ModelParts) -> None:
+    kind, unit = ("force", "meV/Å") if np.isfinite(plain.validation.force_mae) else ("energy", "meV")
+    warnings.warn(
+        f"The guide does not help, and is left out: the held-out {kind} error is "
+        f"{in_milli(_error(guided))} {unit} with it and {in_milli(_error(plain))} without. If "
+        "that is unexpected, check the labels' units, charge and spin.",
+        AFFWarning,
+        stacklevel=5,
+    )
+
+
+def _fit(part: str, domain: Domain, data: Stack | Dataset, job: TrainingJob) -> ModelParts:
     """Each fit starts from the same seed, and so holds out the same frames."""
     job = replace(job, progress=for_part(job.progress, part))
-    return job.fit(domain, Dataset(data), np.random.default_rng(job.seed))
+    return job.fit(
+        domain, Dataset(data) if isinstance(data, Stack) else data, np.random.default_rng(job.seed)
+    )
 
 
 def _model_of(guide: ReferenceGuide, job: TrainingJob, difference: ModelParts, n_frames: int) -> ModelParts:
@@ -113,21 +136,24 @@ def _join(
         assert guide.held_out
         held_out, order = held_out.summed_with(guide.held_out), np.arange(domain.n_atoms)
     else:
-        share = _share_unseen(data.take(held_out.frames), guide)
+        share = _share_unseen(Dataset(data.take(held_out.frames)), guide)
     seen = np.concatenate([data.positions, guide.geometries[:, order.argsort()]])
     potential, validation = difference.potential.finished(domain, held_out, seen)
     validation = validation.widened(np.sqrt(share) * guide.validation.threshold)
-    unguided = [plain.validation.force_mae, plain.validation.energy_mae] if plain else [np.nan, np.nan]
     return replace(difference, potential=potential, validation=validation, held_out=None).with_guide(
-        replace(guide.without_walls(), is_draft=False), Guidance(name, order, share, np.array(unguided))
+        replace(guide.without_walls(), is_draft=False), Guidance(name, order, share, _errors_of(plain))
     )
 
 
-def _share_unseen(held_out: Stack, guide: ModelParts) -> float:
+def _errors_of(plain: ModelParts | None) -> np.ndarray:
+    return np.array([plain.validation.force_mae, plain.validation.energy_mae] if plain else [np.nan, np.nan])
+
+
+def _share_unseen(held_out: Dataset, guide: ModelParts) -> float:
     """A guide is nearly exact at its own frames, and energies alone show little of its error in forces."""
     if not held_out.has_forces.any():
         return 1.0
-    points = guide.domain.fingerprints([held_out, *guide.seen])
+    points = guide.domain.fingerprints([*held_out.stacks, *guide.seen])
     return float(np.mean(cdist(points[: len(held_out)], points[len(held_out) :]).min(axis=1) < _SAME_FRAME))
 
 

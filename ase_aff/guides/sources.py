@@ -1,4 +1,4 @@
-"""The two kinds of guide: a model that exists, and a cheap reference of which one is made."""
+"""The kinds of guide: a model that exists, and a cheap reference of which one is made."""
 
 import os
 import tempfile
@@ -15,6 +15,7 @@ from ase import Atoms
 from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.data.labels import Labels, defect_of, labels_of
 from ase_aff.domains.base import Domain
+from ase_aff.domains.elements import symbols_of
 from ase_aff.errors import AFFError, AFFWarning, ReferenceFailedError, WrongMoleculeError
 from ase_aff.files import PathLike
 from ase_aff.geometry.electrons import ElectronicState
@@ -45,8 +46,12 @@ class ModelGuide:
 
     def __init__(self, model: Model, atoms: Atoms, wanted: Domain | None = None) -> None:
         self.model = parts_of(model)
-        self.name = f"a model of {model.theory}" if model.theory else "a model"
+        self.name = _name_of(model)
         with refusing_guide():
+            if self.model.domain.keeps_cell:
+                raise WrongMoleculeError(
+                    "A local model can guide only another. Give a model of the molecule."
+                )
             self.order = self.model.domain.matcher().positions(atoms)[1]
         self._system = System(as_model(self.model.without_walls()), atoms, self.order)
         if wanted and not self.domain(self.model.data.state).covers(wanted):
@@ -77,6 +82,35 @@ class ModelGuide:
         """The frames with the model's predictions for labels."""
         prediction = self._system.predict(data.positions)
         return replace(data, forces=prediction.forces, energies=prediction.energy)
+
+
+class LocalGuide:
+    """A local model as the guide of another, which is for these atomic numbers."""
+
+    def __init__(self, model: Model | RunnableReference, numbers: np.ndarray, name: str = "") -> None:
+        with refusing_guide():
+            if not (isinstance(model, Model) and parts_of(model).domain.keeps_cell):
+                raise AFFError(
+                    "A local model's guide must be a local model. Make one of a cheap method with "
+                    "`ase-aff learn`, and give its model.aff."
+                )
+            if len(unknown := np.setdiff1d(numbers, parts_of(model).domain.numbers)):
+                raise WrongMoleculeError(
+                    f"It is a model of {model.formula}, with no {symbols_of(unknown)}. Give one that has all."
+                )
+        self.model, self.name = parts_of(model).without_walls(), name or _name_of(model)
+
+    def removed_from(self, data: Stack) -> Stack:
+        """The frames with their labels less its predictions."""
+        found = self.model.predict(data, False)
+        stresses = None if data.stresses is None else data.stresses - found.stress
+        return replace(
+            data, energies=data.energies - found.energy, forces=data.forces - found.forces, stresses=stresses
+        )
+
+
+def _name_of(model: Model) -> str:
+    return f"a model of {model.theory}" if model.theory else "a model"
 
 
 class ReferenceGuide:
@@ -146,7 +180,7 @@ class ReferenceGuide:
         return replace(data, theory=self.name, dipoles=dipoles)
 
 
-Guide = ModelGuide | ReferenceGuide
+Guide = ModelGuide | LocalGuide | ReferenceGuide
 
 
 def as_guide(guide: GuideLike) -> Model | RunnableReference:
@@ -187,7 +221,10 @@ def inherited_guide(data: Dataset, method: Method) -> Model | None:
         try:
             if not method.takes_guide:
                 raise AFFError(f"The {method.name} method takes no guide.")
-            ModelGuide(guide, copy_geometry(data.frame(0))).matched(data.only_stack())
+            if method.keeps_cell:
+                LocalGuide(guide, _numbers_in(data))
+            else:
+                ModelGuide(guide, copy_geometry(data.frame(0))).matched(data.only_stack())
         except AFFError as error:
             warnings.warn(
                 f"The guide of {file} is left out, so the new model may be worse than that one. {error} "
@@ -200,11 +237,19 @@ def inherited_guide(data: Dataset, method: Method) -> Model | None:
     return None
 
 
+def _numbers_in(data: Dataset) -> np.ndarray:
+    return np.concatenate([stack.numbers for stack in data.stacks])
+
+
 @contextmanager
 def open_guide(
-    guide: Model | RunnableReference | None, atoms: Atoms, progress: Progress
+    guide: Model | RunnableReference | None, data: Dataset, method: Method, progress: Progress
 ) -> Iterator[Guide | None]:
-    """The guide for frames like `atoms`. A reference runs in local processes, and keeps no files."""
+    """The guide for these frames. A reference runs in local processes, and keeps no files."""
+    if method.keeps_cell:
+        yield None if guide is None else LocalGuide(guide, _numbers_in(data))
+        return
+    atoms = copy_geometry(data.frame(0))
     if not isinstance(guide, RunnableReference):
         yield None if guide is None else ModelGuide(guide, atoms)
         return

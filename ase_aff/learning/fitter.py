@@ -1,12 +1,11 @@
 """Keeping a run's model fitted to its labels."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 from ase import Atoms
 
-from ase_aff.data.checks import check_labels
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset
 from ase_aff.data.labels import labels_of
 from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import build_dataset
@@ -19,7 +18,7 @@ from ase_aff.learning.history import Round
 from ase_aff.learning.run import Run
 from ase_aff.models.job import Effort, TrainingJob, notice_after
 from ase_aff.models.model import Model, as_model, parts_of
-from ase_aff.training import bytes_to_plan_for, domain_for, frames_to_fit, train_on
+from ase_aff.training import bytes_to_plan_for, check_frames, domain_for, frames_to_fit, train_on
 from ase_aff.wording import in_milli
 
 
@@ -28,6 +27,9 @@ class Fitter:
 
     def __init__(self, run: Run, explorer: Explorer, drafts_only: bool) -> None:
         self.model = run.folder.own_model()
+        elements = {symbol for atoms in (*run.targets.starts, *run.folder.labels) for symbol in atoms.symbols}
+        if self.model and set(self.model.elements) != elements:  # a new start has brought another
+            self.model = None
         self._run, self._explorer, self._drafts_only = run, explorer, drafts_only
         self._labels_looked_wrong = False
         self._settings_changed = any(
@@ -82,8 +84,8 @@ class Fitter:
             reactive=targets.domain.is_reactive,
             aligned=is_numbered and self._explorer.keeps_numbering,
         )
-        if run.settings.check_labels and not targets.is_periodic:
-            self._check_labels(data.only_stack())
+        if run.settings.check_labels:
+            self._check_labels(data)
         final_effort: Effort = "after drafts" if run.folder.state.is_draft else "usual"
         job = TrainingJob(
             method=run.method,
@@ -97,8 +99,6 @@ class Fitter:
         domain: Domain
         if targets.is_periodic:
             domain = Elements.found_in(data, targets.domain.numbers)
-            if self.model and self.model.formula != domain.name:  # a start has brought another element
-                job = replace(job, warm_start=None)
         else:
             domain = domain_for(data, run.guide, targets.states if is_numbered else ())
         return as_model(train_on(domain, data, job, run.guide))
@@ -144,16 +144,16 @@ class Fitter:
         )
         return [labels[index] for index in sorted(chosen, key=lambda index: not is_computed[index])]
 
-    def _check_labels(self, data: Stack) -> None:
+    def _check_labels(self, data: Dataset) -> None:
         """Labels that the user gave may stop the run. Those from its own reference get a warning at most."""
         given = [frame.info["origin"] for frame in self._run.folder.labels if "call" not in frame.info]
         is_given = np.isin(data.origins, given)
         if is_given.any():
-            check_labels(data.take(np.flatnonzero(is_given)))
+            check_frames(data.take(np.flatnonzero(is_given)), self._run.method)
         if is_given.all() or self._labels_looked_wrong:
             return
         try:
-            check_labels(data)
+            check_frames(data, self._run.method)
         except AFFError as error:
             message = f"The run goes on with the reference's labels, but they look wrong. {error}"
             self._run.warn(message, stacklevel=7)

@@ -1,4 +1,4 @@
-"""A run's guide. A cheap reference first learns the molecule by itself, as a run in the subfolder `guide`."""
+"""A run's guide. A cheap reference first learns the system by itself, as a run in the subfolder `guide`."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,14 +9,14 @@ from ase import Atoms
 from ase_aff.errors import AFFError, UnreadableInputError
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.guides.fitting import frames_for_guide
-from ase_aff.guides.sources import Guide, ModelGuide, ReferenceGuide, refusing_guide
+from ase_aff.guides.sources import Guide, LocalGuide, ModelGuide, ReferenceGuide, refusing_guide
 from ase_aff.labelling.folder import RunFolder, open_folder
 from ase_aff.labelling.labeller import Labeller
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.loop import Loop
 from ase_aff.learning.run import Run
-from ase_aff.learning.start import Start
-from ase_aff.models.model import Model
+from ase_aff.learning.start import PeriodicStart, Start
+from ase_aff.models.model import Model, load
 from ase_aff.progress import Progress, for_part
 from ase_aff.references.base import RunnableReference, state_for
 from ase_aff.references.executors import Execution
@@ -24,6 +24,8 @@ from ase_aff.resources import thread_count
 
 # Of the guide's frames. The rest come from dynamics near the reference's own, once those are known.
 _EXPLORED_FRACTION = 0.5
+# A local model of the guide is made once, beforehand, from this many labels for each of the reference's.
+_LABELS_PER_LABEL, _FEWEST_LABELS = 3, 60
 
 
 @contextmanager
@@ -38,6 +40,9 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
             )
         yield None
         return
+    if isinstance(guide, Model) and run.targets.is_periodic:
+        yield LocalGuide(guide, run.targets.domain.numbers)
+        return
     if isinstance(guide, Model):
         yield ModelGuide(guide, copy_geometry(start), run.targets.domain)
         return
@@ -50,6 +55,11 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
                 f"{error} As it is the guide's, you may just remove {folder.path / 'guide'}."
             ) from error
         labeller = stack.enter_context(Labeller(own, guide, Execution(thread_count()), progress))
+        if run.targets.is_periodic:
+            with refusing_guide():
+                model = _learn_local(own, labeller, run, progress)
+            yield LocalGuide(model, run.targets.domain.numbers, own.state.reference)
+            return
         with refusing_guide():
             state_for(guide, start, "the start")
             labeller.check(copy_geometry(start))
@@ -57,6 +67,16 @@ def guide_of_run(guide: Model | RunnableReference | None, run: Run) -> Iterator[
         yield ReferenceGuide(
             own.state.reference, copy_geometry(start), partial(_calculate, own, labeller), own.labels
         )
+
+
+def _learn_local(own: RunFolder, labeller: Labeller, main: Run, progress: Progress) -> Model:
+    """The guide's model of the same starts, which is refitted only if the budget has grown."""
+    starts = [atoms.copy() for atoms in main.targets.starts]
+    labeller.check(*map(copy_geometry, starts))
+    budget = max(_LABELS_PER_LABEL * main.settings.labels, _FEWEST_LABELS, own.n_computed)
+    targets = PeriodicStart(starts, [], ["the start"]).join(own, "", main.targets)
+    Loop(Run(own, targets, main.settings.for_guide(budget), progress), labeller).run()
+    return load(own.model_path)
 
 
 def _explore(own: RunFolder, labeller: Labeller, main: Run, progress: Progress) -> None:

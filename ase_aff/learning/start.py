@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.data.consistency import (
-    level_key,
+    levels_differ,
     one_state,
     require_one_formula,
     require_one_theory,
@@ -69,8 +69,9 @@ class Start:
         stated = {theory_of(frame) for frame in folder.labels[-1:]} | {theory}
         given = next(filter(None, map(theory_of, self.labels)), "")
         # Labels that the folder has already may have been named by a release that gave no details.
-        names = {"", level_key(given), level_key(given if new else without_details(given))}
-        if given and (others := [other for other in stated if level_key(other) not in names]):
+        names = given, given if new else without_details(given)
+        others = [other for other in stated if other and all(levels_differ(other, name) for name in names)]
+        if given and others:
             raise AFFError(
                 f"The starting labels are at the level {given}, but this run's are at {others[0]}. Use the "
                 "same level, or start from one geometry (FILE@0). If only names differ, add --same-theory."

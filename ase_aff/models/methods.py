@@ -40,7 +40,7 @@ _ATOMIZED = Method(
     takes_guide=False,
 )
 LOCAL_METHOD = Method(
-    "local", ("cutoff",), conserves_energy=True, needs_forces=False, takes_guide=False, keeps_cell=True
+    "local", ("cutoff",), conserves_energy=True, needs_forces=False, takes_guide=True, keeps_cell=True
 )
 METHODS = {method.name: method for method in (DEFAULT_METHOD, _ATOMIZED, LOCAL_METHOD)}
 

@@ -28,7 +28,7 @@ class Guidance:
 
     Attributes:
         name: What the guide is, such as its level of theory.
-        order: (N,) the index among the model's atoms of each of the guide's.
+        order: (N,) the index among the model's atoms of each of the guide's; empty if both take any atoms.
         unseen_share: The share of the guide's variance that the held-out frames could not show, and
             that the difference's calibration therefore lacks.
         unguided: (2,) the held-out force and energy MAE of a fit without the guide, or NaN.
@@ -81,7 +81,9 @@ class ModelParts:
     @property
     def seen(self) -> tuple[Geometries, ...]:
         """The same for any domain."""
-        return (Geometries(self.stack.numbers, self.geometries),) if self.guide else self.data.stacks
+        if self.guide and not self.domain.keeps_cell:
+            return (Geometries(self.stack.numbers, self.geometries),)
+        return (*self.data.stacks, *(self.guide.seen if self.guide else ()))
 
     def predict(self, frames: Geometries, uncertainty: bool) -> Prediction:
         potential = self.potential.bound_to(frames.numbers, frames.cells, frames.pbc)

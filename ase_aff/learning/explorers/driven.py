@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
+from ase_aff.guides.sources import ModelGuide, ReferenceGuide
 from ase_aff.learning.explorers.barriers import barrier_report, profiles_of, unconfirmed_points
 from ase_aff.learning.explorers.base import SEEDS, Exploration, Explorer
 from ase_aff.learning.explorers.conformers import stationary_points
@@ -96,7 +97,7 @@ class DrivenExplorer(Explorer):
         positions = [frame.positions for frame in run.targets.like_start(run.folder.labels)]
         if not positions:
             return []
-        if run.guide and not run.targets.is_periodic:
+        if isinstance(run.guide, ModelGuide | ReferenceGuide):
             positions.extend(run.guide.positions)
         return run.targets.uncrossed(np.array(positions))
 
