@@ -11,7 +11,7 @@ demo: .venv/.core
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup --no-loadscope-reorder --ignore tests/programs
 
-# These run NWChem, which must be on the PATH.
+# These run NWChem and Quantum ESPRESSO's pw.x, which must be on the PATH.
 test-programs: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 tests/programs
 
@@ -28,6 +28,7 @@ docs: .venv/.docs
 
 data: .venv/.data
 	$(BIN)/python -m scripts.fetch_data
+	$(BIN)/python -m scripts.fetch_periodic
 
 # The wheel is built from the sdist, so a file missing from either shows in check-wheel.
 dist: .venv/.build

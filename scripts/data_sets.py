@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 TOP = Path(__file__).resolve().parents[1]
+HOST = "https://raw.githubusercontent.com"
 
 
 class Source(NamedTuple):
@@ -25,6 +26,7 @@ def data_folder() -> Path:
 DATA = data_folder()
 _TABLE = tomllib.loads((TOP / "scripts" / "data_sources.toml").read_text("utf-8"))
 UNAVAILABLE: dict[str, str] = _TABLE["unavailable"]
+CONVERTED: dict[str, list[float]] = _TABLE["converted"]
 SOURCES = {
     name: Source(f"{repository['name']}/{repository['commit']}/{path}", sha256)
     for repository in _TABLE["repository"]
@@ -37,7 +39,7 @@ def why_missing(name: str) -> str | None:
     if (DATA / name).exists():
         return None
     missing = f"{name} is not in {DATA}, the folder that ASE_AFF_DATA sets"
-    if name in SOURCES:
+    if name in SOURCES or name in CONVERTED:
         return f"{missing}. `make data` fetches it."
     reason = next((why for pattern, why in UNAVAILABLE.items() if fnmatch(name, pattern)), "no known source")
     return f"{missing}. `make data` cannot supply it ({reason})."

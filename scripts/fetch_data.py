@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m scripts.fetch_data", description=__doc__)
     parser.add_argument(
         "--host",
-        default="https://raw.githubusercontent.com",
+        default=data_sets.HOST,
         help="what serves OWNER/REPOSITORY/COMMIT/PATH (default: %(default)s)",
     )
     failed, total = fetch(parser.parse_args(argv).host), len(data_sets.SOURCES)

@@ -1,14 +1,18 @@
 """`make data`, against a server on this machine, and what is said of a missing file."""
 
 import hashlib
+import json
 import re
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import numpy as np
 import pytest
+from ase.units import GPa
 
-from scripts import data_sets, fetch_data
+from ase_aff import read_frames
+from scripts import data_sets, fetch_data, fetch_periodic
 from scripts.data_sets import Source
 from tests.support import data_file
 
@@ -41,7 +45,7 @@ def make_data(served, folder, tmp_path, monkeypatch):
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "server")
     with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield lambda: fetch_data.main(["--host", f"http://127.0.0.1:{server.server_port}"])
+        yield lambda script=fetch_data: script.main(["--host", f"http://127.0.0.1:{server.server_port}"])
         server.shutdown()
 
 
@@ -70,6 +74,30 @@ def test_a_wrong_or_lost_file_is_not_kept_and_stops_no_other(
     assert make_data() == 1
     assert contents(folder) == {"two/b.out.gz": b"second"}
     assert re.search(f"Could not fetch one/a.xyz: .*{cause}", capsys.readouterr().err)
+
+
+def test_a_periodic_set_is_converted_and_kept_only_if_its_sums_are_right(
+    make_data, folder, tmp_path, monkeypatch
+):
+    entry = {
+        "group": "Elastic",
+        "structure": {"lattice": {"matrix": np.eye(3).tolist()}, "sites": [{"xyz": [0, 0, 0]}]},
+        "outputs": {"energy": -5, "forces": [[1, 0, -1]], "virial_stress": [10, 20, 30, 60, 40, 50]},
+    }
+    for element in ("Si", "Mo"):  # whose shear stresses are in two orders
+        (source := tmp_path / "server" / fetch_periodic._ZUO / element).mkdir(parents=True)
+        (source / "test.json").write_text(json.dumps([entry]))
+    names = ["periodic/zuo_Si_test.xyz.gz", "periodic/zuo_Mo_test.xyz.gz"]
+    monkeypatch.setattr(data_sets, "CONVERTED", dict.fromkeys(names, [1, -5, 2, -91 * GPa]))
+    assert make_data(fetch_periodic) == 1
+    assert list(contents(folder)) == names[:1]
+    np.testing.assert_allclose(read_frames(folder / names[0])[0].get_stress(), -np.arange(1, 7) * GPa)
+
+
+@pytest.mark.parametrize("name", data_sets.CONVERTED)
+def test_the_sums_are_those_of_the_sets_behind_the_figures(name):
+    sums = fetch_periodic.sums(read_frames(data_file(name)))
+    np.testing.assert_allclose(sums, data_sets.CONVERTED[name], atol=1e-4)
 
 
 @pytest.mark.parametrize("name", data_sets.SOURCES)

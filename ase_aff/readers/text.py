@@ -38,6 +38,12 @@ def _opener(path: Path) -> Any:
     return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open)
 
 
+def beside(path: Path, name: str) -> Path | None:
+    """The file of this name in the same folder, which may have been compressed."""
+    candidates = (path.with_name(name + suffix) for suffix in ("", ".gz", ".bz2", ".xz"))
+    return next(filter(Path.is_file, candidates), None)
+
+
 def head_of(path: Path) -> bytes:
     head = b""
     with open_bytes(path) as stream:

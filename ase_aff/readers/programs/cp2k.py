@@ -25,7 +25,7 @@ from ase_aff.readers.programs.cells import SPIN_POLARISED, CellJob, CellParser
 from ase_aff.readers.programs.lines import numbers_in, rows_matching, vectors_in
 from ase_aff.readers.programs.steps import EMBEDDED, UNCONVERGED
 from ase_aff.readers.programs.xyz_pairs import Half, half_in, read_pair
-from ase_aff.readers.text import encoding_of, head_of, number, open_text
+from ase_aff.readers.text import beside, encoding_of, head_of, number, open_text
 from ase_aff.wording import listed
 
 _PROJECT = r"global\| project name (\S+)"
@@ -261,8 +261,7 @@ class CP2KParser(CellParser[_Run]):
 
     def _cell_in_restart(self) -> np.ndarray | None:
         """With PRINT_LEVEL LOW it is nowhere else."""
-        path = self.path.with_name(f"{Path(self._job.project).name}-1.restart")
-        if not path.is_file():
+        if not (path := beside(self.path, f"{Path(self._job.project).name}-1.restart")):
             return None
         with open_text(path) as stream:
             found = re.search(r"&CELL\s+A(.*)\s+B(.*)\s+C(.*)\s+(?:PERIODIC\s+(\w+))?", stream.read())

@@ -19,7 +19,7 @@ from ase_aff.readers.elements import nucleus_of
 from ase_aff.readers.formats.contents import Contents
 from ase_aff.readers.limits import check_atoms, check_unpacked_size
 from ase_aff.readers.programs.lines import Lines, numbers_in, vectors_in
-from ase_aff.readers.text import number, open_text
+from ase_aff.readers.text import beside, number, open_text
 
 _TITLES = {
     "CP2K": re.compile(r"i\s*=\s*(?P<step>\d+),.*\be\s*=\s*(?P<energy>\S+)$"),
@@ -115,8 +115,8 @@ def read_pair(half: Half, index: slice) -> Contents:
 
 def _cells(half: Half, steps: list[int]) -> list[np.ndarray | None] | None:
     """Each step's, if CP2K wrote a .cell file. A rerun appends to it, so a step may come again."""
-    path = half.path.with_name(re.sub(r"-pos-(\d+)\.xyz", r"-\1.cell", half.path.name))
-    if path == half.path or not path.is_file():
+    project = _PROJECT.match(half.path.name)
+    if not (project and (path := beside(half.path, f"{project[1]}-1.cell"))):
         return None
     cells: dict[int, list[np.ndarray]] = {}
     with open_text(path) as stream:

@@ -65,8 +65,10 @@ def parse_lammps(text: str) -> Atoms:
     check_atoms(int(count[1]), "this LAMMPS data file")
     if (units := re.match(r".*\bunits\s*=\s*(\w+)", text)) and units[1] not in _LAMMPS_UNITS:
         raise ValueError(f"it is in {units[1]} units, where {' or '.join(_LAMMPS_UNITS)} are needed")
-    types = _Types(text)
-    read = _read(io.StringIO(text), "lammps-data", Z_of_type=types)
+    text = re.sub(r"[^\S\n]+", " ", text)  # where ASE misses a side of the box, it takes 1 Å
+    if not all(f"{axis}lo {axis}hi" in text for axis in "xyz") and " cvec" not in text:
+        raise ValueError("its box is not given")
+    read = _read(io.StringIO(text), "lammps-data", Z_of_type=_Types(text))
     is_isotope = np.abs(read.get_masses() - atomic_masses[read.numbers]) > _SAME_MASS
     masses = read.get_masses() if is_isotope.any() else None
     return Atoms(read.numbers, read.positions, masses=masses, cell=read.cell, pbc=True)
