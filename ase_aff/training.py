@@ -178,8 +178,7 @@ def train_on(domain: Domain, data: Dataset, job: TrainingJob, guide: Guide | Non
 
 def check_frames(data: Dataset, method: Method) -> None:
     """Raise for labels that are certainly wrong, and warn of doubtful ones."""
-    if not method.keeps_cell:
-        checks.check_labels(data.only_stack())
+    checks.check_labels(data if method.keeps_cell else data.only_stack())
 
 
 def frames_to_fit(

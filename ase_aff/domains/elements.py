@@ -185,7 +185,7 @@ def check_geometry(atoms: Atoms, subject: str, apart: float = COINCIDENT) -> flo
         raise AFFError(
             f"{subject} has overlapping atoms: {first} and {second} are {closest:.1g} Å apart"
             f"{', counting periodic images' if atoms.pbc.any() else ''}. Move one, or remove it if it is "
-            "a duplicate."
+            "a duplicate; and check that the positions are in Å."
         )
     return closest
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ase_aff.data.checks import elements
 from ase_aff.data.checks.balance import check_balance
 from ase_aff.data.checks.energies import EnergyFit, check_energies, check_lone_energies
 from ase_aff.data.checks.finding import GROUP, Finding
@@ -12,13 +13,16 @@ from ase_aff.data.checks.forces import check_force_outliers, check_force_scale, 
 from ase_aff.data.checks.lengths import check_lengths
 from ase_aff.data.checks.rough_fit import rough_fit
 from ase_aff.data.checks.stiffness import Stiffness
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.errors import AFFError, AFFWarning
 
 
-def check_labels(data: Stack) -> None:
-    """Raise for labels that are certainly wrong, and warn of doubtful ones."""
-    for finding in _findings(data):
+def check_labels(data: Stack | Dataset) -> None:
+    """Raise for labels that are certainly wrong, and warn of doubtful ones.
+
+    A stack is of one molecule, whose bonds say much. A data set is of any frames.
+    """
+    for finding in _findings(data) if isinstance(data, Stack) else elements.findings(data):
         if finding.certain:
             raise AFFError(
                 f"{finding.message} If the labels are right after all, train with --no-label-checks "

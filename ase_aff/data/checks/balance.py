@@ -1,11 +1,11 @@
-"""The net force and torque, which vanish for an isolated molecule."""
+"""The net force and torque, which vanish for any isolated system. A periodic one may have a torque."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ase_aff.data.checks.finding import GROUP, WIDESPREAD, Finding, name_frames
-from ase_aff.data.dataset import Stack
+from ase_aff.data.dataset import Dataset, Stack
 from ase_aff.wording import counted
 
 # In eV/Å: above what integration grids and solvent cavities leave. A torque is taken over an arm of 1 Å.
@@ -18,18 +18,14 @@ _COMPACT = 2.0
 _PURE_TORQUE = 0.1
 
 
-def check_balance(data: Stack) -> Iterator[Finding]:
-    arms = data.positions - data.positions.mean(axis=1, keepdims=True)
-    net = np.linalg.norm(data.forces.sum(axis=1), axis=1)
-    torque = np.linalg.norm(np.cross(arms, data.forces).sum(axis=1), axis=1)
-    size = np.linalg.norm(data.forces, axis=(1, 2))
-    arm = max(1.0, np.sqrt(np.square(arms).sum(axis=2).mean()) / _COMPACT)
-    imbalance = np.maximum(net, torque / arm)
+def check_balance(*stacks: Stack) -> Iterator[Finding]:
+    data = Dataset(*stacks)
+    net, torque, imbalance, size = map(np.concatenate, zip(*map(_measures, stacks), strict=True))
     wrong = np.flatnonzero(imbalance > np.maximum(_NOISE, _DOUBTFUL * size))
     if not len(wrong):
         return
     wrong = wrong[np.argsort(-imbalance[wrong])]
-    zeroed = np.flatnonzero(~data.forces[wrong].any(axis=(0, 2)))
+    zeroed = np.flatnonzero(~data.take(wrong).stacks[0].forces.any(axis=(0, 2)))
     if np.median(net[wrong]) < _PURE_TORQUE * np.median(torque[wrong]):
         what = f"a net torque of about {np.median(torque[wrong]):.2g} eV"
         advice = (
@@ -47,6 +43,15 @@ def check_balance(data: Stack) -> Iterator[Finding]:
     gross = (imbalance > np.maximum(_GROSS_NOISE, _GROSS * size)).sum()
     yield Finding(
         bool(gross >= max(GROUP, WIDESPREAD * len(data))),
-        f"There is {what} in {counted(len(wrong), 'frame')} of {len(data)}, where an isolated molecule has "
+        f"There is {what} in {counted(len(wrong), 'frame')} of {len(data)}, where an isolated system has "
         f"none: {name_frames(data.origins, wrong)}. {advice}",
     )
+
+
+def _measures(data: Stack) -> tuple[np.ndarray, ...]:
+    """Each frame's net force and torque, the larger of the two in eV/Å, and the norm of its forces."""
+    arms = data.positions - data.positions.mean(axis=1, keepdims=True)
+    net = np.linalg.norm(data.forces.sum(axis=1), axis=1)
+    torque = np.linalg.norm(np.cross(arms, data.forces).sum(axis=1), axis=1) * (data.pbc is None)
+    arm = max(1.0, np.sqrt(np.square(arms).sum(axis=2).mean()) / _COMPACT)
+    return net, torque, np.maximum(net, torque / arm), np.linalg.norm(data.forces, axis=(1, 2))

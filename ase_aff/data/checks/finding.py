@@ -1,5 +1,6 @@
 """What a check reports, and how much evidence it needs."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,18 @@ GROUP = 3
 class Finding(NamedTuple):
     certain: bool  # whether it stops training
     message: str
+
+    def of_one_file(self) -> "Finding":
+        advice = "Other files are not affected, so mend that one with `ase-aff convert`."
+        return Finding(self.certain, f"{self.message} {advice}")
+
+
+def by_file(origins: Iterable[str]) -> dict[str, list[int]]:
+    """The frames of each file. An origin reads "frame 3 of run.xyz", or only "frame 3"."""
+    files: dict[str, list[int]] = {}
+    for index, origin in enumerate(origins):
+        files.setdefault(re.sub(r"^frame \d+( of )?", "", origin) or "the Atoms given", []).append(index)
+    return files
 
 
 def name_frames(origins: Sequence[str], indices: Iterable[int]) -> str:

@@ -1,12 +1,11 @@
 """Forces of the wrong sign or size, in a whole data set, in one of its files or in single frames."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from ase_aff.data.checks.energies import EnergyFit
-from ase_aff.data.checks.finding import SOME_FRAMES, Finding, name_frames
+from ase_aff.data.checks.finding import SOME_FRAMES, Finding, by_file, name_frames
 from ase_aff.data.checks.rough_fit import RoughFit
 from ase_aff.data.checks.stiffness import Stiffness
 from ase_aff.data.checks.unit_advice import unit_advice
@@ -55,25 +54,20 @@ def check_force_scale(data: Stack, stiffness: Stiffness, fit: EnergyFit | None) 
 
 def check_sources(data: Stack) -> Iterator[Finding]:
     """Judge each file alone, since one in another convention would only blur the whole."""
-    files: dict[str, list[int]] = {}
-    for index, origin in enumerate(data.origins):
-        files.setdefault(re.sub(r"^frame \d+( of )?", "", origin), []).append(index)
+    files = by_file(data.origins)
     judged = {
         name: Stiffness.of(data.take(frames))
         for name, frames in files.items()
         if len(frames) >= SOME_FRAMES and len(files) > 1
     }
     findings = [
-        list(_judge(stiffness, None, f"The forces of {name or 'the Atoms given'}"))
+        list(_judge(stiffness, None, f"The forces of {name}"))
         for name, stiffness in judged.items()
         if stiffness.clear
     ]
     if not all(findings):
         for finding in (finding for found in findings for finding in found if finding.certain):
-            yield Finding(
-                True,
-                f"{finding.message} Other files are not affected, so mend that one with `ase-aff convert`.",
-            )
+            yield finding.of_one_file()
 
 
 def check_force_outliers(data: Stack, rough: RoughFit) -> Iterator[Finding]:
