@@ -213,7 +213,7 @@ class CP2KParser(CellParser[_Run]):
         job = self._job
         if job.motion.endswith("_i") and job.cell is not None:  # any other cell turns as it changes
             job.cell = job.cell * (numbers_in(text, 3) / np.linalg.norm(job.cell, axis=1) * Bohr)[:, None]
-            self._step.geometry = Atoms(cell=job.cell)
+            self._step.geometry = Atoms(cell=job.cell)  # which shows that this step has its own cell
 
     def _on_fatal_error(self, words: str) -> None:
         self._job.fatal_error = " ".join(words.split())
