@@ -21,12 +21,15 @@ if TYPE_CHECKING:
     from ase_aff.learning.history import Round as Round
     from ase_aff.learning.learn import learn as learn
     from ase_aff.learning.loop import LearningResult as LearningResult
+    from ase_aff.minima.conformers import conformers as conformers
+    from ase_aff.minima.result import Conformers as Conformers
     from ase_aff.models.atomized import AtomizedModel as AtomizedModel
     from ase_aff.models.model import Model as Model
     from ase_aff.models.model import load as load
     from ase_aff.models.prediction import Prediction as Prediction
     from ase_aff.monitor import UncertaintyMonitor as UncertaintyMonitor
     from ase_aff.paths.profile import profile as profile
+    from ase_aff.paths.rates import Rate as Rate
     from ase_aff.paths.result import Profile as Profile
     from ase_aff.paths.umbrella import FreeEnergy as FreeEnergy
     from ase_aff.readers.reading import read_frames as read_frames
@@ -51,6 +54,7 @@ _PUBLIC = {
     "AFFError": "errors",
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
+    "Conformers": "minima.result",
     "Evaluation": "evaluation.evaluation",
     "FreeEnergy": "paths.umbrella",
     "LabellingResult": "labelling.label_file",
@@ -63,6 +67,7 @@ _PUBLIC = {
     "QChemReference": "references.qchem",
     "EspressoReference": "references.espresso",
     "QueueReference": "references.hand_queue",
+    "Rate": "paths.rates",
     "ReferenceFailedError": "errors",
     "Round": "learning.history",
     "Samples": "sampling.sample",
@@ -73,6 +78,7 @@ _PUBLIC = {
     "UnreadableInputError": "errors",
     "WrongMoleculeError": "errors",
     "XTBReference": "references.xtb",
+    "conformers": "minima.conformers",
     "evaluate": "evaluation.evaluation",
     "label": "labelling.label_file",
     "learn": "learning.learn",

@@ -28,7 +28,9 @@ LAYERS = [
     ["calculator"],
     ["monitor"],
     ["dynamics", "ipi"],
-    ["paths", "spectra"],
+    ["paths"],
+    ["minima"],
+    ["spectra"],
     ["evaluation"],
     ["learning"],
     ["demo"],
@@ -85,8 +87,9 @@ MOLECULAR = (
     "data/checks/",
     "readers/",
     "paths/",
+    "minima/",
     *(f"models/{name}/" for name in ("conservative", "atomized", "dipoles")),
-    *(f"learning/explorers/{name}.py" for name in ("targets", "torsions", "conformers")),
+    *(f"learning/explorers/{name}.py" for name in ("targets", "conformers")),
 )
 
 

@@ -20,7 +20,7 @@ from tests.support import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE_BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
 SHAPE = re.compile(r"\([\w ]+,[\w, ]*\)")
-UNIT = re.compile(r"eV|Å|km/mol|\bin (s|fs|ps|K|1/cm|degrees)\b|share|coverage|boolean|indices|no unit")
+UNIT = re.compile(r"eV|Å|km/mol|\bin (s|1/s|fs|ps|K|1/cm|degrees)\b|share|coverage|boolean|indices|no unit")
 
 
 def follow(page, **names):

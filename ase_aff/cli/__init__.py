@@ -19,6 +19,7 @@ COMMANDS = {
     "evaluate": "test a model on labelled frames and write a report",
     "learn": "grow a model from one geometry by active learning",
     "profile": "find the barrier and the free energy of a reaction or a torsion",
+    "conformers": "list the conformers, with their energies and populations",
     "spectrum": "compute an infrared spectrum, harmonic and from dynamics",
     "label": "compute energies and forces for frames with a reference method",
     "convert": "merge labelled frames into one file in eV and Å",

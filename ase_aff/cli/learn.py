@@ -18,6 +18,7 @@ import shlex
 from functools import partial
 from pathlib import Path
 
+from ase_aff.cli.conformers import print_conformers
 from ase_aff.cli.display import print_table, progress_bars
 from ase_aff.cli.options import add_confine, add_fit_options, add_number, add_pressure, add_seed, keywords_for
 from ase_aff.cli.reading import add_reading_options, read_from
@@ -110,13 +111,15 @@ def run(args: argparse.Namespace) -> None:
     )
     for barrier in barriers:
         print(f"\n{barrier}")
+    if result.conformers:
+        print_conformers(result.conformers)
     folder = Path(args.directory)
     print(f"\n{folder} holds model.aff, labels.db, run.log and progress.png. Next:")
     given = [str(folder / "model.aff"), args.inputs[0] if args.inputs else f"{folder / 'labels.db'}@0"]
     if way := _way_to_profile(args):
         print(f"  ase-aff profile {shlex.join([*given, *way])} --temperature 300")
     else:
-        print(f"  ase-aff md {shlex.join(given)}")
+        print(f"  ase-aff {'conformers' if result.conformers else 'md'} {shlex.join(given)}")
 
 
 def _way_to_profile(args: argparse.Namespace) -> list[str]:

@@ -86,6 +86,25 @@ def add_confine(add: Callable[..., object], default: str) -> None:
     )
 
 
+def add_isotopes(add: Callable[..., object]) -> None:
+    add(
+        "--isotope",
+        "--isotopes",
+        type=_isotope,
+        action="append",
+        default=[],
+        metavar="ATOM=MASS",
+        help="such as 3=D, H=D or C=13.0034, with atoms counted from 0; may be repeated",
+    )
+
+
+def _isotope(text: str) -> tuple[int | str, float | str]:
+    atom, _, mass = (part.strip() for part in text.partition("="))
+    if not (atom and mass):
+        raise argparse.ArgumentTypeError(f"give an atom and its mass, as in 3=D or C=13.0034, not {text!r}")
+    return int(atom) if atom.isdecimal() else atom, mass.upper() if mass.isalpha() else positive_float(mass)
+
+
 def add_pressure(add: Callable[..., object], help: str) -> None:
     add("--pressure", dest="pressure_GPa", type=_finite_float, metavar="GPA", help=help)
 

@@ -12,8 +12,10 @@ import argparse
 import shlex
 from pathlib import Path
 
+from ase_aff.cli.conformers import print_conformers
 from ase_aff.cli.display import print_table, progress_bars
 from ase_aff.cli.options import (
+    add_isotopes,
     add_number,
     add_result_folder,
     add_seed,
@@ -31,15 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_number(
         add, "--temperature", "K", "add the spectrum from dynamics at this temperature", "temperature_K"
     )
-    add(
-        "--isotope",
-        "--isotopes",
-        type=_isotope,
-        action="append",
-        default=[],
-        metavar="ATOM=MASS",
-        help="such as 3=D, H=D or C=13.0034, with atoms counted from 0; may be repeated",
-    )
+    add_isotopes(add)
+    add("--conformers", action="store_true", help="average over them, by their populations")
     add("--time", type=positive_float, default=10.0, metavar="PS", help="of each replica (default: 10)")
     add("--replicas", type=positive_int, default=16, metavar="N", help="(default: 16)")
     add_number(add, "--timestep", "FS", "(default: 0.5)", "timestep_fs")
@@ -51,13 +46,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_result_folder(add, "spectrum")
     add_seed(parser)
-
-
-def _isotope(text: str) -> tuple[int | str, float | str]:
-    atom, _, mass = (part.strip() for part in text.partition("="))
-    if not (atom and mass):
-        raise argparse.ArgumentTypeError(f"give an atom and its mass, as in 3=D or C=13.0034, not {text!r}")
-    return int(atom) if atom.isdecimal() else atom, mass.upper() if mass.isalpha() else positive_float(mass)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -78,10 +66,12 @@ def run(args: argparse.Namespace) -> None:
         )
     else:
         columns["Intensity, km/mol"] = result.intensities
-    print_table(
-        [[f"{value:.1f}" for value in row] for row in zip(*columns.values(), strict=True)],
-        header=list(columns),
-    )
+    if result.conformers:
+        print_conformers(result.conformers)
+        print(f"Their {len(result.frequencies)} harmonic lines are in lines.csv.")
+    else:
+        rows = [[f"{value:.1f}" for value in row] for row in zip(*columns.values(), strict=True)]
+        print_table(rows, header=list(columns))
     if result.temperature_K:
         print(
             f"\n{args.replicas} replicas ran {args.time:g} ps each at {result.temperature_K:g} K. Quantum "

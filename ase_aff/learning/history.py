@@ -99,6 +99,7 @@ def _plot(rounds: list[Round], labels: list[Atoms], targets: Targets, path: Path
 def _plot_along(axes: Any, coordinate: Coordinate, labels: Sequence[Atoms]) -> None:
     """Each label's energy against a driven coordinate, coloured by when it came."""
     values = coordinate.scale * coordinate.values(np.array([frame.positions for frame in labels]))
+    values[[frame.info.get("source") == "apart" for frame in labels]] = np.nan  # far off the scale
     energies = np.array([labels_of(frame).energy for frame in labels], dtype=float)
     energies -= np.nanmin(energies)
     dots = axes.scatter(values, energies, c=np.arange(1, len(labels) + 1), s=14)

@@ -16,6 +16,7 @@ from ase_aff.learning.explorers.thermal import ThermalExplorer
 from ase_aff.learning.fitter import Fitter
 from ase_aff.learning.history import ProgressPlot, Round, rounds_in
 from ase_aff.learning.run import Run
+from ase_aff.minima.result import Conformers
 from ase_aff.models.model import Model
 from ase_aff.paths.result import Profile
 from ase_aff.wording import counted, in_milli
@@ -37,6 +38,7 @@ class LearningResult:
         pending: The inputs that a `QueueReference` waits for.
         uncrossed: The names of the driven coordinates along which the labels still leave a gap.
         profiles: For each reaction, the `Profile` that `profile` gives with the last model.
+        conformers: For a run on conformers, what `conformers` gives with the last model; or None.
     """
 
     model: Model | None
@@ -48,6 +50,7 @@ class LearningResult:
     pending: list[Path]
     uncrossed: list[str] = field(default_factory=list)
     profiles: list[Profile] = field(default_factory=list)
+    conformers: Conformers | None = None
 
 
 class Loop:
@@ -80,14 +83,15 @@ class Loop:
         """Finish the last model, and add what the explorer has to say of it."""
         folder, model = self._folder, self._fitter.model
         if model is None or self._pending:
-            uncrossed, profiles = self._explorer.uncrossed(), list[Profile]()
+            uncrossed, profiles, conformers = self._explorer.uncrossed(), list[Profile](), None
         else:
             model = self._fitter.finish(model)
             uncrossed, profiles, report = self._explorer.conclude(model)
             message += report
+            conformers = self._explorer.conformers(model)
         counts = folder.n_computed, len(folder.state.failures)
         return LearningResult(
-            model, reason, message, *counts, rounds_in(folder), self._pending, uncrossed, profiles
+            model, reason, message, *counts, rounds_in(folder), self._pending, uncrossed, profiles, conformers
         )
 
     def _step(self) -> tuple[str, str] | None:

@@ -6,12 +6,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist, pdist
 
 from ase_aff.data.selection import diverse_subset
+from ase_aff.errors import AFFError
 from ase_aff.models.system import System
 from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import formula_of
+from ase_aff.paths.rates import Kinetics
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import STATIONARY, SURE_AT_REST, Path, is_stationary
+from ase_aff.paths.separation import separation_of
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
 from ase_aff.wording import in_milli
@@ -108,6 +111,8 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
     rows = np.flatnonzero(unsure)
     diverse = diverse_subset(fingerprints(path.positions[rows]), MOST_FLAGGED, np.random.default_rng(0))
     chosen = {*rows[diverse].tolist(), *(index for index in points if unsure[index])}
+    kinetics, wanted = _kinetics(system, path, objection, barrier[1])
+    flagged = [*path.positions[sorted(chosen)], *wanted]
     return Profile(
         is_known=not objection,
         doubts=doubts,
@@ -129,15 +134,29 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
         energy_uncertainty=sigmas,
         unsure=unsure,
         free_energy=None,
-        flagged=[
-            system.frame(path.positions[index], uncertainty=float(force_sigmas[index]))
-            for index in sorted(chosen)
-        ],
+        flagged=[system.frame(one, uncertainty=float(system.uncertainty(one[None])[0])) for one in flagged],
         measured_from=_baseline(system.atoms.numbers, path.positions[path.reactant], not start_fault),
         confirmed=tuple(
             name for name in ("reactant", "saddle", "product") if getattr(path, name) in confirmed
         ),
+        _kinetics=kinetics,
     )
+
+
+def _kinetics(
+    system: System, path: Path, objection: str, sigma: float
+) -> tuple[Kinetics | str, list[np.ndarray]]:
+    """What gives the rates, or why there are none; and any geometry (N, 3) whose label they lack."""
+    try:
+        system.model.domain.require_molecule("A rate")
+    except AFFError as error:
+        return str(error), []
+    if path.saddle is None or objection or system.atoms.constraints:
+        return f"There is no rate. {objection or 'Its theory is for a molecule with no constraints.'}", []
+    points = path.positions[[path.reactant, path.saddle, path.product]]
+    apart = separation_of(system, points[0], points[2])
+    wanted = [apart.wanted] if apart and apart.wanted is not None and np.isnan(apart.energy) else []
+    return Kinetics.of(system, points, apart, sigma), wanted
 
 
 def _fault_of_end(system: System, positions: np.ndarray, name: str, is_unsure: bool) -> str:

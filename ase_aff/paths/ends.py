@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from ase_aff.domains.assembly import Frames, gather_frames
 from ase_aff.errors import AFFError, WrongMoleculeError
 from ase_aff.geometry.electrons import state_of
+from ase_aff.geometry.isotopes import nuclides
 from ase_aff.molecule.bonds import bond_ratios
 from ase_aff.molecule.mapping import fewest_changes, is_one_step, is_relay, with_same_hands
 from ase_aff.molecule.matching import checked_positions, order_by_element, same_formula
@@ -111,7 +112,7 @@ class _Geometry:
             )
         positions = checked_positions(atoms, _capitalised(origin))
         self.atoms, self.origin, self.is_built, self.numbers = atoms, origin, is_built, start.numbers
-        self._kinds, own = _isotopes(start), _isotopes(atoms)
+        self._kinds, own = nuclides(start), nuclides(atoms)
         has_same_isotopes = same_formula(own, self._kinds)
         self._lacks_isotopes = not has_same_isotopes and len(set(self._kinds)) > len(set(start.numbers))
         if not has_same_isotopes:
@@ -248,11 +249,6 @@ def _move(start: np.ndarray, end: np.ndarray, align: bool = False) -> float:
         padded = (np.vstack([one, 1e-3 * np.eye(3)]) for one in (start, end))
         end = Rotation.align_vectors(*padded)[0].apply(end)
     return float(np.linalg.norm(end - start, axis=1).sum())
-
-
-def _isotopes(atoms: Atoms) -> np.ndarray:
-    """An integer (N,) for each isotope."""
-    return 1000 * atoms.numbers + atoms.get_masses().round().astype(int)
 
 
 def _capitalised(text: str) -> str:

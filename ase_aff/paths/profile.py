@@ -12,6 +12,7 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import Frames, last_frame
 from ase_aff.errors import AFFError, AFFWarning, WrongMoleculeError
 from ase_aff.files import PathLike
+from ase_aff.geometry.isotopes import Isotopes, masses_with
 from ase_aff.models.model import Model
 from ase_aff.models.prediction import RARELY
 from ase_aff.models.system import LOST, System
@@ -41,6 +42,7 @@ def profile(
     keep_order: bool = False,
     coordinate: str | None = None,
     temperature_K: float | None = None,
+    isotopes: Isotopes | None = None,
     time_ps: float = 10.0,
     threshold: float | None = None,
     seed: int = 0,
@@ -60,6 +62,8 @@ def profile(
         coordinate: In place of a product, one such as "dihedral 0 1 2 3", "angle 0 1 2 from 90 to 150" or
             "distance 2 7 from 1.0 to 2.5".
         temperature_K: Adds the free energy at this temperature, by umbrella sampling.
+        isotopes: Masses in u, or "D" or "T", by an atom's index in the start or for a whole element, as in
+            `{3: "D", "C": 13.0034}`. `Profile.rate` then gives their isotope effect.
         time_ps: How long each umbrella window runs.
         threshold: The force uncertainty in eV/Å above which a frame is unsure. By default the model's own,
             up to 0.6.
@@ -76,6 +80,8 @@ def profile(
     system, progress = System.matched(model, start), progress or silent
     if system.atoms.constraints:
         raise AFFError("The start has constraints, which a profile cannot keep. Remove them.")
+    if isotopes:
+        system.atoms.set_masses(masses_with(system.atoms, isotopes))
     system.threshold = threshold or min(system.threshold, LOST)
     ends = read_ends(
         system.atoms,

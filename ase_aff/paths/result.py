@@ -1,18 +1,33 @@
 """A profile, and its files."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
+from ase_aff.arguments import require_positive
 from ase_aff.data.writing import write_results
+from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike, save_figure
+from ase_aff.geometry.isotopes import Isotopes
 from ase_aff.models.prediction import RARELY
+from ase_aff.paths.rates import COMPLEX_ONLY, Kinetics, Rate, plot_rates
 from ase_aff.paths.umbrella import FreeEnergy
+from ase_aff.sampling.thermochemistry import ROOM_TEMPERATURE_K
 from ase_aff.wording import with_error
 
-FILE_NAMES = ("path.xyz", "saddle.xyz", "profile.csv", "free_energy.csv", "profile.png", "flagged.xyz")
+FILE_NAMES: tuple[str, ...] = (
+    "path.xyz",
+    "saddle.xyz",
+    "profile.csv",
+    "free_energy.csv",
+    "profile.png",
+    "flagged.xyz",
+)
+FILE_NAMES += ("rate.csv", "rate.png")
+_TEMPERATURES_K = np.arange(200.0, 1001, 25)  # of the rates that are written
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +82,34 @@ class Profile:
     flagged: list[Atoms]
     measured_from: str = "the relaxed start"
     confirmed: tuple[str, ...] = ()
+    _kinetics: Kinetics | str = field(default="There is no rate.", repr=False)  # or why there are none
 
     def __repr__(self) -> str:
         barrier = f"{self.barrier:.3f} ± {self.barrier_uncertainty:.3f} eV" if self.is_known else "not known"
         return f"<Profile along {self.coordinate_name}: barrier {barrier}>"
 
+    def rate(self, temperature_K: float | None = None, *, isotopes: Isotopes | None = None) -> Rate:
+        """The rate constant of transition-state theory. An unknown barrier has none, and raises `AFFError`.
+
+        Args:
+            temperature_K: By default that of the free energy, or else 298.15 K.
+            isotopes: As for `profile`, and on top of those given there.
+        """
+        require_positive(temperature_K=temperature_K)
+        if isinstance(self._kinetics, str):
+            raise AFFError(self._kinetics)
+        if self._kinetics.lacks_separation:
+            warnings.warn(COMPLEX_ONLY, AFFWarning, stacklevel=2)
+        return self._kinetics.with_isotopes(isotopes).rates(np.array([temperature_K or self._temperature_K]))[
+            0
+        ]
+
+    @property
+    def _temperature_K(self) -> float:
+        return self.free_energy.temperature_K if self.free_energy else ROOM_TEMPERATURE_K
+
     def write(self, directory: PathLike) -> list[Path]:
-        """Write the path, the saddle, the tables, the plot and any flagged frames, and return their paths.
+        """Write the path, the saddle, the tables, the plots and any flagged frames, and return their paths.
 
         These replace the files of an earlier profile in the folder, including any that this one lacks.
         """
@@ -97,7 +133,30 @@ class Profile:
         tables = {"profile.csv": table, "free_energy.csv": free_table}
         write_results(folder, {**frames, **tables, "flagged.xyz": self.flagged})
         self.plot(folder / "profile.png")
+        self._write_rates(folder)
         return [folder / name for name in FILE_NAMES if (folder / name).exists()]
+
+    def _write_rates(self, folder: Path) -> None:
+        if isinstance(self._kinetics, str):
+            write_results(folder, {"rate.csv": None, "rate.png": None})
+            return
+        own = self._temperature_K
+        on_the_way = np.geomspace(np.clip(own, *_TEMPERATURES_K[[0, -1]]), own, 8)[:-1].round()
+        temperatures = np.unique([own, *_TEMPERATURES_K, *on_the_way[np.abs(on_the_way - own) > 1]])
+        rates = self._kinetics.rates(temperatures)
+        marked = rates[temperatures.searchsorted(own)]
+        unit = {1: "per_s", 2: "L_per_mol_s"}.get(marked.order, "molar_per_s")
+        table = {
+            "temperature_K": temperatures,
+            f"rate_constant_{unit}": [one.constant for one in rates],
+            "activation_free_energy_eV": [one.activation_free_energy for one in rates],
+            "wigner_tunnelling": [one.tunnelling for one in rates],
+            "eckart_tunnelling": [one.eckart_tunnelling for one in rates],
+        }
+        if marked.isotope_effect is not None:
+            table["isotope_effect"] = [one.isotope_effect for one in rates]
+        write_results(folder, {"rate.csv": table})
+        plot_rates(rates, marked, folder / "rate.png")
 
     def plot(self, path: PathLike) -> None:
         """Save a picture of the energy, and of any free energy, with the unsure parts marked."""

@@ -102,7 +102,7 @@ def refine(
             positions -= last.reshape(-1, 3)
             continue
         is_stationary = np.abs(forces).max() < _STATIONARY
-        curvatures, modes = _modes(
+        curvatures, modes = curvatures_and_modes(
             hessian.at(positions, forces, is_stationary), positions, np.ones(len(positions))
         )
         uphill = np.zeros(len(curvatures), dtype=bool)
@@ -138,9 +138,17 @@ def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
 def normal_modes(system: System, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those quanta (V,), and each mode's displacement (V, N, 3) for a mass-weighted length of one."""
     masses = system.atoms.get_masses()
-    curvatures, modes = _modes(system.hessian(positions), positions, masses)
-    quanta = _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
-    return quanta, modes.T.reshape(-1, *positions.shape) / np.sqrt(masses)[:, None]
+    curvatures, modes = curvatures_and_modes(system.hessian(positions), positions, masses)
+    return _quanta(curvatures), modes.T.reshape(-1, *positions.shape) / np.sqrt(masses)[:, None]
+
+
+def quanta_of(hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Those quanta (V,) of a free molecule with this Hessian (3N, 3N)."""
+    return _quanta(curvatures_and_modes(hessian, positions, masses)[0])
+
+
+def _quanta(curvatures: np.ndarray) -> np.ndarray:
+    return _QUANTUM * np.sign(curvatures) * np.sqrt(np.abs(curvatures))
 
 
 def descend(
@@ -153,13 +161,13 @@ def descend(
     masses = system.atoms.get_masses()
     roots = np.repeat(np.sqrt(masses), 3)
     hessian, (limit,) = _FollowedHessian(system), _limits(system, saddle[None], limit)
-    away = _modes(system.hessian(saddle), saddle, masses)[1][:, 0] / roots
+    away = curvatures_and_modes(system.hessian(saddle), saddle, masses)[1][:, 0] / roots
     path = [saddle + (side * _PATH_STEP / 2 * away / np.abs(away).max()).reshape(-1, 3)]
     times = np.geomspace(1e-3, 1e4, 60)[:, None]
     for _ in range(steps):
         if (forces := _forces_within(system, path[-1], limit)) is None:
             return np.array(path)
-        curvatures, modes = _modes(hessian.at(path[-1], forces), path[-1], masses)
+        curvatures, modes = curvatures_and_modes(hessian.at(path[-1], forces), path[-1], masses)
         if np.abs(forces).max() < _FLAT_FORCE and curvatures[0] > -_SOFTEST / masses.mean():
             break
         growth = -np.expm1(np.minimum(-curvatures * times, 50)) / curvatures
@@ -210,7 +218,9 @@ class _FollowedHessian:
         return self._matrix
 
 
-def _modes(hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def curvatures_and_modes(
+    hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The curvatures (V,) in rising order and their mass-weighted modes (3N, V), without rigid motion."""
     rigid = rigid_motions(masses, positions)
     internal = np.linalg.qr(rigid, mode="complete")[0][:, rigid.shape[1] :]

@@ -1,9 +1,7 @@
 """Spectra, as users call for them."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
 
 import numpy as np
 from ase import Atoms, units
@@ -11,6 +9,9 @@ from ase import Atoms, units
 from ase_aff.arguments import check_seed, require_positive
 from ase_aff.errors import AFFError, AFFWarning
 from ase_aff.files import PathLike
+from ase_aff.geometry.isotopes import Isotopes, masses_with
+from ase_aff.minima.conformers import conformers_of
+from ase_aff.minima.result import Conformers
 from ase_aff.models.model import Model
 from ase_aff.models.prediction import RARELY
 from ase_aff.models.system import System
@@ -23,7 +24,6 @@ from ase_aff.spectra.result import DENSITY_OF_STATES, INFRARED, Spectrum
 KM_PER_MOL = units._Nav * units._e**2 / (12 * units._eps0 * units._c**2 * units._amu) / 1000
 _PROBE = 0.005  # Å times the root of an atomic mass unit
 _GRID = 2.0  # cm⁻¹
-_HYDROGENS = {"D": 2.014102, "T": 3.016049}
 _MOST_FLAGGED = 20
 _LONGEST_STEP = 0.2  # of the fastest period
 
@@ -33,7 +33,8 @@ def spectrum(
     atoms: Atoms | PathLike,
     *,
     temperature_K: float | None = None,
-    isotopes: Mapping[int | str, float | str] | None = None,
+    isotopes: Isotopes | None = None,
+    conformers: bool | Conformers = False,
     time_ps: float = 10.0,
     replicas: int = 16,
     timestep_fs: float = 0.5,
@@ -52,6 +53,8 @@ def spectrum(
         temperature_K: That of the dynamics. Without it there are only the lines.
         isotopes: Masses in u, or "D" or "T", by an atom's index or for a whole element, as in
             `{3: "D", "C": 13.0034}`.
+        conformers: Average over them by their populations, at `temperature_K` or else 298.15 K. A result
+            of `conformers` is taken as it is, in place of `atoms`.
         time_ps: Of each replica at constant energy, in runs of up to 2.5 ps.
         replicas: How many run. Their scatter gives the error.
         timestep_fs: Their time step.
@@ -66,12 +69,17 @@ def spectrum(
     if replicas < 2:
         raise AFFError("The error of a spectrum comes from the scatter of its replicas. Ask for 2 or more.")
     check_seed(seed)
-    system = System.matched(model, atoms)
+    found = conformers if isinstance(conformers, Conformers) else None
+    system = System.matched(model, found.structures[0] if found else atoms)
     system.model.domain.require_molecule("A spectrum")
     system.atoms.constraints = []
-    system.atoms.set_masses(_masses(system.atoms, isotopes or {}))
+    system.atoms.set_masses(masses_with(system.atoms, isotopes))
+    if conformers and not found:
+        found = conformers_of(system, temperature_K, threshold, seed=seed, progress=progress or silent)
+        for doubt in found.doubts:
+            warnings.warn(doubt, AFFWarning, stacklevel=2)
     threshold = threshold or system.threshold
-    lines = _harmonic(system, threshold)
+    lines = _averaged(system, found) if found else _harmonic(system, _minimum(system, threshold))
     if temperature_K is None:
         return lines
 
@@ -82,6 +90,9 @@ def spectrum(
         )
     wavenumbers = np.arange(0, 1.1 * fastest + 200, _GRID)
     starts = np.repeat(lines.minimum.positions[None], replicas, axis=0)
+    if found:  # each gets its share of the replicas
+        chosen = np.cumsum(found.populations).searchsorted((np.arange(replicas) + 0.5) / replicas)
+        starts = np.array([found.structures[index].positions for index in chosen])
     recorder = Recorder(system, starts, temperature_K, timestep_fs, threshold, seed)
     power = recorder.power(time_ps, wavenumbers, progress or silent)
     unsure_share = float(np.mean(recorder.checks))
@@ -105,7 +116,7 @@ def spectrum(
     )
 
 
-def _harmonic(system: System, threshold: float) -> Spectrum:
+def _minimum(system: System, threshold: float) -> np.ndarray:
     minimum, is_found = refine(system, relax(system, system.atoms.positions[None])[0])
     if not is_found:
         raise AFFError(
@@ -118,6 +129,10 @@ def _harmonic(system: System, threshold: float) -> Spectrum:
             AFFWarning,
             stacklevel=3,
         )
+    return minimum
+
+
+def _harmonic(system: System, minimum: np.ndarray) -> Spectrum:
     quanta, modes = normal_modes(system, minimum)
     if not system.model.has_dipoles:
         return Spectrum(DENSITY_OF_STATES, system.frame(minimum), quanta / units.invcm, None)
@@ -126,21 +141,14 @@ def _harmonic(system: System, threshold: float) -> Spectrum:
     return Spectrum(INFRARED, system.frame(minimum), quanta / units.invcm, intensities)
 
 
-def _masses(atoms: Atoms, isotopes: Mapping[int | str, float | str]) -> np.ndarray:
-    masses, indices, symbols = atoms.get_masses(), np.arange(len(atoms)), np.array(list(atoms.symbols))
-    # An atom's own mass goes over its element's.
-    for key, value in sorted(isotopes.items(), key=lambda item: isinstance(item[0], Integral)):
-        chosen = indices == key if isinstance(key, Integral) else symbols == str(key)
-        if not chosen.any():
-            raise AFFError(
-                f"An isotope is for {key!r}, but {atoms.get_chemical_formula()} has no such atom. Give one "
-                f"of its elements, or an index from 0 to {len(atoms) - 1}."
-            )
-        is_hydrogen = value in _HYDROGENS and (atoms.numbers[chosen] == 1).all()
-        mass = _HYDROGENS[str(value)] if is_hydrogen else value
-        if not (isinstance(mass, Real) and 0 < float(mass) < np.inf):
-            raise AFFError(
-                f"The isotope of {key!r} is {value!r}. Give a mass in u, or D or T for a hydrogen."
-            )
-        masses[chosen] = mass
-    return masses
+def _averaged(system: System, found: Conformers) -> Spectrum:
+    """The lines of all the conformers, each as strong as its population makes it."""
+    own = [_harmonic(system, one.positions) for one in found.structures]
+    frequencies = np.concatenate([one.frequencies for one in own])
+    order = frequencies.argsort()
+    owners = np.repeat(np.arange(len(own)), [len(one.frequencies) for one in own])[order]
+    strengths = [one.intensities for one in own if one.intensities is not None]
+    intensities = np.concatenate(strengths)[order] * found.populations[owners] if strengths else None
+    return replace(
+        own[0], frequencies=frequencies[order], intensities=intensities, conformers=found, owners=owners
+    )

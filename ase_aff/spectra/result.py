@@ -8,7 +8,9 @@ from ase import Atoms
 
 from ase_aff.data.writing import write_results
 from ase_aff.files import PathLike, save_figure
+from ase_aff.minima.result import Conformers
 from ase_aff.models.validation import Z_95
+from ase_aff.wording import counted
 
 FILE_NAMES = ("lines.csv", "spectrum.csv", "spectrum.png", "flagged.xyz")
 INFRARED, DENSITY_OF_STATES = "infrared", "vibrational density of states"
@@ -18,7 +20,7 @@ INFRARED, DENSITY_OF_STATES = "infrared", "vibrational density of states"
 class Spectrum:
     """What `spectrum` found, for V modes and on a grid of G wavenumbers.
 
-    The fields from `temperature_K` on are None, and `flagged` empty, unless a temperature was given.
+    Without a temperature the fields from `temperature_K` to `unsure_share` are None, and `flagged` empty.
 
     Attributes:
         kind: "infrared"; or "vibrational density of states", for a model without dipoles.
@@ -32,6 +34,9 @@ class Spectrum:
         quantum_correction: The name of the factor that takes the classical line shape to `intensity`.
         unsure_share: The share of the run's checked frames that were over the threshold or at a wall.
         flagged: Some of those, ready for `label`.
+        conformers: Those averaged over, or None. The lines are then all of theirs, each intensity is times
+            its conformer's population, and `minimum` is the lowest.
+        owners: (V,) the indices of the lines' conformers, or None.
     """
 
     kind: str
@@ -45,12 +50,16 @@ class Spectrum:
     quantum_correction: str | None = None
     unsure_share: float | None = None
     flagged: list[Atoms] = field(default_factory=list)
+    conformers: Conformers | None = None
+    owners: np.ndarray | None = None
 
     def write(self, directory: PathLike) -> list[Path]:
         """Write the tables, the plot and any flagged frames into a folder, and return their paths."""
         folder, curve = Path(directory), None
         strengths = {} if self.intensities is None else {"intensity_km_per_mol": self.intensities}
         lines = {"wavenumber_per_cm": self.frequencies} | strengths
+        if self.conformers and self.owners is not None:
+            lines |= {"conformer": self.owners, "population": self.conformers.populations[self.owners]}
         if self.wavenumbers is not None:
             name = "intensity_km_per_mol_per_wavenumber" if strengths else "density_of_states_per_wavenumber"
             curve = {"wavenumber_per_cm": self.wavenumbers, name: self.intensity, "error": self.error}
@@ -67,13 +76,17 @@ class Spectrum:
         lines, *below = figure.subplots(
             1 + has_curve, sharex=True, squeeze=False, height_ratios=[2, 3][: 1 + has_curve]
         )[:, 0]
-        lines.vlines(self.frequencies, 0, 1 if self.intensities is None else self.intensities, color="C1")
+        shares = self.conformers.populations[self.owners] if self.conformers else 1
+        lines.vlines(
+            self.frequencies, 0, shares if self.intensities is None else self.intensities, color="C1"
+        )
         if self.intensities is None:
             lines.set(ylabel="harmonic modes", yticks=[])
         else:
             lines.set(ylabel="harmonic lines\n(km/mol)")
         name = "Infrared spectrum" if self.kind == INFRARED else "Vibrational density of states (no dipoles)"
-        lines.set(title=f"{name} of {self.minimum.get_chemical_formula()}", ylim=(0, None))
+        over = f", over {counted(len(self.conformers), 'conformer')}" if self.conformers else ""
+        lines.set(title=f"{name} of {self.minimum.get_chemical_formula()}{over}", ylim=(0, None))
         if self.wavenumbers is not None and self.intensity is not None and self.error is not None:
             (axes,), band = below, Z_95 * self.error
             axes.plot(self.wavenumbers, self.intensity, linewidth=1)

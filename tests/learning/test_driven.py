@@ -6,7 +6,7 @@ from ase.build import molecule
 from tblite.ase import TBLite
 
 from ase_aff import AFFError, AFFWarning, QueueReference, learn, load, read_frames
-from ase_aff.learning.explorers.torsions import conformer_torsions
+from ase_aff.minima.torsions import conformer_torsions
 from tests.learning.stand_ins import calls_started, rows_of, scripted
 from tests.molecule.shapes import build
 from tests.reactions import enol, formic_acid, hcn, with_xtb_labels

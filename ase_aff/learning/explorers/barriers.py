@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -14,26 +15,29 @@ from ase_aff.paths.assessment import assess, is_confirmed
 from ase_aff.paths.profile import coordinate_of
 from ase_aff.paths.result import Profile
 from ase_aff.paths.search import Path, reaction_path
+from ase_aff.paths.separation import separation_of
 from ase_aff.progress import Progress
 from ase_aff.wording import with_error
 
 _MOST_UNRESOLVED = 2  # of a round's labels, for each reaction
 _MOST_SADDLES = 3
-_SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "path": 0.05}  # Å in every distance: no new label
+# Å in every distance, within which a geometry gets no new label.
+_SAME_GEOMETRY = {"saddle": 1e-3, "minimum": 1e-3, "apart": 1e-3, "path": 0.05}
 
 
 def unconfirmed_points(model: Model, targets: Targets, progress: Progress, is_late: bool) -> list[Candidate]:
     """Each reaction's saddle and ends that no label confirms, and then where its search grew unsure.
 
-    Late in a run that wants none of those, the next lowest saddles, over which other conformers react.
+    Late in a run that wants none of those, the next lowest saddles, over which other conformers react. And
+    late in any run, the molecules of a loose end apart, from which its rate is measured.
     """
     system, candidates = _system(model, targets), []
     taken = list(system.model.stack.positions)
 
     def take(positions: np.ndarray, source: str) -> bool:
         is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)
-        # A saddle may have a passing bond.
-        if is_new and (source == "saddle" or targets.is_whole(positions)):
+        # A saddle may have a passing bond, and molecules are parted on purpose.
+        if is_new and (source in ("saddle", "apart") or targets.is_whole(positions)):
             candidates.append(Candidate(positions, float(system.uncertainty(positions[None])[0]), source))
             taken.append(positions)
             return True
@@ -52,6 +56,10 @@ def unconfirmed_points(model: Model, targets: Targets, progress: Progress, is_la
             for saddle in path.saddles[:_MOST_SADDLES]:
                 if not is_confirmed(system, saddle):
                     take(saddle, "saddle")
+        if is_late and path.saddle is not None and not targets.is_periodic:
+            for end, other in permutations(path.positions[[path.reactant, path.product]]):
+                if (apart := separation_of(system, end, other)) and apart.wanted is not None:
+                    take(apart.wanted, "apart")
     return candidates
 
 

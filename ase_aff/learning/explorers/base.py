@@ -12,6 +12,7 @@ from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.learning.explorers.seeds import periodic_seeds
 from ase_aff.learning.explorers.walkers import Candidate, displaced
 from ase_aff.learning.run import Run
+from ase_aff.minima.result import Conformers
 from ase_aff.models.model import Model
 from ase_aff.models.prediction import Prediction
 from ase_aff.paths.result import Profile
@@ -75,6 +76,10 @@ class Explorer(ABC):
     def conclude(self, model: Model) -> tuple[list[str], list[Profile], str]:
         """By the last model: the uncrossed coordinates, the profiles, and text to add to the message."""
         return [], [], ""
+
+    def conformers(self, model: Model) -> Conformers | None:
+        """Those of the last model, if the run is for them."""
+        return None
 
     def _seeds_at_start(self, count: int, rng: np.random.Generator) -> list[Atoms]:
         """As many as give a new run `count` labels with forces. A run under way only replaces failures."""

@@ -5,20 +5,21 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ase_aff.data.selection import diverse_subset
 from ase_aff.learning.explorers.targets import Targets
 from ase_aff.learning.explorers.walkers import Candidate
+from ase_aff.minima.conformers import are_unsure
+from ase_aff.minima.search import Minima, find_minima
 from ase_aff.models.model import Model
 from ase_aff.models.system import System
 from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.paths.scan import coordinate_path, with_start
+from ase_aff.paths.search import is_stationary, minimum_near
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.stationary import relax
 
 _MOST_RELAXATIONS = 120
 _CONFORMER_WINDOW = 0.3  # eV above the lowest minimum, beyond which one is not worth a label
-_SAME_MINIMUM = 1e-3  # eV
 _MOST_VALLEYS, _ALONG_A_VALLEY = 16, 0.5  # minima, and radians from each
 _SAME_POINT = 0.01  # between fingerprints, for each atom's root: a label so near adds nothing
 
@@ -31,20 +32,19 @@ def stationary_points(
     stationary: list[tuple[np.ndarray, str]] = []
     between: list[np.ndarray] = []
     if not targets.reactions:
-        wells = relax(system, np.array([one.positions for one in targets.wells]))
-        stationary += [(well, "minimum") for well in wells]
+        stationary += _sources(system, [minimum_near(system, one.positions) for one in targets.wells])
     main = targets.main_coordinates[len(targets.reactions) :]
     # Each torsion's own barrier is worth a label only while there are few torsions.
     for coordinate in main if len(main) <= 2 else targets.own_coordinates:
         path = coordinate_path(system, with_start(system, coordinate, start), start)
-        stationary.append((path.positions[path.product], "minimum"))
+        stationary += _sources(system, [path.positions[path.product]])
         if path.saddle is not None:
             stationary.append((path.positions[path.saddle], "saddle"))
         scanned = path.positions[::2]
         between.extend(scanned[np.argsort(-system.uncertainty(scanned))])
     if targets.conformers:
-        minima = _conformers(system, rng, progress)
-        stationary += [(minimum, "minimum") for minimum in minima]
+        minima = _conformers(system, find_minima(system, rng, progress))
+        stationary += _sources(system, list(minima))
         between.extend(_valleys(system, minima, main))
     points = stationary + [(one, "path") for one in between]
     return _unlabelled(system, targets, points) if points else []
@@ -70,20 +70,20 @@ def _unlabelled(system: System, targets: Targets, points: list[tuple[np.ndarray,
     return candidates
 
 
-def _conformers(system: System, rng: np.random.Generator, progress: Progress) -> np.ndarray:
-    """The minima below the labelled frames that may be among the lowest, the lowest first."""
-    progress("Finding conformers", 0, 1)
-    frames = system.model.geometries
-    chosen = diverse_subset(fingerprints(frames), _MOST_RELAXATIONS, rng)
-    minima = relax(system, frames[chosen], fmax=5e-3, steps=250)
-    prediction = system.predict(minima, uncertainty=True)
-    assert prediction.energy_uncertainty is not None
-    progress("Finding conformers", 1, 1)
-    is_low = (
-        prediction.energy - prediction.energy_uncertainty
-        < np.nanmin(prediction.energy + prediction.energy_uncertainty) + _CONFORMER_WINDOW
-    )
-    return minima[is_low][np.argsort(prediction.energy[is_low])]
+def _conformers(system: System, found: Minima) -> np.ndarray:
+    """The minima that may be among the lowest, the lowest first."""
+    if not len(found.positions):
+        return found.positions
+    prediction = system.predict(found.positions, uncertainty=True)
+    energies, sigmas = prediction.energy, prediction.energy_uncertainty
+    assert sigmas is not None
+    return found.positions[energies - sigmas < (energies + sigmas).min() + _CONFORMER_WINDOW]
+
+
+def _sources(system: System, wells: list[np.ndarray]) -> list[tuple[np.ndarray, str]]:
+    """Each well (N, 3) with its label's source. One that the model is unsure of may be only a slope."""
+    is_sure = [is_stationary(system, one) and not are_unsure(system, one[None])[0] for one in wells]
+    return [(one, "minimum" if sure else "path") for one, sure in zip(wells, is_sure, strict=True)]
 
 
 def _valleys(system: System, minima: np.ndarray, coordinates: list[Coordinate]) -> np.ndarray:
@@ -95,9 +95,8 @@ def _valleys(system: System, minima: np.ndarray, coordinates: list[Coordinate]) 
     if not (torsions and len(minima)):
         return minima[:0]
     energies = system.predict(minima).energy
-    distinct = minima[np.diff(energies, prepend=-np.inf) > _SAME_MINIMUM]
     starts = np.repeat(
-        distinct[: max(1, min(_MOST_VALLEYS, _MOST_RELAXATIONS // len(torsions) // 2))], 2, axis=0
+        minima[: max(1, min(_MOST_VALLEYS, _MOST_RELAXATIONS // len(torsions) // 2))], 2, axis=0
     )
     turns = np.resize([-_ALONG_A_VALLEY, _ALONG_A_VALLEY], len(starts))
     points = np.concatenate(

@@ -7,6 +7,7 @@ from itertools import pairwise, zip_longest
 import numpy as np
 from ase import Atoms
 
+from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import copy_geometry, geometry_key
 from ase_aff.guides.sources import ModelGuide, ReferenceGuide
 from ase_aff.learning.explorers.barriers import barrier_report, profiles_of, unconfirmed_points
@@ -14,12 +15,15 @@ from ase_aff.learning.explorers.base import SEEDS, Exploration, Explorer
 from ase_aff.learning.explorers.conformers import stationary_points
 from ase_aff.learning.explorers.walkers import Candidate, Walkers, displaced
 from ase_aff.learning.run import Run
+from ase_aff.minima.conformers import conformers_of
+from ase_aff.minima.result import Conformers
 from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import Prediction
 from ase_aff.models.system import LOST, System
 from ase_aff.paths.result import Profile
+from ase_aff.paths.separation import are_separate
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.wording import listed
+from ase_aff.wording import counted, listed
 
 _SEEDS_AT_EACH_END = 4
 _SMALLEST_BATCH, _LARGEST_BATCH, _CONFIRMING_BATCH = 8, 20, 4
@@ -119,6 +123,20 @@ class DrivenExplorer(Explorer):
             report += f"\n{barrier}"
         return uncrossed, profiles, report
 
+    def conformers(self, model: Model) -> Conformers | None:
+        run, start = self._run, self._run.targets.start
+        if not run.targets.conformers or start.constraints or self.uncrossed():
+            return None
+        try:
+            found = conformers_of(System(model, start), seed=run.settings.seed, progress=run.progress)
+        except AFFError as error:  # the run has its model all the same
+            run.warn(str(error), stacklevel=4)
+            return None
+        run.folder.log(f"The model has {counted(len(found), 'conformer')}.", logging.DEBUG)
+        for doubt in found.doubts:
+            run.warn(doubt, stacklevel=4)
+        return found
+
     def _unconfirmed(self, model: Model) -> list[Candidate]:
         """What the search for each barrier wants labelled, from half of the budget on or before a stop."""
         run = self._run
@@ -154,6 +172,7 @@ class DrivenExplorer(Explorer):
             )
         else:
             frames = system.model.geometries
+            frames = frames[~are_separate(frames)]
         energies = system.predict(frames).energy
         starts, restraints = np.zeros((count, *frames.shape[1:])), []
         for coordinate, rows, own_goals in _stratified(targets.weights, count, rng):

@@ -14,7 +14,7 @@ from ase_aff.domains.elements import Elements
 from ase_aff.domains.one_molecule import OneMolecule
 from ase_aff.errors import AFFError
 from ase_aff.geometry.geometries import Geometries, batched
-from ase_aff.learning.explorers.torsions import conformer_torsions
+from ase_aff.minima.torsions import conformer_torsions
 from ase_aff.molecule.bonds import bond_ratios, radius_sums
 from ase_aff.molecule.states import BondGraph, is_between, linked_groups
 from ase_aff.molecule.structure import Molecule

@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from ase_aff.molecule.bonds import bond_ratios, covalent_pairs
 from ase_aff.molecule.states import BondGraph
+from ase_aff.molecule.symmetry import orbit
 from ase_aff.molecule.thresholds import DOUBLE_BOND
 from ase_aff.sampling.coordinates import Coordinate
 
@@ -43,7 +44,7 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
                 max(np.flatnonzero(cut[atom]), key=lambda end: (degrees[end] > 1, numbers[end]))
                 for atom in (j, k)
             ]
-            has_rotor = any(_is_rotor(numbers, degrees, cut[atom]) for atom in (j, k))
+            has_rotor = rotor_ends(numbers, adjacency)[ends].any()
             swing, weight = math.pi, _ROTOR_WEIGHT if has_rotor else 1
         chain = (int(ends[0]), j, k, int(ends[1]))
         angles = [
@@ -56,5 +57,18 @@ def conformer_torsions(numbers: np.ndarray, positions: np.ndarray) -> dict[Coord
     return torsions
 
 
-def _is_rotor(numbers: np.ndarray, degrees: np.ndarray, ends: np.ndarray) -> bool:
-    return bool(ends.sum() == 3 and (degrees[ends] == 1).all() and np.ptp(numbers[ends]) == 0)
+def rotor_ends(kinds: np.ndarray, adjacency: np.ndarray) -> np.ndarray:
+    """(N,) booleans: the three like atoms that end each group such as methyl, whose turn changes nothing."""
+    degrees, found = adjacency.sum(axis=1), np.zeros(len(kinds), bool)
+    for neighbours in adjacency[degrees == 4]:
+        ends = neighbours & (degrees == 1)
+        found |= ends & (ends.sum() == 3 and len(set(kinds[ends])) == 1)
+    return found
+
+
+def widest_gap(torsion: Coordinate, frames: np.ndarray, generators: np.ndarray) -> float:
+    """The widest stretch of a turn, in radians, that no frame (M, N, 3), copy or mirror image shows."""
+    chains = orbit(torsion.terms[0], generators)
+    values = np.concatenate([Coordinate("dihedral", (chain,)).values(frames) for chain in chains])
+    seen = np.sort(np.r_[values, -values])
+    return float(np.diff(seen, append=seen[0] + math.tau).max())

@@ -1,0 +1,1 @@
+"""A molecule's conformers: the torsions that lead to them, the search, and their populations."""
