@@ -8,7 +8,6 @@ from ase.units import GPa
 
 from ase_aff.models.algebra import cholesky, cholesky_solve, invert
 from ase_aff.models.local.examples import ENERGY, STRAIN, Example
-from ase_aff.models.local.knobs import K
 from ase_aff.models.local.normal_equations import NormalEquations, normal_equations, offset_rows
 from ase_aff.models.local.potential import sum_sites
 from ase_aff.models.local.prior import Prior
@@ -17,9 +16,9 @@ from ase_aff.models.local.surface import Surface
 _OFFSET_PRECISION = 1e-2  # 1/eV², which only holds what the compositions cannot tell apart
 _ROUNDING = 1e-6  # of single precision's sums, as a share of the diagonal
 _TRIES = 3
-# An offset of the stress counts if it is this large, and this many standard deviations, and the logarithm of
-# the volume of an atom varies by this much. At one volume the energies cannot contradict the stresses.
-_LEAST_OFFSET, _LEAST_SIGMAS, _LEAST_SPREAD = 0.3 * GPa, 5, 0.01
+_LEAST_OFFSET, _LEAST_SIGMAS = 0.3 * GPa, 5  # for an offset of the stress to count
+# Energies can contradict stresses only over many frames, whose volumes per atom differ by a share like this.
+_LEAST_FRAMES, _LEAST_SPREAD = 12, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +29,7 @@ class Estimate:
         offsets: (E + 1,) of each element's energy in eV, and of the labels' normal stresses in eV/Å³.
         start: The mixing in use at the start, on which its prior is centred.
         noise: The variance of a force component in (eV/Å)², to which the precisions are relative.
+        optimism: The noise over what the fitted frames show of it. Near copies among them hide most of it.
         has_stress_offset: Whether that offset is free, or held at 0.
     """
 
@@ -38,27 +38,24 @@ class Estimate:
     start: np.ndarray
     of_weights: Prior
     of_mixing: Prior
-    noise: float
-    damping: float
+    noise: float = 0.01
+    damping: float = 1e-3
+    optimism: float = 1.0
     has_stress_offset: bool = False
 
     @classmethod
     def first(cls, surface: Surface) -> Self:
         basis = surface.basis
         priors = Prior.of_weights(basis), Prior.of_mixing(basis)
-        return cls(
-            surface,
-            np.zeros(basis.n_elements + 1),
-            K["centre"] * surface.mixing[surface.in_use],
-            *priors,
-            0.01,
-            K["damp"],
-        )
+        return cls(surface, np.zeros(basis.n_elements + 1), surface.mixing[surface.in_use], *priors)
 
     @property
     def moved(self) -> np.ndarray:
         """How far the mixing in use is from its start."""
         return self.surface.mixing[self.surface.in_use] - self.start
+
+    def with_optimism(self, optimism: float) -> Self:
+        return replace(self, optimism=optimism, noise=self.noise * optimism / self.optimism)
 
     def loss(self, misfit: float) -> float:
         return (
@@ -67,19 +64,20 @@ class Estimate:
             + self.of_mixing.penalty(self.moved)
         )
 
-    def residuals(self, examples: list[Example]) -> list[np.ndarray]:
-        """Each frame's labels (3N + 7,) less their predictions."""
-        result, basis = [], self.surface.basis
-        for example in examples:
-            sums = sum_sites(self.surface, example.pairs(basis.cutoff), example.elements)
-            predicted = np.r_[sums.by_position.ravel(), sums.by_strain, sums.energies.sum()]
-            result.append(example.labels - predicted - offset_rows(example, basis.n_elements) @ self.offsets)
-        return result
+    def residuals(self, example: Example) -> np.ndarray:
+        """A frame's labels (3N + 7,) less their predictions."""
+        basis = self.surface.basis
+        sums = sum_sites(self.surface, example.pairs(basis.cutoff), example.elements)
+        predicted = np.r_[sums.by_position.ravel(), sums.by_strain, sums.energies.sum()]
+        return example.labels - predicted - offset_rows(example, basis.n_elements) @ self.offsets
 
-    def equations(
-        self, examples: list[Example], precisions: list[np.ndarray], linear: bool
-    ) -> NormalEquations:
-        return normal_equations(self.surface, self.offsets, examples, precisions, linear)
+    def error(self, examples: list[Example]) -> float:
+        """The mean absolute error of all labels, each in the units of a force."""
+        weighted = [self.residuals(example) * np.sqrt(example.precisions) for example in examples]
+        return float(np.nanmean(np.abs(np.concatenate(weighted)))) + 1e-12
+
+    def equations(self, examples: list[Example], linear: bool) -> NormalEquations:
+        return normal_equations(self.surface, self.offsets, examples, linear)
 
     def solve(
         self, equations: NormalEquations, damping: float = 0.0, slack: float = 1.0
@@ -119,16 +117,14 @@ class Estimate:
         return replace(self, surface=surface, offsets=self.offsets + offsets)
 
 
-def solve_weights(
-    estimate: Estimate, examples: list[Example], precisions: list[np.ndarray], updates: int
-) -> Estimate:
+def solve_weights(estimate: Estimate, examples: list[Example], updates: int) -> Estimate:
     """The best linear unknowns for its mixing, after this many updates of their prior and of the noise."""
-    return _updated(estimate, estimate.equations(examples, precisions, linear=True), examples, updates)
+    return _updated(estimate, estimate.equations(examples, linear=True), examples, updates)
 
 
-def descend(estimate: Estimate, examples: list[Example], precisions: list[np.ndarray]) -> Estimate:
+def descend(estimate: Estimate, examples: list[Example]) -> Estimate:
     """After one step that lowers the loss, if there is one to be found."""
-    equations = estimate.equations(examples, precisions, linear=False)
+    equations = estimate.equations(examples, linear=False)
     n_linear = len(equations.gradient) - len(estimate.start)
     step, factor = estimate.solve(equations)
     root = invert(np.ascontiguousarray(factor[n_linear:, n_linear:]))
@@ -137,10 +133,10 @@ def descend(estimate: Estimate, examples: list[Example], precisions: list[np.nda
     del factor, root
     for _ in range(_TRIES):
         trial = estimate.stepped(estimate.solve(equations, estimate.damping)[0])
-        linear = trial.equations(examples, precisions, linear=True)
+        linear = trial.equations(examples, linear=True)
         step = trial.solve(linear)[0]
         if trial.stepped(step).loss(_misfit(linear, step)) < estimate.loss(equations.misfit):
-            trial = replace(trial, damping=max(estimate.damping / K["fall"], K["floor"]))
+            trial = replace(trial, damping=max(estimate.damping / 5, _ROUNDING))
             return _updated(trial, linear, examples, 2)
         estimate = replace(estimate, damping=10 * estimate.damping)
     return estimate
@@ -153,9 +149,8 @@ def _updated(
     volumes = [
         one.volume / len(one) for one in examples if np.isfinite(one.labels[STRAIN][0] + one.labels[ENERGY])
     ]
-    estimate = replace(
-        estimate, has_stress_offset=len(volumes) > 1 and bool(np.log(volumes).std() > _LEAST_SPREAD)
-    )
+    can_tell = len(volumes) >= _LEAST_FRAMES and bool(np.log(volumes).std() > _LEAST_SPREAD)
+    estimate = replace(estimate, has_stress_offset=can_tell)
     for _ in range(updates):
         step, factor = estimate.solve(equations)
         root = invert(factor)
@@ -163,7 +158,7 @@ def _updated(
             estimate.surface.weights.ravel() + step[:n_weights], root[:, :n_weights]
         )
         noise = _misfit(equations, step) / max(n_labels - determined, 0.1 * n_labels)
-        estimate = replace(estimate, of_weights=prior, noise=max(noise, 1e-10))
+        estimate = replace(estimate, of_weights=prior, noise=max(estimate.optimism * noise, 1e-10))
     if abs(estimate.offsets[-1] + step[-1]) < max(_LEAST_OFFSET, _LEAST_SIGMAS * root[-1, -1]):
         estimate = replace(estimate, has_stress_offset=False)
     return estimate.stepped(estimate.solve(equations)[0])

@@ -10,11 +10,11 @@ from ase_aff.data.dataset import Dataset
 from ase_aff.data.selection import validation_blocks
 from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError
+from ase_aff.models.algebra import add_gram
 from ase_aff.models.job import TrainingJob
 from ase_aff.models.local.channels import first_surface
 from ase_aff.models.local.descent import Estimate, descend, solve_weights
 from ase_aff.models.local.examples import ENERGY, GRADIENT, STRAIN, Example, examples_of
-from ase_aff.models.local.noise import precisions_of
 from ase_aff.models.local.offsets import Offsets
 from ase_aff.models.local.potential import LocalPotential, Solution, sum_sites
 from ase_aff.models.local.sizing import choose_basis, choose_cutoff
@@ -28,25 +28,28 @@ from ase_aff.resources import serial_blas
 
 _CUTOFF_LIMITS = 2.0, 12.0  # Å
 _HELD_OUT_SHARE = 0.1
-_MOST_STEPS, _DRAFT_STEPS, _LAST_STEPS = 14, 2, 2
-_PATIENCE, _LEAST_GAIN = 3, 0.01  # the fit stops once that many steps have gained less than this share
+_MOST_STEPS, _DRAFT_STEPS = 12, 2
+_PATIENCE, _LEAST_GAIN = 4, 0.01  # the fit stops once that many steps have gained less than this share
 # The first steps are rough, so they take this many labels, and each takes more than the last.
-_FIRST_LABELS, _GROWTH = 15_000, 1.25
+_FIRST_LABELS, _GROWTH = 15_000, 1.2
+_CHANCE = 1.4  # held-out errors may be this many times the fitted ones merely because their frames are harder
 
 
 def fit(
     domain: Domain, data: Dataset, job: TrainingJob, rng: np.random.Generator, cutoff: float | None = None
 ) -> tuple[LocalPotential, Validation, None]:
     """Fit without a tenth of the frames, which say when to stop and calibrate; and then with all."""
+    with serial_blas():  # the large products have threads of their own
+        solution, validation = _solution(domain, data, job, rng, None if cutoff is None else _checked(cutoff))
+    return LocalPotential(solution), validation, None
+
+
+def _solution(
+    domain: Domain, data: Dataset, job: TrainingJob, rng: np.random.Generator, cutoff: float | None
+) -> tuple[Solution, Validation]:
     earlier = job.warm_start.solution.surface if isinstance(job.warm_start, LocalPotential) else None
     examples = examples_of(data, domain.numbers)
-    cutoff = (
-        _checked(cutoff)
-        if cutoff is not None
-        else earlier.basis.cutoff
-        if earlier
-        else choose_cutoff(examples)
-    )
+    cutoff = cutoff or (earlier.basis.cutoff if earlier else choose_cutoff(examples))
     offsets = Offsets.of(examples, len(domain.numbers))
     examples = [offsets.removed_from(example) for example in examples]
     closest = closest_approach(domain.numbers, examples)
@@ -55,12 +58,15 @@ def fit(
 
     # Earlier channels have seen the held-out frames, which only a draft can afford.
     surface = first_surface(basis, fitted, earlier if job.is_draft else None)
-    estimate, n_steps = _descend(
-        surface, fitted, held_out, _DRAFT_STEPS if job.is_draft else _MOST_STEPS, job.progress
-    )
+    most_steps = _DRAFT_STEPS if job.is_draft else _MOST_STEPS
+    estimate, n_steps = _descend(surface, fitted, held_out, most_steps, job.progress)
+    job.progress("Fitting all frames", 0, 2)
     calibration, validation = _calibrated(estimate, fitted, held_out, rng)
-    n_last = 0 if job.is_draft else min(n_steps, _LAST_STEPS)
-    estimate = _finished(estimate, examples, n_last, job.progress)
+    job.progress("Fitting all frames", 1, 2)
+    if n_steps and not job.is_draft:
+        estimate, n_steps = descend(estimate, examples), n_steps + 1
+    else:
+        estimate = solve_weights(estimate, examples, 2)
 
     moments, elements, energies = _survey(estimate.surface, examples)
     solution = Solution(
@@ -71,15 +77,15 @@ def fit(
         sketches_of(moments, rng),
         calibration,
         float(estimate.offsets[-1]) if estimate.has_stress_offset else 0.0,
-        n_steps + n_last,
+        n_steps,
     )
-    return LocalPotential(solution), validation, None
+    job.progress("Fitting all frames", 2, 2)
+    return solution, validation
 
 
 def notice_after(model: ModelParts) -> str:
-    if not (
-        isinstance(model.potential, LocalPotential) and (offset := model.potential.solution.stress_offset)
-    ):
+    offset = model.potential.solution.stress_offset if isinstance(model.potential, LocalPotential) else 0
+    if not offset:
         return ""
     sense = "tensile" if offset > 0 else "compressive"
     return (
@@ -123,20 +129,19 @@ def _descend(
     ends = np.cumsum([example.n_labels for example in fitted])
 
     def frames_of(step: int) -> list[Example]:
-        return (
-            fitted
-            if step >= most_steps - 2
-            else fitted[: ends.searchsorted(_FIRST_LABELS * _GROWTH**step) + 1]
-        )
+        n_labels = np.inf if step >= most_steps - 2 else _FIRST_LABELS * _GROWTH**step
+        return fitted[: ends.searchsorted(n_labels) + 1]
 
     progress("Fitting", 0, most_steps + 1)
-    best = estimate = solve_weights(Estimate.first(surface), frames_of(0), precisions_of(frames_of(0)), 10)
-    errors = [_error(estimate, held_out)]
+    best = estimate = solve_weights(Estimate.first(surface), frames_of(0), 10)
+    errors = [estimate.error(held_out)]
     for step in range(most_steps):
         progress("Fitting", step + 1, most_steps + 1)
         frames = frames_of(step)
-        estimate = descend(estimate, frames, precisions_of(frames, estimate.residuals(frames)))
-        errors.append(_error(estimate, held_out))
+        # The noise is what the held-out frames show: half way there each step, since the errors follow it.
+        excess = errors[-1] / estimate.error(frames) / _CHANCE
+        estimate = descend(estimate.with_optimism(max(1, estimate.optimism**0.5 * excess)), frames)
+        errors.append(estimate.error(held_out))
         if errors[-1] == min(errors):
             best = estimate
         has_stalled = step >= _PATIENCE and min(errors) > (1 - _LEAST_GAIN) * min(errors[:-_PATIENCE])
@@ -146,37 +151,18 @@ def _descend(
     return best, int(np.argmin(errors))
 
 
-def _error(estimate: Estimate, examples: list[Example]) -> float:
-    """The mean absolute error of all labels, each in the units of a force."""
-    weighted = np.concatenate(estimate.residuals(examples)) * np.sqrt(np.concatenate(precisions_of(examples)))
-    return float(np.nanmean(np.abs(weighted)))
-
-
-def _finished(estimate: Estimate, examples: list[Example], n_steps: int, progress: Progress) -> Estimate:
-    for step in range(max(n_steps, 1)):
-        progress("Fitting all frames", step, max(n_steps, 1))
-        precisions = precisions_of(examples, estimate.residuals(examples))
-        estimate = (
-            descend(estimate, examples, precisions)
-            if n_steps
-            else solve_weights(estimate, examples, precisions, 2)
-        )
-    progress("Fitting all frames", max(n_steps, 1), max(n_steps, 1))
-    return estimate
-
-
 def _survey(surface: Surface, examples: list[Example]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean products (E, F, F) of each element's features, and every site's element and energy (S,)."""
     basis, energies = surface.basis, []
     moments = np.zeros((basis.n_elements, basis.n_features, basis.n_features))
-    with serial_blas():
-        for example in examples:
-            for sites in basis.sites(example.pairs(basis.cutoff), example.elements):
-                features = surface.features(sites)[1]
-                energies.append(surface.energies(sites, features))
-                for element in np.unique(sites.elements):
-                    own = features[sites.elements == element]
-                    moments[element] += own.T @ own
+    for example in examples:
+        for sites in basis.sites(example.pairs(basis.cutoff), example.elements):
+            features = surface.features(sites)[1]
+            energies.append(surface.energies(sites, features))
+            for element in np.unique(sites.elements):
+                own = features[sites.elements == element]
+                add_gram(moments[element], own.T, 1.0)
+    moments += np.tril(moments, -1).transpose(0, 2, 1)
     elements = np.concatenate([example.elements for example in examples])
     counts = np.bincount(elements, minlength=basis.n_elements)
     return moments / np.maximum(counts, 1)[:, None, None], elements, np.concatenate(energies)
@@ -185,20 +171,14 @@ def _survey(surface: Surface, examples: list[Example]) -> tuple[np.ndarray, np.n
 def _calibrated(
     estimate: Estimate, fitted: list[Example], held_out: list[Example], rng: np.random.Generator
 ) -> tuple[Calibration, Validation]:
-    surface, residuals = estimate.surface, estimate.residuals(held_out)
+    surface, trials, stress_errors = estimate.surface, [], []
     sketches = sketches_of(_survey(surface, fitted)[0], rng)
-    trials = []
-    for example, missed in zip(held_out, residuals, strict=True):
+    for example in held_out:
         sums = sum_sites(surface, example.pairs(surface.basis.cutoff), example.elements, sketches=sketches)
-        trials.append(
-            Trial(
-                example.elements,
-                sums.leverages,
-                -sums.by_position,
-                missed[GRADIENT].reshape(-1, 3),
-                missed[ENERGY],
-            )
-        )
+        missed = estimate.residuals(example)
+        errors = missed[GRADIENT].reshape(-1, 3), missed[ENERGY]
+        trials.append(Trial(example.elements, sums.leverages, sums.by_position, *errors))
+        stress_errors.append(missed[STRAIN] / example.volume)
     calibration = Calibration.fit(trials, surface.basis.n_elements)
     variances = [calibration.of_forces(one.elements, one.leverages, one.forces) for one in trials]
     return calibration, Validation.from_sites(
@@ -207,7 +187,5 @@ def _calibrated(
         np.array([trial.energy_error for trial in trials]),
         np.sqrt([calibration.of_energy(one) for one in variances]),
         np.array([len(example) for example in held_out]),
-        np.array(
-            [missed[STRAIN] / example.volume for example, missed in zip(held_out, residuals, strict=True)]
-        ),
+        np.array(stress_errors),
     )

@@ -4,17 +4,17 @@ The unknowns are the weights (E, F), the offsets of the elements' energies (E,) 
 the mixing (E, E, n, channels in use). All but the mixing are *linear*.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
 from ase_aff.models.algebra import add_gram
-from ase_aff.models.local.examples import ENERGY, GRADIENT, STRAIN, Example
+from ase_aff.models.local.examples import ENERGY, STRAIN, Example
 from ase_aff.models.local.jacobian import Jacobian
 from ase_aff.models.local.surface import Surface
-from ase_aff.resources import compiled, in_parallel, serial_blas
+from ase_aff.resources import compiled, in_parallel
 
 BATCH_ROWS = 4000
 
@@ -37,22 +37,21 @@ class NormalEquations:
 
 
 def normal_equations(
-    surface: Surface, offsets: np.ndarray, examples: list[Example], precisions: list[np.ndarray], linear: bool
+    surface: Surface, offsets: np.ndarray, examples: list[Example], linear: bool
 ) -> NormalEquations:
-    """About this surface and these offsets (E + 1,), given each frame's precisions (3N + 7,)."""
+    """About this surface and these offsets (E + 1,); for the linear unknowns alone, or for all."""
     jacobian, size = Jacobian(surface, linear), len(_columns(surface, linear, range(len(offsets) - 1)))
     total, stiffness = np.zeros((size + 1, size + 1)), np.zeros(size + 1)  # the residuals are a last column
-    by_elements: dict[tuple[int, ...], list[int]] = {}
-    for index, example in enumerate(examples):
-        by_elements.setdefault(tuple(np.unique(example.elements)), []).append(index)
+    by_elements: dict[tuple[int, ...], list[Example]] = {}
+    for example in examples:
+        by_elements.setdefault(tuple(np.unique(example.elements)), []).append(example)
     for present, members in by_elements.items():
         columns = np.append(_columns(surface, linear, present), size)
         # A step of the mixing need only be roughly right, and single precision doubles the speed.
         of_forces = np.zeros((len(columns), len(columns)), np.float64 if linear else np.float32)
         of_rest = total if len(columns) == size + 1 else np.zeros(of_forces.shape)
-        for batch in _batches(examples, members):
-            frames = [(examples[index], precisions[index]) for index in batch]
-            force_rows, other_rows = _rows(jacobian, offsets, frames, columns, of_forces.dtype)
+        for batch in _batches(members):
+            force_rows, other_rows = _rows(jacobian, offsets, batch, columns, of_forces.dtype)
             add_gram(of_forces, force_rows.T, 1.0)
             add_gram(of_rest, other_rows.T, 1.0)
         stiffness[columns] += of_forces.diagonal()
@@ -72,12 +71,12 @@ def _columns(surface: Surface, linear: bool, present: range | tuple[int, ...]) -
     return np.flatnonzero(np.r_[np.outer(has, features).ravel(), has, True, mixing])
 
 
-def _batches(examples: list[Example], members: list[int]) -> Iterator[list[int]]:
+def _batches(examples: list[Example]) -> Iterator[list[Example]]:
     batch, rows = [], 0
-    for index in members:
-        batch.append(index)
-        rows += len(examples[index].labels)
-        if rows >= BATCH_ROWS or index == members[-1]:
+    for count, example in enumerate(examples, 1):
+        batch.append(example)
+        rows += len(example.labels)
+        if rows >= BATCH_ROWS or count == len(examples):
             yield batch
             batch, rows = [], 0
 
@@ -85,7 +84,7 @@ def _batches(examples: list[Example], members: list[int]) -> Iterator[list[int]]
 def _rows(
     jacobian: Jacobian,
     offsets: np.ndarray,
-    frames: list[tuple[Example, np.ndarray]],
+    batch: list[Example],
     columns: np.ndarray,
     dtype: np.dtype,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -94,33 +93,25 @@ def _rows(
     n_linear = surface.weights.size + len(offsets)
     linear, mixed = np.split(columns[:-1], [np.searchsorted(columns[:-1], n_linear)])
     mixed = np.flatnonzero(surface.in_use)[mixed - n_linear]
-    ends = np.cumsum(
-        [[np.count_nonzero(one[GRADIENT]), np.count_nonzero(one[-7:])] for _, one in frames], axis=0
-    )
-    force_rows, other_rows = (
-        np.empty((ends[-1, 0], len(columns)), dtype),
-        np.empty((ends[-1, 1], len(columns))),
-    )
-    turns = count()
+    known = [np.flatnonzero(np.isfinite(example.labels)) for example in batch]
+    of_forces = [rows[rows < 3 * len(example)] for rows, example in zip(known, batch, strict=True)]
+    of_rest = [rows[rows >= 3 * len(example)] for rows, example in zip(known, batch, strict=True)]
+    force_starts, other_starts = (np.cumsum([0, *map(len, rows)]) for rows in (of_forces, of_rest))
+    force_rows = np.empty((force_starts[-1], len(columns)), dtype)
+    other_rows = np.empty((other_starts[-1], len(columns)))
+    turns = itertools.count()
 
     def fill(part: int, parts: int) -> None:
-        while (index := next(turns)) < len(frames):
-            example, precisions = frames[index]
+        while (index := next(turns)) < len(batch):
+            example = batch[index]
             by_weights, by_mixing = jacobian(example.pairs(surface.basis.cutoff), example.elements)
             by_offsets = offset_rows(example, len(offsets) - 1)
             residuals = example.labels - by_weights @ surface.weights.ravel() - by_offsets @ offsets
-            blocks = by_weights, by_offsets, linear, by_mixing, mixed, residuals, np.sqrt(precisions)
-            rows = np.flatnonzero(precisions)
-            for own, result, end in zip(
-                np.split(rows, [np.searchsorted(rows, 3 * len(example))]),
-                (force_rows, other_rows),
-                ends[index],
-                strict=True,
-            ):
-                _gather(own, *blocks, result[end - len(own) : end])
+            blocks = by_weights, by_offsets, linear, by_mixing, mixed, residuals, np.sqrt(example.precisions)
+            _gather(of_forces[index], *blocks, force_rows[force_starts[index] :])
+            _gather(of_rest[index], *blocks, other_rows[other_starts[index] :])
 
-    with serial_blas():
-        in_parallel(fill, len(frames))
+    in_parallel(fill, len(batch))
     return force_rows, other_rows
 
 
@@ -144,6 +135,7 @@ def _gather(
     scales: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    """Fill the first rows of `result` with the scaled `linear` and `mixed` columns, and the residuals."""
     n_weights = by_weights.shape[1]
     for index, row in enumerate(rows):
         own, scale = result[index], scales[row]

@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.linalg import helmert
 
 from ase_aff.models.local.basis import Basis
-from ase_aff.models.local.knobs import K
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Prior:
             np.ix_(differs, differs, np.arange(basis.n_radial) // 2, degrees), shape
         )
         whole = sparse.kron(np.kron(rotation, rotation), sparse.eye_array(basis.n_radial * len(degrees)))
-        return cls._of(whole, groups, K["theta"] * 100.0)
+        return cls._of(whole, groups, 100.0)
 
     @classmethod
     def _of(cls, rotation: sparse.sparray, groups: np.ndarray, precision: float) -> Self:

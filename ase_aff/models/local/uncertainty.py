@@ -6,14 +6,16 @@ from typing import Self
 import numpy as np
 
 from ase_aff.geometry.neighbours import Pairs
-from ase_aff.models.local.knobs import K
+from ase_aff.models.lanes import BROAD, broad_zeros, load_broad, total
 from ase_aff.models.validation import Z_95
 from ase_aff.resources import compiled
 
-_SKETCH = 32  # random directions, which give a leverage to within a quarter
+_SKETCH = 2 * BROAD  # random directions, which give a leverage to within a quarter
+_RIDGE = 1e-6  # of a feature's mean square
+_MOST_GROWTH = 16.0  # of the energy's variance against the forces': the way from the data has an end
 _USUAL_ENERGY_LENGTH = 0.08  # Å: an energy's error over the root sum of the atoms' force errors
 # The prior on the logarithms of the floor, the power and the forces' share.
-_USUAL_LOGS, _LOG_PRECISIONS = np.log([0.3, 0.8, 0.3]), np.array([0.5, 10.0, 0.5])
+_USUAL_LOGS, _LOG_PRECISIONS = np.log([0.3, 0.8, 0.1]), np.array([0.5, 10.0, 0.5])
 
 
 def sketches_of(moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -26,17 +28,21 @@ def sketches_of(moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         # The least size lets a feature that was always 0, as for two elements that never met, stand out.
         sizes = np.sqrt(moment.diagonal() + 1e-6 * np.median(moment.diagonal()) + 1e-30)
         values, axes = np.linalg.eigh(moment / np.outer(sizes, sizes))
-        directions = np.linalg.qr(rng.normal(size=(len(moment), min(_SKETCH, len(moment)))))[0]
-        sketches.append(axes / np.sqrt(np.abs(values) + K["ridge"]) @ directions / sizes[:, None])
-    return np.array(sketches) / np.sqrt(sketches[0].shape[1])
+        directions = rng.normal(size=(len(moment), _SKETCH)) / np.sqrt(len(moment) * _SKETCH)
+        sketches.append(axes / np.sqrt(np.abs(values) + _RIDGE) @ directions / sizes[:, None])
+    return np.array(sketches)
 
 
+@compiled
 def leverages(sketches: np.ndarray, elements: np.ndarray, features: np.ndarray) -> np.ndarray:
     """(S,) of sites with these elements (S,) and features (S, F). That of a training site is 1 or so."""
     result = np.empty(len(elements))
-    for element, sketch in enumerate(sketches):
-        chosen = elements == element
-        result[chosen] = np.square(features[chosen] @ sketch).sum(axis=1)
+    for site, element in enumerate(elements):
+        sketch, first, second = sketches[element], broad_zeros(), broad_zeros()
+        for index, feature in enumerate(features[site]):
+            first += feature * load_broad(sketch, 2 * index)
+            second += feature * load_broad(sketch, 2 * index + 1)
+        result[site] = total(first * first + second * second)
     return result
 
 
@@ -80,6 +86,7 @@ class Calibration:
         floor, power, force_share: c, p, and b in (Å/eV)².
         typical_leverage: The median of held-out sites, by which a leverage is divided.
         independent, coherent: In Å², the shares of the energy's variance that grow as N and as N².
+        typical_variance: In (eV/Å)², the held-out frames' usual mean, beyond which those shares grow with it.
     """
 
     scales: np.ndarray
@@ -89,6 +96,7 @@ class Calibration:
     typical_leverage: float
     independent: float = 0.0
     coherent: float = 0.0
+    typical_variance: float = np.inf
 
     def of_forces(self, elements: np.ndarray, leverages: np.ndarray, forces: np.ndarray) -> np.ndarray:
         """The variance (N,) of each atom's force components."""
@@ -99,7 +107,11 @@ class Calibration:
 
     def of_energy(self, variances: np.ndarray) -> float:
         """The variance of a frame's energy, given those (N,) of `of_forces`."""
-        return float(self.independent * variances.sum() + self.coherent * np.sqrt(variances).sum() ** 2)
+        # An energy's error is a force's times the way from the data, and both grow together.
+        growth = min(max(variances.mean() / self.typical_variance, 1), _MOST_GROWTH)
+        return float(
+            growth * (self.independent * variances.sum() + self.coherent * np.sqrt(variances).sum() ** 2)
+        )
 
     @classmethod
     def fit(cls, trials: list[Trial], n_elements: int) -> "Calibration":
@@ -123,12 +135,11 @@ class Calibration:
         telling = np.abs(errors) > 1e-4 * np.abs(errors).mean()
         squares = np.square(errors).sum(axis=1)
         size, typical = squares.mean() / 3 + 1e-12, float(np.median(leverages)) + 1e-12
-        strength = np.square(forces).sum(axis=1).mean() + 1e-12
         precisions = np.r_[_LOG_PRECISIONS, 0, np.full(n_elements, 4.0)]
 
         def candidate(logs: np.ndarray) -> Calibration:
             floor, power, share = np.exp(_USUAL_LOGS + logs[:3]).tolist()
-            return cls(size * np.exp(logs[3] + logs[4:]), floor, power, share / strength, typical)
+            return cls(size * np.exp(logs[3] + logs[4:]), floor, power, share, typical)
 
         def loss(logs: np.ndarray) -> float:
             variances = candidate(logs).of_forces(elements, leverages, forces)
@@ -136,7 +147,7 @@ class Calibration:
             misfit = (telling.sum(axis=1) * np.log(variances) + squares / variances).mean() * 10 * len(trials)
             return (misfit + precisions @ logs**2) / 2
 
-        bounds = [(-4, 4), (-0.7, 0.25), (-8, 4), *[(-15, 15)] * (n_elements + 1)]
+        bounds = [(-4, 4), (-0.7, 0.25), (-8, 3), *[(-15, 15)] * (n_elements + 1)]
         best = candidate(minimize(loss, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds).x)
         ratios = (errors**2 / best.of_forces(elements, leverages, forces)[:, None])[telling]
         if len(ratios):
@@ -147,16 +158,11 @@ class Calibration:
         """Frames of one size cannot tell the two shares apart, so they are equal at the usual size."""
         from scipy.stats import t as student
 
-        shape = replace(
-            self, independent=1.0, coherent=1 / float(np.median([len(one.elements) for one in trials]))
-        )
-        ratios = np.array(
-            [
-                one.energy_error**2 / shape.of_energy(self.of_forces(one.elements, one.leverages, one.forces))
-                for one in trials
-                if np.isfinite(one.energy_error)
-            ]
-        )
+        variances = [self.of_forces(one.elements, one.leverages, one.forces) for one in trials]
+        usual_size, typical = np.median([(len(one), one.mean()) for one in variances], axis=0).tolist()
+        shape = replace(self, independent=1.0, coherent=1 / usual_size, typical_variance=typical)
+        ratios = np.square([one.energy_error for one in trials]) / list(map(shape.of_energy, variances))
+        ratios = ratios[np.isfinite(ratios)]
         likeliest = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
         # Few energies leave their spread in doubt, and their errors are seldom normal.
         covering = np.quantile(ratios, 0.95, method="higher") if len(ratios) else 0
