@@ -128,6 +128,19 @@ class Benchmark:
         yield ["barrier, meV", *(f"{1000 * barrier(make):.1f}" for make in makers(models))]
         yield from force_errors(models, self.by_emt(start, [(600, 4)], TEST_SEED))
 
+    def driven_hop(self) -> Iterator[Row]:
+        """The same by `--coordinate` and `profile`: the oxygen leaves one of its three neighbours."""
+        start, end = (relaxed(oxygen_on_platinum(site), EMT) for site in ("fcc", "hcp"))
+        before, after = (one.get_distances(-1, range(27), mic=True) for one in (start, end))
+        left = max(before.argsort()[:3], key=lambda atom: after[atom])
+        along = f"distance {left} 27 from {before[left] - 0.1:.1f} to {after[left] + 0.1:.1f}"
+        folder = self.work / f"driven-hop-{self.seed}"
+        learnt = ase_aff.learn(
+            start.copy(), EMT, coordinates=along, directory=folder, labels=80, seed=self.seed
+        )
+        found = ase_aff.profile(learnt.model, start, coordinate=along)
+        yield ["barrier, meV", f"{1000 * barrier(EMT):.1f}", f"{1000 * found.barrier:.1f}", ""]
+
     def kills(self) -> Iterator[Row]:
         folder, rng = self.work / "kills", np.random.default_rng(self.seed)
         shutil.rmtree(folder, ignore_errors=True)
@@ -259,7 +272,7 @@ def barrier(make: Make) -> float:
 
 
 def main() -> None:
-    cases = ["copper", "large", "melt", "hop", "kills"]
+    cases = ["copper", "large", "melt", "hop", "driven_hop", "kills"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", default=cases, help=", ".join(cases))
     parser.add_argument("--seed", type=int, default=0)

@@ -123,9 +123,11 @@ def _print_rate(result: "Profile") -> None:
 def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
     from ase_aff.wording import with_error
 
+    has_path = any(map(math.isfinite, result.energy))  # a liquid has the free energy alone
+
     def row(name: str, barrier: float, reaction: float, sigmas: tuple[float, float]) -> tuple[str, str, str]:
-        has_barrier = result.is_known and math.isfinite(barrier)
-        has_product = math.isfinite(result.reaction_energy) and math.isfinite(reaction)
+        has_barrier = (result.is_known or not has_path) and math.isfinite(barrier)
+        has_product = (math.isfinite(result.reaction_energy) or not has_path) and math.isfinite(reaction)
         return (
             name,
             with_error(barrier, sigmas[0]) if has_barrier else "not known",
@@ -141,4 +143,4 @@ def _energy_rows(result: "Profile") -> list[tuple[str, str, str]]:
         name = f"Free energy at {free.temperature_K:g} K"
         errors = free.barrier_error, free.reaction_energy_error
         rows.append(row(name, free.barrier, free.reaction_energy, errors))
-    return rows
+    return rows if has_path else rows[-1:]

@@ -1,7 +1,7 @@
 """How a model predicts: on bare arrays, in the order of its domain. Each method has its own subclass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from typing import Any, Self
 
@@ -38,14 +38,7 @@ class Potential(ABC):
 
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         """The energy's second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
-        rows = []
-        for atom in range(len(positions)):
-            moves = np.zeros((3, *positions.shape))
-            moves[:, atom] = _DISPLACEMENT * np.eye(3)
-            forces = self.predict(positions + np.concatenate([-moves, moves]), False).forces
-            rows.append((forces[:3] - forces[3:]).reshape(3, -1) / (2 * _DISPLACEMENT))
-        result = np.concatenate(rows)
-        return (result + result.T) / 2
+        return hessian_by_differences(self.predict, positions, np.arange(len(positions)))
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
@@ -98,3 +91,17 @@ class Renumbered:
             return self._potential.hessian(positions)
         rows = (3 * self._back[:, None] + np.arange(3)).ravel()
         return self._potential.hessian(positions[self._order])[np.ix_(rows, rows)]
+
+
+def hessian_by_differences(
+    predict: Callable[[np.ndarray, bool], Prediction], positions: np.ndarray, atoms: np.ndarray
+) -> np.ndarray:
+    """Second derivatives (3F, 3F) in eV/Å² at positions (N, 3), among the atoms of these indices (F,)."""
+    rows = []
+    for atom in atoms:
+        moves = np.zeros((3, *positions.shape))
+        moves[:, atom] = _DISPLACEMENT * np.eye(3)
+        forces = predict(positions + np.concatenate([-moves, moves]), False).forces[:, atoms]
+        rows.append((forces[:3] - forces[3:]).reshape(3, -1) / (2 * _DISPLACEMENT))
+    result = np.concatenate(rows)
+    return (result + result.T) / 2

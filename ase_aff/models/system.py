@@ -5,17 +5,19 @@ from typing import Self
 
 import numpy as np
 from ase import Atoms
+from ase.constraints import FixAtoms
 
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
-from ase_aff.geometry.geometries import copy_geometry
+from ase_aff.geometry.geometries import batched, copy_geometry
 from ase_aff.models.methods import DEFAULT_METHOD
 from ase_aff.models.model import Model, load, parts_of
-from ase_aff.models.potential import Renumbered
+from ase_aff.models.potential import Renumbered, hessian_by_differences
 from ase_aff.models.prediction import Prediction
 
 LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
 _RUNAWAY = 1e9  # Å
+_HESSIANS_KEPT = 8
 
 
 class System:
@@ -60,6 +62,7 @@ class System:
 
     def _bind(self, order: np.ndarray) -> None:
         self.order, self._back = order, order.argsort()
+        self._hessians: dict[bytes, np.ndarray] = {}
         self._unbound = Renumbered(self.model.potential, order)
         self._potential = self._unbound.bound_to(self.atoms.numbers, self.atoms.cell.array, self.atoms.pbc)
 
@@ -78,6 +81,15 @@ class System:
     def is_periodic(self) -> bool:
         """Whether the atoms meet their images. A molecule's model ignores them, whatever `pbc` says."""
         return self.model.domain.keeps_cell and bool(self.atoms.pbc.any())
+
+    @property
+    def free(self) -> np.ndarray:
+        """(N,) booleans: the atoms that a search may move. That of a molecule's model moves them all."""
+        free = np.ones(len(self.atoms), dtype=bool)
+        for constraint in self.atoms.constraints if self.model.domain.keeps_cell else ():
+            if isinstance(constraint, FixAtoms):
+                free[constraint.index] = False
+        return free
 
     def predict(
         self, positions: np.ndarray, uncertainty: bool = False, cells: np.ndarray | None = None
@@ -111,6 +123,22 @@ class System:
     def hessian(self, positions: np.ndarray) -> np.ndarray:
         """Second derivatives (3N, 3N) in eV/Å² at positions (N, 3)."""
         return self._potential.hessian(positions)
+
+    def free_hessian(self, positions: np.ndarray) -> np.ndarray:
+        """The same (3F, 3F) among the F atoms that are `free`."""
+        if not self.model.domain.keeps_cell:
+            return self.hessian(positions)
+        # By differences it is dear, and a search asks again for that of the point where it ended.
+        if (key := positions.tobytes()) not in self._hessians:
+            self._hessians = dict(list(self._hessians.items())[-_HESSIANS_KEPT + 1 :])
+            self._hessians[key] = hessian_by_differences(self.predict, positions, np.flatnonzero(self.free))
+        return self._hessians[key]
+
+    def fingerprints(self, positions: np.ndarray) -> np.ndarray:
+        """A vector for each geometry, which is near those of geometries like it."""
+        if not len(positions):
+            return np.zeros((0, 0))
+        return self.model.domain.fingerprints(batched(map(self.frame, positions)))
 
     def frame(self, positions: np.ndarray, **info: object) -> Atoms:
         """A geometry with no labels."""

@@ -7,13 +7,13 @@ from scipy.spatial.distance import cdist, pdist
 
 from ase_aff.data.selection import diverse_subset
 from ase_aff.errors import AFFError
+from ase_aff.models.prediction import Prediction
 from ase_aff.models.system import System
-from ase_aff.molecule.fingerprints import fingerprints
 from ase_aff.molecule.states import BondGraph
 from ase_aff.molecule.structure import formula_of
 from ase_aff.paths.rates import Kinetics
 from ase_aff.paths.result import Profile
-from ase_aff.paths.search import STATIONARY, SURE_AT_REST, Path, is_stationary
+from ase_aff.paths.search import STATIONARY, SURE_AT_REST, Path, is_stationary, largest_force
 from ase_aff.paths.separation import separation_of
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
@@ -23,10 +23,15 @@ MOST_FLAGGED = 10  # frames from the path, and as many from the umbrella windows
 _KNOWN_WITHIN = 0.05  # eV, the most uncertainty of a known barrier that no labels confirm
 # A label is at a point if it has its energy to within this many eV, and each distance within this fraction.
 _SAME_ENERGY, _SAME_DISTANCE = 0.005, 0.04
+_SAME_PLACE = 0.05  # Å, for each atom of a local model's label
 
 
 def is_confirmed(system: System, positions: np.ndarray) -> bool:
     """Whether a label at a stationary point (N, 3) of the model shows that it is the reference's too."""
+    if system.model.domain.keeps_cell:
+        return is_stationary(system, positions) and bool(
+            labels_near(system, positions, _SAME_PLACE, STATIONARY)
+        )
     data = system.model.stack
     at_rest = ~(np.abs(data.forces).max(axis=(1, 2)) > STATIONARY)  # an energy alone must do without forces
     alike = ~(np.abs(data.energies - system.predict(positions[None]).energy) > _SAME_ENERGY)
@@ -37,12 +42,31 @@ def is_confirmed(system: System, positions: np.ndarray) -> bool:
     )
 
 
+def labels_near(system: System, positions: np.ndarray, reach: float, force: float = np.inf) -> int:
+    """How many of a local model's labels are within this many Å of each of the positions (N, 3).
+
+    force: the most that they may have on a free atom, in eV/Å.
+    """
+    atoms, count = system.atoms, 0
+    order = atoms.numbers.argsort(kind="stable")  # that of a stack
+    for stack in system.model.data.stacks:
+        if np.array_equal(stack.numbers, atoms.numbers[order]):
+            moves = stack.positions - positions[order]
+            is_near = np.abs(moves - np.median(moves, axis=1, keepdims=True)).max(axis=(1, 2)) < reach
+            if stack.cells is not None:
+                is_near &= np.abs(stack.cells - atoms.cell.array).max(axis=(1, 2)) < reach
+            count += (is_near & ~(np.abs(stack.forces[:, system.free[order]]).max(axis=(1, 2)) > force)).sum()
+    return int(count)
+
+
 def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
     """The figures of a path, and what there is to doubt in them."""
     prediction = system.predict(path.positions, uncertainty=True)
     assert prediction.energy_uncertainty is not None
     energy, sigmas = prediction.energy - prediction.energy[path.reactant], prediction.energy_uncertainty
     force_sigmas, unsure = prediction.largest_uncertainty, prediction.is_unsure(system.threshold)
+    if system.model.domain.keeps_cell:
+        sigmas = _work_uncertainty(path, prediction)
     values = coordinate.values(path.positions)
     values = coordinate.scale * (np.unwrap(values) if coordinate.kind == "dihedral" else values)
     frames = [
@@ -109,7 +133,9 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
             f"{values[unsure].min():.3g} and {values[unsure].max():.3g} {coordinate.unit}."
         )
     rows = np.flatnonzero(unsure)
-    diverse = diverse_subset(fingerprints(path.positions[rows]), MOST_FLAGGED, np.random.default_rng(0))
+    diverse = diverse_subset(
+        system.fingerprints(path.positions[rows]), MOST_FLAGGED, np.random.default_rng(0)
+    )
     chosen = {*rows[diverse].tolist(), *(index for index in points if unsure[index])}
     kinetics, wanted = _kinetics(system, path, objection, barrier[1])
     flagged = [*path.positions[sorted(chosen)], *wanted]
@@ -135,7 +161,7 @@ def assess(system: System, coordinate: Coordinate, path: Path) -> Profile:
         unsure=unsure,
         free_energy=None,
         flagged=[system.frame(one, uncertainty=float(system.uncertainty(one[None])[0])) for one in flagged],
-        measured_from=_baseline(system.atoms.numbers, path.positions[path.reactant], not start_fault),
+        measured_from=_baseline(system, path.positions[path.reactant], not start_fault),
         confirmed=tuple(
             name for name in ("reactant", "saddle", "product") if getattr(path, name) in confirmed
         ),
@@ -159,6 +185,19 @@ def _kinetics(
     return Kinetics.of(system, points, apart, sigma), wanted
 
 
+def _work_uncertainty(path: Path, prediction: Prediction) -> np.ndarray:
+    """That (P,) of the work from the reactant to each point, in eV.
+
+    A whole cell's energy is ever less sure as the cell grows, but the errors of atoms that stay put cancel.
+    """
+    sigmas = prediction.forces_uncertainty
+    assert sigmas is not None
+    moves = np.diff(path.positions, axis=0)
+    steps = np.linalg.norm((sigmas[1:] + sigmas[:-1]) / 2 * moves, axis=(1, 2))
+    totals = np.r_[0, steps.cumsum()]
+    return np.abs(totals - totals[path.reactant])
+
+
 def _fault_of_end(system: System, positions: np.ndarray, name: str, is_unsure: bool) -> str:
     """A sentence, if an end (N, 3) of a path is no minimum."""
     if is_stationary(system, positions):
@@ -168,18 +207,21 @@ def _fault_of_end(system: System, positions: np.ndarray, name: str, is_unsure: b
         if is_unsure
         else "it would slide on with no barrier, to other bonds or out of the range"
     )
-    force = np.abs(system.predict(positions[None]).forces).max()
+    force = largest_force(system, positions)
     return (
         f"The {name} is no minimum of the model, so there is no reaction energy: a force of {force:.2f} eV/Å "
         f"remains, and {cause}."
     )
 
 
-def _baseline(numbers: np.ndarray, positions: np.ndarray, is_relaxed: bool) -> str:
+def _baseline(system: System, positions: np.ndarray, is_relaxed: bool) -> str:
     """What the energies are measured from, given the reactant (N, 3)."""
-    count, labels = connected_components(BondGraph.of(numbers, positions).adjacency, directed=False)
     if not is_relaxed:
         return "the start, which is no minimum"
+    if system.model.domain.keeps_cell:
+        return "the relaxed start"
+    numbers = system.atoms.numbers
+    count, labels = connected_components(BondGraph.of(numbers, positions).adjacency, directed=False)
     if count == 1:
         return "the relaxed start"
     names = " + ".join(formula_of(numbers[labels == label]) for label in range(count))

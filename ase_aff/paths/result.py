@@ -50,7 +50,7 @@ class Profile:
         path: The P geometries. Their `info` has the model's figures, and they carry no labels.
         coordinate_name, coordinate_unit: What the path is drawn against, and "Å" or "°".
         coordinate: (P,) in Å or degrees.
-        energy, energy_uncertainty: (P,) in eV.
+        energy, energy_uncertainty: (P,) in eV; NaN for a liquid, which has only a `free_energy`.
         unsure: (P,) booleans: whether the model is unsure of a geometry.
         free_energy: The `FreeEnergy` along the same coordinate, or None if no temperature was given.
         flagged: Geometries from the unsure parts, ready for `label`.
@@ -168,13 +168,15 @@ class Profile:
         gaps = [index for index, frame in enumerate(self.path) if frame.info.get("new_conformer")]
         # A NaN breaks a line.
         along, energy, width = (np.insert(values, gaps, np.nan) for values in (x, y, band))
-        axes.plot(along, energy, color="C0", label="minimum-energy path, with 95% interval")
+        has_path = np.isfinite(y).any()  # a liquid has the free energy alone
+        label = "minimum-energy path, with 95% interval" if has_path else None
+        axes.plot(along, energy, color="C0", label=label)
         axes.fill_between(along, energy - width, energy + width, color="C0", alpha=0.2, linewidth=0)
         for gap in gaps:
             label = "change of conformer, not followed" if gap == gaps[0] else None
             axes.plot(x[gap - 1 : gap + 1], y[gap - 1 : gap + 1], ":", color="C0", label=label)
         for name, marker in (("reactant", "o"), ("saddle", "^"), ("product", "s")):
-            if (frame := getattr(self, name)) is not None:
+            if has_path and (frame := getattr(self, name)) is not None:
                 point = frame.info["coordinate"], 1000 * frame.info["relative_energy"]
                 axes.plot(*point, marker, color="C0", markeredgecolor="black", zorder=3, label=name)
         unsure = np.array([x, y])[:, self.unsure]
@@ -185,11 +187,13 @@ class Profile:
             unsure = np.hstack([unsure, np.array([x, y])[:, free.unsure > RARELY]])
         if unsure.size:
             axes.plot(*unsure, "x", color="tab:red", markersize=5, label="the model is unsure")
-        barrier = with_error(self.barrier, self.barrier_uncertainty)
+        title = "The barrier is not known" if has_path else "The free energy alone"
+        if self.is_known:
+            title = f"Barrier {with_error(self.barrier, self.barrier_uncertainty)} meV"
         axes.set(
             xlabel=f"{self.coordinate_name} ({self.coordinate_unit})",
             ylabel="meV above the reactant",
-            title=f"Barrier {barrier} meV" if self.is_known else "The barrier is not known",
+            title=title,
         )
         axes.margins(x=0.06, y=0.1)
         axes.grid(alpha=0.3)

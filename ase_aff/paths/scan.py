@@ -3,12 +3,28 @@
 from dataclasses import replace
 
 import numpy as np
+from ase.constraints import FixAtoms
 
 from ase_aff.models.system import System
 from ase_aff.paths.search import SCAN_POINTS, Path, minimum_near, saddle_near, scan
 from ase_aff.sampling.coordinates import Coordinate
 
+MOST_FREE_ATOMS = 300  # each costs six predictions for every Hessian of a local model
 _UNREACHED = 0.1  # the share of a range by which a scan may fall short, since its restraint gives a little
+
+
+def why_no_search(system: System, coordinate: Coordinate) -> str:
+    """What keeps a search from following this coordinate, or ""."""
+    constraints = system.atoms.constraints
+    if others := [type(one).__name__ for one in constraints if not isinstance(one, FixAtoms)]:
+        return f"The start has the constraint {others[0]}, and a profile can keep only FixAtoms. Remove it."
+    if not system.free[list(coordinate.terms[0])].any():
+        return f"The atoms of {coordinate.name(system.atoms.numbers)} are all fixed. Choose a free one."
+    return ""
+
+
+def is_too_large(system: System) -> bool:
+    return system.model.domain.keeps_cell and system.free.sum() > MOST_FREE_ATOMS
 
 
 def with_start(system: System, coordinate: Coordinate, start: np.ndarray) -> Coordinate:

@@ -113,7 +113,12 @@ def minimum_near(system: System, positions: np.ndarray, limit: float | None = No
 
 
 def is_stationary(system: System, positions: np.ndarray) -> bool:
-    return bool(np.abs(system.predict(positions[None]).forces).max() < STATIONARY)
+    return largest_force(system, positions) < STATIONARY
+
+
+def largest_force(system: System, positions: np.ndarray) -> float:
+    """The largest component on a free atom at positions (N, 3), in eV/Å."""
+    return float(np.abs(system.predict(positions[None]).forces[0, system.free]).max())
 
 
 def saddle_near(system: System, guess: np.ndarray, coordinate: Coordinate) -> tuple[np.ndarray, bool]:
@@ -147,7 +152,7 @@ def _drag(system: System, coordinate: Coordinate, starts: np.ndarray, targets: n
     paths, rng = [starts], np.random.default_rng(0)
     for centres in targets.T:
         # The nudge breaks any symmetry that would hold the scan on a ridge.
-        nudged = paths[-1] + rng.normal(scale=0.003, size=starts.shape)
+        nudged = paths[-1] + rng.normal(scale=0.003, size=starts.shape) * system.free[:, None]
         restraint = Restraint.at(coordinate, centres, _FIRMNESS)
         paths.append(relax(system, nudged, [restraint], fmax=0.01, steps=80, limit=_DRAGGED_LIMIT))
     return np.stack(paths[1:], axis=1)

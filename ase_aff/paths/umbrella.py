@@ -81,10 +81,12 @@ def free_energy(
     time_ps: float,
     rng: np.random.Generator,
     progress: Progress,
+    is_relaxed: bool = True,
 ) -> tuple[FreeEnergy, list[np.ndarray]]:
     """Sample over a coordinate's span, each window starting from the nearest geometry of a path (P, N, 3).
 
     landmarks: the coordinate at the reactant, the top and the product of that path.
+    is_relaxed: whether its geometries are, so that their forces show the slope along it.
     Also returns the positions (N, 3) of a few frames that the model was unsure of.
     """
     kT, (low, high) = units.kB * temperature_K, coordinate.limits
@@ -96,7 +98,7 @@ def free_energy(
         return path[np.abs(coordinate.difference(values[:, None], along)).argmin(axis=1)]
 
     # Each centre leads by as much as the path's own slope will pull its window back.
-    slopes = _slopes(system, coordinate, starts(centres))
+    slopes = _slopes(system, coordinate, starts(centres)) if is_relaxed else np.zeros(_WINDOWS)
     stiffness = np.maximum(stiffness, np.abs(slopes).max() / (3 * (centres[1] - centres[0])))
     _check_warm_enough(high - low, stiffness[0], temperature_K)
     windows, positions = Restraint(coordinate, centres + slopes / stiffness, stiffness), starts(centres)
@@ -118,7 +120,7 @@ def free_energy(
     progress("Placing windows", _PILOTS, _PILOTS)
     run = _sample(system, windows, positions, temperature_K, 1.1 * time_ps, rng, progress)
     kept = slice(len(run.values) // 11, None)  # the first tenth lets the newest windows settle
-    result = _analyse(windows, run.values[kept], run.unsure[kept], landmarks, temperature_K)
+    result = _analyse(windows, run.values[kept], run.unsure[kept], landmarks, temperature_K, is_relaxed)
     return result, [frame for _, frame in run.worst.values()]
 
 
@@ -136,7 +138,7 @@ def _check_warm_enough(length: float, stiffness: float, temperature_K: float) ->
 
 def _slopes(system: System, coordinate: Coordinate, positions: np.ndarray) -> np.ndarray:
     """The energy's slope (n,) along the coordinate, at geometries on a path."""
-    gradients = coordinate.evaluate(positions)[1]
+    gradients = coordinate.evaluate(positions)[1] * system.free[:, None]
     forces = system.predict(positions).forces
     return -(forces * gradients).sum(axis=(1, 2)) / np.square(gradients).sum(axis=(1, 2))
 
@@ -211,7 +213,9 @@ def _analyse(
     unsure: np.ndarray,
     landmarks: tuple[float, float, float],
     temperature_K: float,
+    is_relaxed: bool = True,
 ) -> FreeEnergy:
+    """With no relaxed path to show that there is a barrier or a second well, one that is not found is NaN."""
     coordinate, kT = windows.coordinate, units.kB * temperature_K
     shifts = coordinate.difference(values, windows.centres)
     means, widths = windows.centres + shifts.mean(axis=0), shifts.std(axis=0)
@@ -249,9 +253,9 @@ def _analyse(
         whole,
         errors,
         unsure_counts / np.maximum(counts, 1),
-        float(whole[top]),
+        float(whole[top]) if is_relaxed or reactant != top != product else np.nan,
         float(errors[top]),
-        float(whole[product]),
+        float(whole[product]) if is_relaxed or reactant != product else np.nan,
         float(errors[product]),
         values.shape[1],
         _least_overlap(softmax(offsets - biases, axis=2), places),

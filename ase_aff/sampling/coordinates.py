@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import find_mic
+from ase.geometry import find_mic, minkowski_reduce
 
 from ase_aff.errors import AFFError
 from ase_aff.resources import compiled
@@ -84,7 +84,15 @@ class Coordinate:
         return replace(self, shifts=tuple(shifts.ravel().tolist()))
 
     def check_defined(self, atoms: Atoms) -> None:
-        """Refuse a dihedral that has three of these atoms in a line."""
+        """Refuse a distance that reaches past half of these atoms' cell, or a dihedral along a line."""
+        if self.kind == "distance" and self.span is not None and atoms.pbc.any():
+            vectors = minkowski_reduce(atoms.cell.complete(), atoms.pbc)[0][atoms.pbc]
+            if self.limits[1] > (half := np.linalg.norm(vectors, axis=1).min() / 2):
+                raise AFFError(
+                    f"The range of {self.name(atoms.numbers)} reaches {self.limits[1]:g} Å, and beyond "
+                    f"{half:.2f} Å, half the width of the cell, another image of the atom may be nearer. "
+                    "Shorten the range, or repeat the cell."
+                )
         if self.kind != "dihedral":
             return
         numbers = atoms.numbers

@@ -1,4 +1,4 @@
-"""Minima, saddles and the paths of steepest descent between them, from the model's analytic Hessian.
+"""Minima, saddles and the paths of steepest descent between them, from the model's Hessian.
 
 Far from its labels a model has slopes that lead nowhere. So no search goes on from a geometry whose force
 uncertainty is over a `limit`, in eV/Å, unless it began about as unsure or the force is plainly larger. It
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase import units
+from scipy.linalg import null_space
 
 from ase_aff.geometry.geometries import rigid_motions
 from ase_aff.models.prediction import Prediction
@@ -16,7 +17,7 @@ from ase_aff.models.system import LOST, System
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 
 _LONGEST_MOVE = 0.15  # Å, of any coordinate in one step of a search
-_BOND_STIFFNESS = 50.0  # eV/Å², a relaxation's first guess at every curvature
+_BOND_STIFFNESS, _SOLID_STIFFNESS = 50.0, 15.0  # eV/Å², a relaxation's first guess at every curvature
 _STATIONARY = 5e-4  # eV/Å, the largest force at a stationary point
 _SOFTEST = 0.02  # eV/Å²: a flatter mode is stepped along as if it had this curvature
 _MOST_RETREATS = 8
@@ -40,8 +41,10 @@ def relax(
 ) -> np.ndarray:
     """The minima (n, N, 3) below many geometries, by BFGS with one prediction for all at each step."""
     positions = np.array(positions, dtype=float)
-    n, size = len(positions), positions[0].size
-    inverses = np.tile(np.eye(size) / _BOND_STIFFNESS, (n, 1, 1))
+    free = np.flatnonzero(system.free)
+    n, size = len(positions), 3 * len(free)
+    stiffness = _SOLID_STIFFNESS if system.is_periodic else _BOND_STIFFNESS
+    inverses = np.tile(np.eye(size) / stiffness, (n, 1, 1))
     moves, earlier, retreats = np.zeros((n, size)), np.zeros((n, size)), np.zeros(n, int)
     rows, limits = np.arange(n), _limits(system, positions, limit)
     for _ in range(steps):
@@ -49,18 +52,18 @@ def relax(
         forces = prediction.forces
         for restraint in restraints:
             forces = forces + restraint.evaluate(positions[rows], rows)[1]
-        forces = forces.reshape(len(rows), size)
-        is_sure = _is_sure(prediction, limits[rows])
+        forces = forces[:, free].reshape(len(rows), size)
+        is_sure = _is_sure(prediction, limits[rows], free)
         is_moving = is_sure & (np.abs(forces).max(axis=1) > fmax)
         back, onward = rows[~is_sure & (retreats[rows] < _MOST_RETREATS)], rows[is_moving]
         retreats[back] += 1
         moves[back] /= 2
-        positions[back] -= moves[back].reshape(-1, *positions.shape[1:])
+        positions[back[:, None], free] -= moves[back].reshape(-1, len(free), 3)
         inverses[onward] = _updated(inverses[onward], moves[onward], earlier[onward] - forces[is_moving])
         earlier[onward] = forces[is_moving]
         reaches = _LONGEST_MOVE / (1 + retreats[onward, None])
         moves[onward] = _limited(np.einsum("nij,nj->ni", inverses[onward], earlier[onward]), reaches)
-        positions[onward] += moves[onward].reshape(-1, *positions.shape[1:])
+        positions[onward[:, None], free] += moves[onward].reshape(-1, len(free), 3)
         if not len(rows := np.union1d(back, onward)):
             break
     return positions
@@ -91,7 +94,8 @@ def refine(
 
     Each step is Newton's, but downhill along every mode save the one that is most like the coordinate.
     """
-    positions, reach, last = positions.copy(), _LONGEST_MOVE / 2, np.zeros(positions.size)
+    free = system.free
+    positions, reach, last = positions.copy(), _LONGEST_MOVE / 2, np.zeros(3 * free.sum())
     hessian, (limit,) = _FollowedHessian(system), _limits(system, positions[None], limit)
     retreats = 0
     for _ in range(steps):
@@ -99,15 +103,15 @@ def refine(
             if (retreats := retreats + 1) > _MOST_RETREATS:
                 break
             reach, last = reach / 2, last / 2
-            positions -= last.reshape(-1, 3)
+            positions[free] -= last.reshape(-1, 3)
             continue
         is_stationary = np.abs(forces).max() < _STATIONARY
-        curvatures, modes = curvatures_and_modes(
-            hessian.at(positions, forces, is_stationary), positions, np.ones(len(positions))
+        curvatures, modes = _free_modes(
+            system, hessian.at(positions, forces, is_stationary), positions, np.ones(len(positions))
         )
         uphill = np.zeros(len(curvatures), dtype=bool)
         if across is not None:
-            likeness = np.abs(across.evaluate(positions[None])[1].ravel() @ modes)
+            likeness = np.abs(across.evaluate(positions[None])[1][0, free].ravel() @ modes)
             uphill[(likeness * np.where(curvatures < 0, 100, 1 / (1 + np.abs(curvatures)))).argmax()] = True
         pulls = forces @ modes
         lengths = np.where(uphill, -pulls, pulls) / np.hypot(
@@ -126,7 +130,7 @@ def refine(
             else min(1.3 * reach, _LONGEST_MOVE)
         )
         last = _limited(move, reach)
-        positions += last.reshape(-1, 3)
+        positions[free] += last.reshape(-1, 3)
     return positions, False
 
 
@@ -136,10 +140,10 @@ def vibrations(system: System, positions: np.ndarray) -> np.ndarray:
 
 
 def normal_modes(system: System, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those quanta (V,), and each mode's displacement (V, N, 3) for a mass-weighted length of one."""
-    masses = system.atoms.get_masses()
-    curvatures, modes = curvatures_and_modes(system.hessian(positions), positions, masses)
-    return _quanta(curvatures), modes.T.reshape(-1, *positions.shape) / np.sqrt(masses)[:, None]
+    """Those quanta (V,), and each mode's move (V, F, 3) of the free atoms, of mass-weighted length 1."""
+    masses, free = system.atoms.get_masses(), system.free
+    curvatures, modes = _free_modes(system, system.free_hessian(positions), positions, masses)
+    return _quanta(curvatures), modes.T.reshape(-1, free.sum(), 3) / np.sqrt(masses[free])[:, None]
 
 
 def quanta_of(hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -182,37 +186,40 @@ def _limits(system: System, starts: np.ndarray, limit: float) -> np.ndarray:
     return np.fmax(limit, _LEEWAY * system.uncertainty(starts))
 
 
-def _is_sure(prediction: Prediction, limits: np.ndarray | float) -> np.ndarray:
+def _is_sure(prediction: Prediction, limits: np.ndarray | float, free: np.ndarray) -> np.ndarray:
     """Whether a search may go on from each of n geometries; never from one with a NaN."""
-    forces = np.abs(prediction.forces).max(axis=(1, 2))
+    forces = np.abs(prediction.forces[:, free]).max(axis=(1, 2))
     return prediction.largest_uncertainty <= np.maximum(limits, forces / _PLAIN_SLOPE)
 
 
 def _forces_within(system: System, positions: np.ndarray, limit: float) -> np.ndarray | None:
-    """The forces (3N,) at positions (N, 3), if the model is sure enough of them."""
+    """The free atoms' forces (3F,) at positions (N, 3), if the model is sure enough of them."""
     prediction = system.predict(positions[None], uncertainty=True)
-    return prediction.forces.ravel() if _is_sure(prediction, limit)[0] else None
+    free = system.free
+    return prediction.forces[0, free].ravel() if _is_sure(prediction, limit, free)[0] else None
 
 
 class _FollowedHessian:
     """The Hessian along a path. The exact one costs dozens of steps, so Bofill's update fills in between."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._age = system, _EXACT_EVERY
+        self._system, self._free = system, system.free
+        # By differences, the exact one costs six steps for each free atom.
+        self._age = self._oldest = _EXACT_EVERY * (4 if system.model.domain.keeps_cell else 1)
 
     def at(self, positions: np.ndarray, forces: np.ndarray, exact: bool = False) -> np.ndarray:
-        """(3N, 3N) at the next positions (N, 3), whose forces (3N,) are given."""
-        if exact or self._age == _EXACT_EVERY:
-            self._matrix, self._age = self._system.hessian(positions), 0
+        """(3F, 3F) at the next positions (N, 3), whose free atoms' forces (3F,) are given."""
+        if exact or self._age == self._oldest:
+            self._matrix, self._age = self._system.free_hessian(positions), 0
         else:
-            move = positions.ravel() - self._positions
+            move = positions[self._free].ravel() - self._positions
             miss = self._forces - forces - self._matrix @ move
             along, length = miss @ move, move @ move + 1e-30
             share = along / (length * (miss @ miss) + 1e-30)
             mixed = np.outer(miss, move) / length
             powell = mixed + mixed.T - along * np.outer(move, move) / length**2
             self._matrix = self._matrix + share * np.outer(miss, miss) + (1 - share * along) * powell
-        self._positions: np.ndarray = positions.flatten()
+        self._positions: np.ndarray = positions[self._free].flatten()
         self._forces: np.ndarray = forces
         self._age += 1
         return self._matrix
@@ -222,7 +229,23 @@ def curvatures_and_modes(
     hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The curvatures (V,) in rising order and their mass-weighted modes (3N, V), without rigid motion."""
-    rigid = rigid_motions(masses, positions)
+    return _modes_without(rigid_motions(masses, positions), hessian, masses)
+
+
+def _free_modes(
+    system: System, hessian: np.ndarray, positions: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same (3F, V) for its free atoms. A cell forbids turning, and a fixed atom all that moves it."""
+    rigid, free = rigid_motions(masses, positions, system.is_periodic), system.free
+    if not free.all():
+        rows = np.repeat(free, 3)
+        rigid = rigid[rows] @ null_space(rigid[~rows].T @ rigid[~rows], rcond=1e-10)
+    return _modes_without(rigid, hessian, masses[free])
+
+
+def _modes_without(
+    rigid: np.ndarray, hessian: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     internal = np.linalg.qr(rigid, mode="complete")[0][:, rigid.shape[1] :]
     weighted = internal / np.repeat(np.sqrt(masses), 3)[:, None]
     curvatures, modes = np.linalg.eigh(weighted.T @ hessian @ weighted)

@@ -67,7 +67,7 @@ class DrivenExplorer(Explorer):
         """The reserved labels, in two rounds or more, go first to stationary points and then to walkers."""
         run, targets, rng = self._run, self._run.targets, self._run.rng()
         points = self._unconfirmed(model)
-        needs_more = targets.conformers or targets.reactions or run.guide
+        needs_more = targets.conformers or targets.reactions or targets.is_periodic or run.guide
         reserve = round(run.settings.labels * (_LARGER_RESERVE if needs_more else _RESERVE))
         if run.remaining > reserve:
             available = run.remaining - reserve
@@ -107,7 +107,7 @@ class DrivenExplorer(Explorer):
 
     def conclude(self, model: Model) -> tuple[list[str], list[Profile], str]:
         run, report = self._run, ""
-        profiles = profiles_of(model, run.targets, run.progress)
+        profiles = profiles_of(model, run)
         # A path that the model is sure of shows better than any gap in the labels that they reach across.
         known = [one.coordinate_name for one in profiles if one.is_known]
         if uncrossed := [name for name in self.uncrossed() if name not in known]:
@@ -145,7 +145,7 @@ class DrivenExplorer(Explorer):
             return []
         if self._last_search[0] is not model:
             is_late = run.remaining <= _LARGER_RESERVE / 2 * run.settings.labels
-            self._last_search = model, unconfirmed_points(model, run.targets, run.progress, is_late)
+            self._last_search = model, unconfirmed_points(model, run, is_late)
         return self._last_search[1]
 
     def _drive(self, found: Exploration, system: System, count: int, rng: np.random.Generator) -> None:
