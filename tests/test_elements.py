@@ -91,9 +91,11 @@ def test_a_perfect_crystals_zero_forces_are_true_and_a_rattled_ones_are_not():
         Labels(-1.0, np.zeros((4, 3))).attach(one) for one in (bulk("Cu", cubic=True), *crystals(1))
     )
     lone = Labels(0.0, np.zeros((1, 3))).attach(Atoms("Cu"))
-    assert build_dataset([perfect, lone, *crystals(2)], keeps_cell=True).has_forces.all()
-    with pytest.warns(AFFWarning, match="frame 0, as its forces are all exactly zero"):
-        assert build_dataset([spoilt, *crystals(2)], keeps_cell=True).has_forces.sum() == 2
+    parted = Labels(0.0, np.zeros((2, 3))).attach(Atoms("Cu2", [[0, 0, 0], [0, 0, 7]]))
+    assert build_dataset([perfect, lone, parted, *crystals(2)], keeps_cell=True).has_forces.all()
+    caesium = Labels(-1.0, np.zeros((2, 3))).attach(rattled(bulk("Cs", cubic=True)))
+    with pytest.warns(AFFWarning, match="Labels of 2 frames .* frame 0, as its forces are all exactly zero"):
+        assert build_dataset([spoilt, caesium, *crystals(2)], keeps_cell=True).has_forces.sum() == 2
 
 
 def test_a_frame_may_have_any_of_the_three_labels():
@@ -239,6 +241,11 @@ def test_an_unknown_element_is_refused_with_the_known_ones_listed(model):
     atoms.symbols[0] = "Au"
     with pytest.raises(WrongMoleculeError, match="for Cu, Ni, but these atoms include Au"):
         model.predict(atoms)
+
+
+def test_atoms_of_no_element_are_refused():
+    with pytest.raises(AFFError, match="atoms of no element"):
+        ase_aff.train([labelled(rattled(bulk("X", "fcc", a=3.6, cubic=True)))] * 3)
 
 
 def test_too_many_elements_are_refused():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms
+from ase.data import covalent_radii
 
 from ase_aff.errors import AFFError
 from ase_aff.geometry.cells import check_cell, is_finite
@@ -15,6 +16,7 @@ _LAST_DIGIT = 5e-5
 _UNBALANCED = 0.03
 _NO_CHANCE = 1e-4
 _REACH = 5.0  # Å
+_LARGE_ATOM = 1.4  # Å, as a covalent radius. The pull of one that is larger reaches further
 
 
 def fixed_atoms(frames: Sequence[Atoms], forces: Sequence[np.ndarray | None]) -> dict[int, str]:
@@ -44,8 +46,10 @@ def is_pulled(atoms: Atoms) -> np.ndarray:
         check_cell(atoms, "")
     except AFFError:  # a molecule may have a cell that means nothing, and any other frame is refused for it
         atoms = Atoms(atoms.numbers, atoms.positions)
-    pairs, pull = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, _REACH), np.zeros((len(atoms), 3))
-    weights = atoms.numbers[pairs.second] * np.exp(-(pairs.distances**2) / 2)
+    width = max(1.0, covalent_radii[atoms.numbers].max() / _LARGE_ATOM)
+    pairs = neighbours(atoms.positions, atoms.cell.array, atoms.pbc, _REACH * width)
+    pull = np.zeros((len(atoms), 3))
+    weights = atoms.numbers[pairs.second] * np.exp(-((pairs.distances / width) ** 2) / 2)
     np.add.at(pull, pairs.first, weights[:, None] * pairs.vectors)
     return np.abs(pull) > 0.01
 

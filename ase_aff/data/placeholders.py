@@ -26,7 +26,8 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str], use: str) -> tu
     """Each frame's labels, with None for a placeholder; and the frames whose energy or forces were one.
 
     A placeholder has zero weight, or is a dipole of exactly zero, or is forces that are all exactly zero
-    among others that are not, or that are zero on fixed atoms. A perfect crystal's zeros are true.
+    among others that are not, or that are zero on fixed atoms. Those of a perfect crystal or of lone
+    atoms are true.
 
     use: what the frames are for, as in "train on", for the refusal of one that is not finite.
     """
@@ -61,7 +62,7 @@ def real_labels(frames: Sequence[Atoms], origins: Sequence[str], use: str) -> tu
 
 
 def _is_at_rest(atoms: Atoms) -> bool:
-    return (atoms.pbc.any() or len(atoms) == 1) and is_finite(atoms) and not is_pulled(atoms).any()
+    return bool(len(atoms)) and is_finite(atoms) and not is_pulled(atoms).any()
 
 
 def aligned_labels(

@@ -39,6 +39,8 @@ class Elements(Domain):
                 f"The frames have {len(self.numbers)} elements ({self.name}), and a model can have "
                 f"{MAX_ELEMENTS} at most. Train on the frames of the elements that you need."
             )
+        if 0 in self.numbers:
+            raise AFFError("The frames have atoms of no element (X). Give each its element, or remove them.")
         self.largest_frame = largest_frame or len(example)
         self.freedoms = max(3 * self.largest_frame - 3, 1)
         self._example = copy_geometry(example)
@@ -86,8 +88,7 @@ class Elements(Domain):
         def is_whole(positions: np.ndarray, atoms: Atoms | None = None) -> bool:
             assert atoms is not None
             try:
-                check_finite(Atoms(positions=positions, cell=atoms.cell), "")
-                check_cell(atoms, "")
+                check_geometry(Atoms(positions=positions, cell=atoms.cell, pbc=atoms.pbc), "")
             except AFFError:
                 return False
             kinds = self.numbers.searchsorted(atoms.numbers)

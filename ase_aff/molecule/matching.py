@@ -184,7 +184,7 @@ def check_finite(atoms: Atoms, subject: str) -> None:
             f"{subject} has a NaN, infinite or runaway position, at atom {np.argwhere(~sound)[0, 0]}. "
             "Correct it; if dynamics blew up, run again with a shorter time step."
         )
-    if not np.isfinite(atoms.cell.array).all():
+    if not (np.abs(atoms.cell.array) < RUNAWAY).all():
         raise AFFError(f"{subject} has a NaN or infinite cell. Correct or remove it.")
 
 
