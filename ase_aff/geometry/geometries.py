@@ -74,7 +74,7 @@ def copy_geometry(
     cell: whether to keep the cell and its periodicity.
     motion: whether to keep the momenta and the constraints.
     """
-    copy = Atoms(atoms.numbers, atoms.positions if positions is None else positions)
+    copy = Atoms(numbers=atoms.numbers, positions=atoms.positions if positions is None else positions)
     if cell:
         copy.cell, copy.pbc = atoms.cell, atoms.pbc
     for name in ("masses", "tags", *STATE_ARRAYS, "momenta"):

@@ -22,6 +22,9 @@ from ase_aff.paths.result import Profile
 from ase_aff.wording import counted, in_milli
 
 _PLOT_INTERVAL_S = 30  # drawing takes longer than a small molecule's round
+# In eV, by which a label may miss its prediction. A local model's walkers may break a few bonds unawares,
+# and that label is the one that it needs most.
+_MARGIN, _MARGIN_OF_LOCAL = 5.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -162,9 +165,10 @@ class Loop:
         if self._settings.check_labels and np.isfinite(model.validation.energy_mae):
             # Another level of theory shifts the total energy by far more than a model is ever wrong.
             expected = self._explorer.predict(model, batch)
+            least_margin = _MARGIN_OF_LOCAL if self._run.targets.is_periodic else _MARGIN
             assert expected.energy_uncertainty is not None
             for atoms, energy, sigma in zip(batch, expected.energy, expected.energy_uncertainty, strict=True):
-                margin = max(5.0, 0.5 * len(atoms), 10 * sigma)
+                margin = max(least_margin, 0.5 * len(atoms), 10 * sigma)
                 atoms.info["expected_energy_range"] = [energy - margin, energy + margin]
         self._folder.state.walkers = found.walkers
         self._folder.request(batch)

@@ -70,7 +70,9 @@ class System:
         """Take on a run's next atoms, their numbering and their cell. Returns the positions (N, 3) to use."""
         positions, order = self.matcher.positions(atoms)
         if self.model.domain.keeps_cell:
-            self.atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc)
+            self.atoms = Atoms(
+                numbers=atoms.numbers, positions=positions, cell=atoms.cell.array, pbc=atoms.pbc
+            )
             self._bind(order)
         elif order is not self.order:
             self.atoms = self.atoms[self.order[order.argsort()]]

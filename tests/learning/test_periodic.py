@@ -1,6 +1,7 @@
 """`learn` for crystals and slabs: the loop by an exact stand-in for the fit, and then with the real one."""
 
 import json
+from dataclasses import replace
 from functools import partial
 from itertools import count
 
@@ -8,12 +9,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import add_adsorbate, bulk, fcc111, molecule
+from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
 from ase.calculators.morse import MorsePotential
-from ase.constraints import FixAtoms
 
 from ase_aff import AFFError, learn, load, train
 from ase_aff.cli import main
@@ -26,6 +26,7 @@ from ase_aff.models.system import System
 from ase_aff.sampling.barostat import Barostat
 from ase_aff.sampling.replicas import Replicas
 from tests import lennard_jones
+from tests.crystals import crystal, slab
 from tests.learning.stand_ins import rows_of
 
 # Not that module's own, which would take each worker a second to import.
@@ -48,17 +49,6 @@ def run(lennard_jones_method, monkeypatch):
     return lambda start, **options: learn(
         start, pair_potential, **{"walkers": 2, "check_labels": False} | options
     )
-
-
-def crystal(repeats=(2, 1, 1), element="Cu"):
-    return bulk(element, "fcc", a=3.6, cubic=True).repeat(repeats)
-
-
-def slab():
-    atoms = fcc111("Cu", (2, 2, 2), a=3.6, vacuum=6, periodic=True)
-    add_adsorbate(atoms, "Ni", 2.1, "fcc")
-    atoms.constraints, atoms.info = FixAtoms(range(4)), {}
-    return atoms
 
 
 def labels(folder="run"):
@@ -131,6 +121,24 @@ def test_a_run_that_is_interrupted_again_and_again_gets_the_same_labels(run):
 def test_a_threshold_that_is_never_passed_ends_the_run_as_stable(run):
     result = run(crystal(), threshold=0.5, stable_time_ps=1)
     assert (result.reason, result.n_labels) == ("stable", 5)
+
+
+@pytest.mark.filterwarnings("ignore:The threshold")
+def test_one_unsure_walker_gets_a_few_labels_even_if_the_model_missed_a_broken_bond(run, monkeypatch):
+    crowded = slab()
+    crowded.positions[3] = crowded.positions[2] + (1.9, 0, 0)  # both are fixed
+    run([crystal(), crowded], labels=6)
+    exact = lennard_jones.LennardJonesPotential.predict
+
+    def too_low(*arguments):
+        return replace(found := exact(*arguments), energy=found.energy - 10)
+
+    monkeypatch.setattr(lennard_jones.LennardJonesPotential, "predict", too_low)
+    monkeypatch.setattr("ase_aff.learning.fitter.check_frames", lambda *_: None)
+    options = {"threshold": 0.1, "stable_time_ps": 2, "batch_size": 8, "walkers": 4, "check_labels": True}
+    result = run([crystal(), crowded], labels=14, **options)
+    assert [one.n_labels for one in result.rounds] == [6, 12, 14] and not result.n_failures
+    assert {len(frame) for frame in labels()[6:]} == {9}
 
 
 def test_a_new_start_joins_a_run_or_the_labels_of_a_model(run, tmp_path):

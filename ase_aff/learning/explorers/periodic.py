@@ -1,5 +1,7 @@
 """Exploring crystals, liquids and slabs, from several starts at once."""
 
+import math
+
 import numpy as np
 from ase import Atoms
 
@@ -57,7 +59,9 @@ class PeriodicExplorer(ThermalExplorer):
         self, found: Exploration, offers: list[list[Candidate]], size: int, rng: np.random.Generator
     ) -> list[Candidate]:
         """Each walker's most uncertain frame, then each one's next: or the hottest would get every label."""
-        ranked = [best_first(own) for own in zip(*offers, strict=True)]
+        # If few walkers are flagged the batch is small, since a few labels teach what one of them has found.
+        turns = math.ceil(size / len(offers[0])) + 1
+        ranked = [best_first(own)[:turns] for own in zip(*offers, strict=True)]
         in_turn = [one for turn in zip(*ranked, strict=True) for one in best_first(turn)]
         if self._run.settings.threshold is None:
             least = min(one.uncertainty for one in in_turn[:size])
