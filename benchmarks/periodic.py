@@ -36,7 +36,7 @@ SETS = (
     "dipeptides",
     "water_clusters",
 )
-NVE_PS = 10
+NVE_PS = 5
 
 
 def _train(name: str, seed: int, path: Path) -> str:

@@ -44,8 +44,11 @@ def validation_blocks(points: np.ndarray, freedoms: int) -> list[np.ndarray]:
     # With few degrees of freedom, independent frames often fall close together by chance.
     near = min(0.65, 0.05 ** (1 / freedoms)) * spacing
     links = [link for link in spanning_tree(points) if link[0] <= near + 1e-7]
-    links += _time_links(points)
-    repeat = 1e-3 * spacing + 1e-7
+    return joined_blocks(count, links + _time_links(points), 1e-3 * spacing + 1e-7)
+
+
+def joined_blocks(count: int, links: list[tuple[float, int, int]], repeat: float) -> list[np.ndarray]:
+    """Runs of frames along the (length, a, b) links. Only a link within `repeat` may overfill one."""
     # Long enough that most of a run is far from its ends, short enough to leave a model worth testing.
     longest = max(2, min(count // 5, 25), count // 20)
     blocks = DisjointSet(range(count))

@@ -5,7 +5,7 @@ the same energy in plain NumPy. `fitting.fit` is the whole of training, and `pot
 
 Map, in reading order:
     The energy      harmonics, basis (eq. 20); invariants (22), in polynomials; surface (21, 23); walls (26)
-    Training        examples; sizing; channels; jacobian (24); noise; normal_equations; prior (25); descent
+    Training        examples; sizing; holdout; channels; jacobian (24); normal_equations; prior (25); descent
     Uncertainty     uncertainty (27, 28); offsets
 
 Shapes:

@@ -1,20 +1,23 @@
 """The functions of a pair of atoms from which a site's density is built, eq. 20."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ase_aff.geometry.neighbours import Pairs
-from ase_aff.models.lanes import WIDE, load_wide, store, wide_zeros
+from ase_aff.models.lanes import WIDE, aligned, load_wide, store, wide_zeros
 from ase_aff.models.local.harmonics import harmonics
 from ase_aff.models.local.invariants import Invariants
 from ase_aff.models.local.polynomials import Polynomials, evaluate_bundle
 from ase_aff.resources import compiled
 
 SITES_AT_ONCE = 64  # whose functions stay in the cache
+_thread = threading.local()
 
 
 class Sites(NamedTuple):
@@ -75,46 +78,53 @@ class Basis:
         return values, values.derivatives(3)
 
     def sites(self, pairs: Pairs, elements: np.ndarray, part: int = 0, parts: int = 1) -> Iterator[Sites]:
-        """Those of N atoms with these indices (N,) of elements, or one part of them, a few at a time."""
+        """Those of N atoms with these indices (N,) of elements, or one part of them, a few at a time.
+
+        The functions of each are overwritten by the next that this thread makes.
+        """
         for first in range(part * SITES_AT_ONCE, len(elements), parts * SITES_AT_ONCE):
             yield self._sites(pairs, elements, first, min(first + SITES_AT_ONCE, len(elements)))
 
     def _sites(self, pairs: Pairs, elements: np.ndarray, first: int, last: int) -> Sites:
         starts = np.searchsorted(pairs.first, np.arange(first, last + 1))
         centres, others, vectors = (one[starts[0] : starts[-1]] for one in pairs)
-        kinds = elements[centres], elements[others]
-        functions = _pair_functions(
-            vectors, *kinds, self.cutoff, self.lengths, self.innermost, self.n_radial, *self._harmonics
+        values, gradients = self._harmonics
+        functions = _reused(
+            -(-len(others) // WIDE), (self.n_radial, self.n_radial, values.size, gradients.size)
         )
-        return Sites(
-            np.arange(first, last),
-            elements[first:last],
-            starts - starts[0],
-            others,
-            kinds[1],
-            vectors,
-            *functions,
+        pair_arrays = others, elements[others], vectors, np.empty(len(others))
+        sites = Sites(
+            np.arange(first, last), elements[first:last], starts - starts[0], *pair_arrays, *functions
         )
+        _fill(sites, elements[centres], self.cutoff, self.lengths, self.innermost, values, gradients)
+        return sites
+
+
+def _reused(n_bundles: int, counts: tuple[int, ...]) -> list[np.ndarray]:
+    """Arrays (bundles, count, lanes) in this thread's own memory. Fresh pages would double a step's time."""
+    ends = WIDE * n_bundles * np.cumsum([0, *counts])
+    if not hasattr(_thread, "memory") or len(_thread.memory) < ends[-1]:
+        _thread.memory = aligned(np.zeros(2 * ends[-1]))
+    return [
+        _thread.memory[start:end].reshape(n_bundles, count, WIDE)
+        for count, (start, end) in zip(counts, pairwise(ends), strict=True)
+    ]
 
 
 @compiled
-def _pair_functions(
-    vectors: np.ndarray,
+def _fill(
+    sites: Sites,
     elements: np.ndarray,
-    other_elements: np.ndarray,
     cutoff: float,
     lengths: np.ndarray,
     innermost: np.ndarray,
-    n_radial: int,
     harmonics: Polynomials,
     gradients: Polynomials,
-) -> tuple[np.ndarray, ...]:
-    n_pairs, n_harmonics = len(vectors), len(harmonics.starts) - 1
-    n_bundles = -(-n_pairs // WIDE)
-    distances = np.empty(n_pairs)
-    radial, radial_slopes = np.empty((n_bundles, n_radial, WIDE)), np.empty((n_bundles, n_radial, WIDE))
-    angular = np.empty((n_bundles, n_harmonics, WIDE))
-    angular_slopes = np.empty((n_bundles, 3 * n_harmonics, WIDE))
+) -> None:
+    """Fill in the distances and the functions of the pairs, whose sites have these elements (P,)."""
+    vectors, distances, other_elements = sites.vectors, sites.distances, sites.other_elements
+    radial, radial_slopes = sites.radial, sites.radial_slopes
+    n_pairs, (n_bundles, n_radial, _), n_harmonics = len(vectors), radial.shape, sites.angular.shape[1]
     at_cutoff = 1 / (1 + (cutoff / lengths) ** 2)
     stretch = 1 / (1 / (1 + (innermost / lengths) ** 2) - at_cutoff)
     direction, scalars = np.ones((4, WIDE)), np.zeros((6, WIDE))
@@ -141,7 +151,7 @@ def _pair_functions(
             store(radial, bundle * n_radial + n, cos * envelope)
             store(radial_slopes, bundle * n_radial + n, cos * envelope_slope - n * rate * sin * envelope)
             cos, sin = cos * turn_cos - sin * turn_sin, sin * turn_cos + cos * turn_sin
-        values, slopes = angular[bundle], angular_slopes[bundle]
+        values, slopes = sites.angular[bundle], sites.angular_slopes[bundle]
         evaluate_bundle(harmonics, direction, values)
         evaluate_bundle(gradients, direction, slopes)
         for lm in range(n_harmonics):  # only the part across the direction changes a unit vector
@@ -149,4 +159,3 @@ def _pair_functions(
             for axis in range(3):
                 across = load_wide(slopes, 3 * lm + axis) - along * load_wide(direction, axis)
                 store(slopes, 3 * lm + axis, across * load_wide(scalars, 5))
-    return distances, radial, radial_slopes, angular, angular_slopes

@@ -11,7 +11,7 @@ GRADIENT, STRAIN, ENERGY = slice(-7), slice(-7, -1), -1  # the rows of a frame
 VOIGT = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)  # the rows and columns of a stress's six components
 # The precisions of a virial and an energy, each over the root of the atoms, against a force component's.
 # The evidence would neglect the energies, since their errors are not independent of the forces'.
-_STRAIN_PRECISION, _ENERGY_PRECISION = 1.0, 300.0
+_STRAIN_PRECISION, _ENERGY_PRECISION = 1.0, 100.0
 _LONE_ATOM = 1e4  # on the latter, since that energy is where every bond ends
 
 
@@ -47,8 +47,9 @@ class Example:
         return int(np.isfinite(self.labels).sum())
 
     @property
-    def has_some_force(self) -> bool:
-        return bool((np.abs(self.labels[GRADIENT]) > 1e-3).any())
+    def typical_force(self) -> float:
+        """The mean size of a component in eV/Å; 0 if it has no forces."""
+        return float(np.abs(np.nan_to_num(self.labels[GRADIENT])).mean())
 
     @property
     def volume(self) -> float:

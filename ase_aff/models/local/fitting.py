@@ -7,7 +7,6 @@ import numpy as np
 from ase.units import GPa
 
 from ase_aff.data.dataset import Dataset
-from ase_aff.data.selection import validation_blocks
 from ase_aff.domains.base import Domain
 from ase_aff.errors import AFFError
 from ase_aff.models.algebra import add_gram
@@ -15,6 +14,7 @@ from ase_aff.models.job import TrainingJob
 from ase_aff.models.local.channels import first_surface
 from ase_aff.models.local.descent import Estimate, descend, solve_weights
 from ase_aff.models.local.examples import ENERGY, GRADIENT, STRAIN, Example, examples_of
+from ase_aff.models.local.holdout import split
 from ase_aff.models.local.offsets import Offsets
 from ase_aff.models.local.potential import LocalPotential, Solution, sum_sites
 from ase_aff.models.local.sizing import choose_basis, choose_cutoff
@@ -27,7 +27,6 @@ from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
 
 _CUTOFF_LIMITS = 2.0, 12.0  # Å
-_HELD_OUT_SHARE = 0.1
 _MOST_STEPS, _DRAFT_STEPS = 12, 2
 _PATIENCE, _LEAST_GAIN = 4, 0.01  # the fit stops once that many steps have gained less than this share
 # The first steps are rough, so they take this many labels, and each takes more than the last.
@@ -54,7 +53,7 @@ def _solution(
     examples = [offsets.removed_from(example) for example in examples]
     closest = closest_approach(domain.numbers, examples)
     basis = choose_basis(domain.numbers, closest, cutoff, sum(example.n_labels for example in examples))
-    fitted, held_out = _split(domain, data, examples, job.hold_out, rng)
+    fitted, held_out = split(data, examples, rng)
 
     # Earlier channels have seen the held-out frames, which only a draft can afford.
     surface = first_surface(basis, fitted, earlier if job.is_draft else None)
@@ -100,26 +99,6 @@ def _checked(cutoff: float) -> float:
     if not (isinstance(cutoff, Real) and least <= cutoff <= most):
         raise AFFError(f"The cutoff must be from {least:g} to {most:g} Å, not {cutoff!r}. Or leave it out.")
     return float(cutoff)
-
-
-def _split(
-    domain: Domain,
-    data: Dataset,
-    examples: list[Example],
-    wanted: np.ndarray | None,
-    rng: np.random.Generator,
-) -> tuple[list[Example], list[Example]]:
-    """The frames to fit, in a random order, and those to hold out, `wanted` (M,) first."""
-    blocks = validation_blocks(domain.fingerprints(data.stacks), domain.freedoms)
-    blocks = [blocks[index] for index in rng.permutation(len(blocks))]
-    if wanted is not None:
-        blocks.sort(key=lambda block: not wanted[block].any())
-    # A lone atom cannot be told from other frames, and a perfect crystal's forces test nothing.
-    blocks.sort(key=lambda block: not any(examples[index].has_some_force for index in block))
-    ends = np.cumsum([len(block) for block in blocks])
-    count = min(int(ends.searchsorted(max(_HELD_OUT_SHARE * len(examples), 2))) + 1, len(blocks) // 2)
-    fitted, held_out = rng.permutation(np.concatenate(blocks[count:])), np.concatenate(blocks[:count])
-    return [examples[index] for index in fitted], [examples[index] for index in held_out]
 
 
 def _descend(
