@@ -131,16 +131,16 @@ def _descend(
 
 
 def _survey(surface: Surface, examples: list[Example]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean products (E, F, F) of each element's features, and every site's element and energy (S,)."""
+    """The moments for `sketches_of`, and every site's element and energy (S,)."""
     basis, energies = surface.basis, []
-    moments = np.zeros((basis.n_elements, basis.n_features, basis.n_features))
+    moments = np.zeros((basis.n_elements, basis.n_features + 1, basis.n_features + 1))
     for example in examples:
         for sites in basis.sites(example.pairs(basis.cutoff), example.elements):
             features = surface.features(sites)[1]
             energies.append(surface.energies(sites, features))
             for element in np.unique(sites.elements):
                 own = features[sites.elements == element]
-                add_gram(moments[element], own.T, 1.0)
+                add_gram(moments[element], np.c_[own, np.ones(len(own))].T, 1.0)
     moments += np.tril(moments, -1).transpose(0, 2, 1)
     elements = np.concatenate([example.elements for example in examples])
     counts = np.bincount(elements, minlength=basis.n_elements)
@@ -150,15 +150,18 @@ def _survey(surface: Surface, examples: list[Example]) -> tuple[np.ndarray, np.n
 def _calibrated(
     estimate: Estimate, fitted: list[Example], held_out: list[Example], rng: np.random.Generator
 ) -> tuple[Calibration, Validation]:
-    surface, trials, stress_errors = estimate.surface, [], []
+    surface = estimate.surface
     sketches = sketches_of(_survey(surface, fitted)[0], rng)
-    for example in held_out:
+
+    def trial_of(example: Example) -> Trial:
         sums = sum_sites(surface, example.pairs(surface.basis.cutoff), example.elements, sketches=sketches)
         missed = estimate.residuals(example)
-        errors = missed[GRADIENT].reshape(-1, 3), missed[ENERGY]
-        trials.append(Trial(example.elements, sums.leverages, sums.by_position, *errors))
-        stress_errors.append(missed[STRAIN] / example.volume)
+        errors = missed[GRADIENT].reshape(-1, 3), missed[ENERGY], missed[STRAIN] / example.volume
+        return Trial(example.elements, sums.leverages, sums.by_position, *errors)
+
+    trials = list(map(trial_of, held_out))
     calibration = Calibration.fit(trials, surface.basis.n_elements)
+    calibration = calibration.with_energies(trials, list(map(trial_of, fitted)))
     variances = [calibration.of_forces(one.elements, one.leverages, one.forces) for one in trials]
     return calibration, Validation.from_sites(
         np.concatenate([trial.force_errors for trial in trials]),
@@ -166,5 +169,5 @@ def _calibrated(
         np.array([trial.energy_error for trial in trials]),
         np.sqrt([calibration.of_energy(one) for one in variances]),
         np.array([len(example) for example in held_out]),
-        np.array(stress_errors),
+        np.array([trial.stress_errors for trial in trials]),
     )

@@ -81,7 +81,7 @@ class Solution:
 
     Attributes:
         numbers: (E,) the atomic numbers, sorted.
-        sketches: (E, F, 32) of `uncertainty.sketches_of`.
+        sketches: (E, F + 1, 32) of `uncertainty.sketches_of`.
         stress_offset: In eV/Å³, how much more tensile the labels' stresses were than their energies imply.
         n_steps: How many steps of the mixing were kept.
     """

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ase_aff.geometry.neighbours import Pairs
-from ase_aff.models.lanes import BROAD, broad_zeros, load_broad, total
+from ase_aff.models.lanes import BROAD, load_broad, total
 from ase_aff.models.validation import Z_95
 from ase_aff.resources import compiled
 
@@ -19,9 +19,10 @@ _USUAL_LOGS, _LOG_PRECISIONS = np.log([0.3, 0.8, 0.1]), np.array([0.5, 10.0, 0.5
 
 
 def sketches_of(moments: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Directions (E, F, 32) along which a site's squared features add up to about its leverage.
+    """Directions (E, F + 1, 32) along which a site's squared features add up to about its leverage.
 
-    moments: (E, F, F) the mean products of the features of each element's training sites.
+    moments: (E, F + 1, F + 1) the mean products of the features of each element's training sites, and of a
+    last one that is always 1. Without that, an atom with no neighbours would seem the most usual of all.
     """
     sketches = []
     for moment in moments:
@@ -38,7 +39,8 @@ def leverages(sketches: np.ndarray, elements: np.ndarray, features: np.ndarray) 
     """(S,) of sites with these elements (S,) and features (S, F). That of a training site is 1 or so."""
     result = np.empty(len(elements))
     for site, element in enumerate(elements):
-        sketch, first, second = sketches[element], broad_zeros(), broad_zeros()
+        sketch, last = sketches[element], features.shape[1]
+        first, second = load_broad(sketch, 2 * last), load_broad(sketch, 2 * last + 1)
         for index, feature in enumerate(features[site]):
             first += feature * load_broad(sketch, 2 * index)
             second += feature * load_broad(sketch, 2 * index + 1)
@@ -62,12 +64,13 @@ def shared_with_neighbours(values: np.ndarray, pairs: Pairs, cutoff: float) -> n
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A held-out frame of N atoms, as a model that never saw it predicts it.
+    """A labelled frame of N atoms, as a model predicts it.
 
     Attributes:
         elements, leverages: (N,)
         forces, force_errors: (N, 3) in eV/Å, the errors NaN if it has no label.
         energy_error: In eV, or NaN likewise.
+        stress_errors: (6,) in eV/Å³, or NaN likewise.
     """
 
     elements: np.ndarray
@@ -75,6 +78,7 @@ class Trial:
     forces: np.ndarray
     force_errors: np.ndarray
     energy_error: float
+    stress_errors: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,7 @@ class Calibration:
         floor, power, force_share: c, p, and b in (Å/eV)².
         typical_leverage: The median of held-out sites, by which a leverage is divided.
         independent, coherent: In Å², the shares of the energy's variance that grow as N and as N².
-        typical_variance: In (eV/Å)², the held-out frames' usual mean, beyond which those shares grow with it.
+        typical_variance: In (eV/Å)², the training frames' usual mean, beyond which those shares grow with it.
     """
 
     scales: np.ndarray
@@ -115,7 +119,7 @@ class Calibration:
 
     @classmethod
     def fit(cls, trials: list[Trial], n_elements: int) -> "Calibration":
-        """The likeliest shape, widened or narrowed until the 95% intervals hold that share of the errors."""
+        """For held-out forces: the likeliest shape, scaled until the 95% intervals hold that share."""
         from scipy.optimize import minimize  # slow to import, and not needed to use a model
 
         elements, leverages, forces, errors = (
@@ -130,7 +134,7 @@ class Calibration:
         known = np.isfinite(errors[:, 0])
         elements, leverages, forces, errors = elements[known], leverages[known], forces[known], errors[known]
         if not known.any():  # stresses alone say nothing of these errors
-            return cls(np.ones(n_elements), 1.0, 1.0, 0.0, 1.0, _USUAL_ENERGY_LENGTH**2)
+            return cls(np.ones(n_elements), 1.0, 1.0, 0.0, 1.0)
         # Forces that vanish by symmetry are right in any model, and say nothing of its errors.
         telling = np.abs(errors) > 1e-4 * np.abs(errors).mean()
         squares = np.square(errors).sum(axis=1)
@@ -152,19 +156,21 @@ class Calibration:
         ratios = (errors**2 / best.of_forces(elements, leverages, forces)[:, None])[telling]
         if len(ratios):
             best = replace(best, scales=best.scales * np.quantile(ratios, 0.95) / Z_95**2)
-        return best._with_energies(trials)
+        return best
 
-    def _with_energies(self, trials: list[Trial]) -> Self:
-        """Frames of one size cannot tell the two shares apart, so they are equal at the usual size."""
+    def with_energies(self, held_out: list[Trial], fitted: list[Trial]) -> Self:
+        """The held-out energies are few, and may lack a kind of frame, so the fitted ones are covered too."""
         from scipy.stats import t as student
 
+        trials = [*held_out, *fitted]
         variances = [self.of_forces(one.elements, one.leverages, one.forces) for one in trials]
         usual_size, typical = np.median([(len(one), one.mean()) for one in variances], axis=0).tolist()
+        # Frames of one size cannot tell the two shares apart, so they are equal at the usual size.
         shape = replace(self, independent=1.0, coherent=1 / usual_size, typical_variance=typical)
         ratios = np.square([one.energy_error for one in trials]) / list(map(shape.of_energy, variances))
-        ratios = ratios[np.isfinite(ratios)]
-        likeliest = (ratios.sum() + _USUAL_ENERGY_LENGTH**2) / (len(ratios) + 1)
+        honest, flattered = (one[np.isfinite(one)] for one in np.split(ratios, [len(held_out)]))
+        likeliest = (honest.sum() + _USUAL_ENERGY_LENGTH**2) / (len(honest) + 1)
         # Few energies leave their spread in doubt, and their errors are seldom normal.
-        covering = np.quantile(ratios, 0.95, method="higher") if len(ratios) else 0
-        scale = float(max(likeliest * student.ppf(0.975, len(ratios) + 1) ** 2, covering) / Z_95**2)
+        covering = [np.quantile(one, 0.95, method="higher") for one in (honest, flattered) if len(one)]
+        scale = float(max([likeliest * student.ppf(0.975, len(honest) + 1) ** 2, *covering]) / Z_95**2)
         return replace(shape, independent=scale, coherent=scale * shape.coherent)

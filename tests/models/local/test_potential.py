@@ -1,17 +1,16 @@
 """A trained local model: its derivatives, its symmetries, and what it does far from its data."""
 
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, fcc111
+from ase.build import add_adsorbate, bulk, fcc111
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 
 from ase_aff import AFFCalculator, load, resources, train
 from tests.models.local.frames import alloys, with_emt
-
-pytestmark = pytest.mark.xdist_group("local_potential")
 
 
 @pytest.fixture(scope="module")
@@ -176,6 +175,22 @@ def test_elements_that_never_met_are_flagged_at_any_distance_and_each_runs_alone
     threshold, mixed = unmixed.validation.threshold, sample()
     assert unmixed.predict(mixed).largest_uncertainty > threshold
     assert not unmixed.predict(alloys(1, ["Ni"] * 8, seed=5, strain=0.01, rattle=0.05)).is_unsure(threshold)
+
+
+@pytest.mark.parametrize("height", [3.5, 4.5, 5.5, 9.0])
+def test_an_atom_that_leaves_a_surface_is_flagged_all_the_way(height):
+    slab = fcc111("Cu", (2, 2, 2), vacuum=10.0)
+    add_adsorbate(slab, "Cu", height, "fcc")
+    model = surface_model()
+    assert model.predict(slab).forces_uncertainty[0, -1, 0] > model.validation.threshold
+
+
+@cache
+def surface_model():
+    slab = fcc111("Cu", (2, 2, 2), vacuum=10.0)
+    add_adsorbate(slab, "Cu", 1.9, "fcc")
+    rattles = np.random.default_rng(0).normal(0, 0.08, (15, *slab.positions.shape))
+    return train([with_emt(Atoms(slab, positions=slab.positions + rattle)) for rattle in rattles])
 
 
 def test_threads_and_a_file_change_nothing(model, tmp_path, monkeypatch):
