@@ -16,7 +16,7 @@ from ase_aff.progress import Progress
 LABELS = 20
 TEMPERATURE_K = 900
 TIMESTEP_FS = 5
-TIME_PS = 5
+TIME_PS = 3
 
 
 def copper(repeats: int) -> Atoms:
