@@ -35,6 +35,8 @@ from ase_aff.references.lookup import ReferenceLike, as_reference
 from ase_aff.sampling.sphere import Sphere
 from ase_aff.training import frames_to_fit
 
+_FEWEST_ATOMS = 8
+
 
 def learn(
     start: Frames | Atoms,
@@ -131,16 +133,18 @@ def learn(
     beginning = read_start(start, chosen)
     first = beginning.geometries[0]
     if (given := Targets(beginning.geometries)).is_periodic:
-        asked = {"--product": product, "--product-smiles": product_smiles, "--saddle": saddle}
-        for flag in (
-            flag
-            for flag, value in (asked | {"--conformers": conformers or None}).items()
-            if value is not None
-        ):
-            given.domain.require_molecule(flag)
+        asked: dict[str, object] = {
+            "--product": product,
+            "--product-smiles": product_smiles,
+            "--saddle": saddle,
+        }
+        asked["--conformers"] = conformers or None
+        for flag, value in asked.items():
+            if value is not None:
+                given.domain.require_molecule(flag)
         if confine:
             Sphere.around(first.positions, confine, periodic=True)
-        ends = Ends(first.positions, [], [], [])
+        ends = Ends(first.positions, [], [], [] if beginning.labels else _too_small(given))
     else:
         ends = read_ends(
             first,
@@ -207,6 +211,16 @@ def _check_budget(run: Run, is_guided: bool) -> None:
     if is_guided and not run.targets.is_periodic:
         n_guide_frames = frames_for_guide(domain.n_atoms, n_fitted)
         frames_to_fit(domain, n_guide_frames, None, memory, at_least=n_fitted)
+
+
+def _too_small(given: Targets) -> list[str]:
+    """A notice, if no periodic start is large enough to teach what a larger cell does."""
+    if (largest := given.domain.largest_frame) >= _FEWEST_ATOMS:
+        return []
+    return [
+        f"In a cell of {largest} atoms, most neighbours are images that move as one. The model will learn "
+        "little of phonons or of larger cells. Start from a repeated cell, such as atoms.repeat(2)."
+    ]
 
 
 def _radius(confine: bool | float | None, earlier: float | None, targets: Targets) -> float | None:

@@ -15,7 +15,7 @@ from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
 from ase.calculators.morse import MorsePotential
 
-from ase_aff import AFFError, learn, load, train
+from ase_aff import AFFError, AFFWarning, learn, load, train
 from ase_aff.cli import main
 from ase_aff.demo import crystal as demo
 from ase_aff.learning import guide_run
@@ -155,6 +155,11 @@ def test_a_new_start_joins_a_run_or_the_labels_of_a_model(run, tmp_path):
 def test_the_label_that_a_relaxed_start_carries_is_left_out(run):
     starts = [lennard_jones.labelled(atoms, EMT()) for atoms in (crystal(), slab())]
     assert run(starts, labels=4).model.n_frames == 4
+
+
+def test_a_cell_too_small_to_teach_larger_ones_is_warned_of(run):
+    with pytest.warns(AFFWarning, match="In a cell of 4 atoms"):
+        run(crystal(repeats=1), labels=3)
 
 
 def test_a_coordinate_is_driven_in_a_slab(run):
