@@ -1,6 +1,6 @@
 """Write a small model of each named kind, with its predictions, for tests/test_frozen_models.py.
 
-    python -m scripts.freeze_models conservative atomized reactive blended guided cluster pruned
+    python -m scripts.freeze_models conservative atomized reactive blended guided cluster pruned local
 
 Run it once for each new format version. A released version's files stand for users' own, and never change.
 """
@@ -9,9 +9,11 @@ import sys
 from unittest.mock import patch
 
 import numpy as np
+from ase import Atoms
 
 from ase_aff import train
 from ase_aff.models.conservative import tuning
+from tests.models.local.frames import alloys, with_emt
 from tests.reactions import enol, turned_methyl, with_xtb_labels
 from tests.support import ROOT, labelled, packed, with_dipoles, xtb_frames
 
@@ -31,6 +33,12 @@ def freeze(kind: str) -> None:
         frames = with_dipoles(with_xtb_labels([start] * 10, rattle=0.03, charge=-1), charge=-1)
         frames[0].info["charge"] = -1
         model, queries = train(frames[:7]), frames[7:]
+    elif kind == "local":  # with stress, two stacks and a lone atom; and a query squeezed into its walls
+        frames = [*alloys(8, ["Cu", "Ni"] * 4), *alloys(4, ["Cu"] * 8), Atoms("Cu")]
+        model, queries = train(list(map(with_emt, frames))), alloys(1, ["Cu", "Ni"] * 4, seed=1) * 3
+        queries = [atoms.copy() for atoms in queries]
+        for atoms, factor in zip(queries, (1.02, 1.0, 0.8), strict=True):
+            atoms.set_cell(factor * atoms.cell, scale_atoms=True)
     elif kind == "pruned":  # so few frames reach the later stages only in batches this small
         frames = xtb_frames("CH3CH2OCH3", 24)
         with patch.multiple(
@@ -62,6 +70,7 @@ def freeze(kind: str) -> None:
         path.with_suffix(".npz"),
         numbers=queries[0].numbers,
         positions=[atoms.positions for atoms in queries],
+        **({"cells": [atoms.cell.array for atoms in queries]} if kind == "local" else {}),
         **{name: values for name, values in vars(model.predict(queries)).items() if values is not None},
     )
 

@@ -24,9 +24,12 @@ def test_each_method_and_the_newest_format_have_a_frozen_file(pattern):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.aff")), ids=lambda path: path.stem)
 def test_a_frozen_model_predicts_what_it_did(path):
     frozen = np.load(path.with_suffix(".npz"))
-    prediction = load(path).predict([Atoms(frozen["numbers"], frame) for frame in frozen["positions"]])
+    frames = [Atoms(frozen["numbers"], frame) for frame in frozen["positions"]]
+    for atoms, cell in zip(frames, frozen.get("cells", []), strict=False):
+        atoms.cell, atoms.pbc = cell, True
+    prediction = load(path).predict(frames)
     # Room for another processor's rounding, which a variance's subtraction magnifies.
-    for name in ("energy", "forces"):
+    for name in {"energy", "forces", "stress", "site_energies"} & set(frozen):
         np.testing.assert_allclose(getattr(prediction, name), frozen[name], rtol=0, atol=1e-5)
     for name in ("energy_uncertainty", "forces_uncertainty"):
         np.testing.assert_allclose(getattr(prediction, name), frozen[name], rtol=1e-2)

@@ -9,12 +9,14 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase.calculators.calculator import BaseCalculator
 
 import ase_aff
 from ase_aff import demo
 from ase_aff.cli import main
 from ase_aff.models.validation import Validation
+from tests.models.local.frames import alloys, with_emt
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,6 +50,16 @@ def test_the_readme(tmp_path, monkeypatch, quick_fits):
     assert np.abs(errors).mean() < 0.3 * np.abs(frames[-1].get_forces()).mean()
     assert np.mean(np.abs(errors) < 3 * names["sigma"]) > 0.8
     assert Path("md.png").exists()
+
+
+def test_the_page_on_crystals(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ase.io.write("aimd.xyz", [with_emt(atoms) for atoms in alloys(20, ["Cu"] * 8, rattle=0.12)])
+    ase.io.write("big.xyz", bulk("Cu", cubic=True) * (3, 3, 3))
+    names = follow("docs/periodic.md")
+    assert names["lattice_constant"] == pytest.approx(3.59, abs=0.003)  # EMT's
+    assert np.abs(names["stress"]).max() < 1e-4 and np.ptp(names["site_energies"]) < 1e-6
+    assert np.ptp([atoms.get_volume() for atoms in ase.io.read("md.traj", ":")]) > 1
 
 
 def test_the_tutorial(tmp_path, monkeypatch, quick_fits):
