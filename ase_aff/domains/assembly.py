@@ -63,7 +63,7 @@ def last_frame(source: Frames | Atoms) -> Atoms:
     if not frames:
         raise AFFError("There is no frame to start from. Give one Atoms, or a file.")
     require_one_formula(frames, origins, " Or choose one frame, as in FILE@0.")
-    if len(frames) > 1 and not frames[-1].pbc.any():
+    if len(frames) > 1 and not has_extended_frames(frames[-1:]):
         one_state(frames, origins)
     return frames[-1]
 
@@ -93,7 +93,7 @@ def build_dataset(
     found, with_placeholders = real_labels(frames, origins, "train on")
     kept = []
     for index, (atoms, labels) in enumerate(zip(frames, found, strict=True)):
-        if labels.can_train or (keeps_cell and labels.stress is not None and has_volume(atoms)):
+        if labels.can_train or (keeps_cell and labels.stress is not None):
             kept.append(index)
         elif index not in with_placeholders:
             raise no_labels(atoms, origins[index], "train on")
@@ -110,36 +110,29 @@ def build_dataset(
 
 
 def _any_atoms(frames: list[Atoms], origins: list[str], found: list[Labels]) -> Dataset:
+    """Each frame's atoms are sorted by element, so that an alloy's arrangements share a stack."""
     require_one_theory(frames, origins)
     for atoms, origin in zip(frames, origins, strict=True):
         check_geometry(atoms, origin, _OVERLAPPING)
         check_neutral(atoms, origin)
     _require_enough(frames)
-    return stacked(frames, origins, found)[0]
-
-
-def stacked(
-    frames: Sequence[Atoms], origins: Sequence[str], found: Sequence[Labels]
-) -> tuple[Dataset, np.ndarray]:
-    """Any frames with their labels, their atoms sorted by element; and the index (M,) in `frames` of each."""
     theory = without_state(next(filter(None, map(theory_of, frames)), ""))
     kinds: dict[tuple, list[int]] = {}
     for index, atoms in enumerate(frames):
         kind = (np.sort(atoms.numbers).tobytes(), atoms.pbc.tobytes(), has_volume(atoms))
         kinds.setdefault(kind, []).append(index)
     stacks = []
-    for (_, _, is_solid), members in kinds.items():
+    for members in kinds.values():
         first, positions, labels = frames[members[0]], [], []
         for index in members:
-            order, stress = frames[index].numbers.argsort(kind="stable"), found[index].stress
+            order = frames[index].numbers.argsort(kind="stable")
             positions.append(frames[index].positions[order])
-            own = replace(found[index], dipole=None, stress=stress if is_solid else None, theory=theory)
-            labels.append(own.in_order(order))
+            labels.append(replace(found[index], dipole=None, theory=theory).in_order(order))
         pbc = first.pbc.copy() if first.pbc.any() else None
         cells = None if pbc is None else np.array([frames[index].cell.array for index in members])
         numbers, names = np.sort(first.numbers), [origins[index] for index in members]
         stacks.append(Stack.of(numbers, np.array(positions), labels, names, ElectronicState(), cells, pbc))
-    return Dataset(*stacks), np.concatenate(list(kinds.values()))
+    return Dataset(*stacks)
 
 
 def _one_molecule(

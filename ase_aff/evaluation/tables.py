@@ -46,10 +46,10 @@ def scores_by_atoms(comparison: Comparison) -> dict[str, Scores]:
 
 
 def atoms_table(comparison: Comparison, unit: str) -> Table:
-    """Empty if no frame has forces."""
+    """Empty if no frame has forces, or if one element would only repeat the overall scores."""
     rows = [[name, *_cells(scores, unit)] for name, scores in scores_by_atoms(comparison).items()]
     title = "PE set" if comparison.model.pe_sets else "Element"
-    return [[f"{title}, {unit}/Å", *_SCORE_COLUMNS], *rows] if rows else []
+    return [[f"{title}, {unit}/Å", *_SCORE_COLUMNS], *rows] if comparison.set_scores or rows[1:] else []
 
 
 def kinds_table(comparison: Comparison, unit: str) -> Table:

@@ -64,6 +64,13 @@ def test_clean_labels_pass(alloy, strained):
         check(frames)
 
 
+def test_collisions_in_hard_rattled_cells_are_no_sign_of_a_wrong_unit():
+    frames = [bulk("Pt", cubic=True).repeat((2, 2, 1)) for _ in range(15)]
+    for seed, atoms in enumerate(frames):
+        atoms.rattle(0.5, seed=seed)
+    check([labelled(atoms, EMT()) for atoms in frames])
+
+
 def test_a_constant_offset_of_the_stress_or_of_each_element_is_no_fault(alloy):
     pressure = 2.5 * units.GPa * np.repeat([1, 0], 3)
     shifted = [

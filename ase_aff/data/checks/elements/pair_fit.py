@@ -20,6 +20,7 @@ _CUTOFF, _CUTOFF_IN_RADII = 5.0, 3.0  # Å, or this many of the largest covalent
 _DIFFERENCE = 1e-3  # Å, for derivatives
 # These bound the time and the memory.
 _MOST_FRAMES, _MOST_ATOMS, _ATOMS_OF_A_FRAME = 2000, 100_000, 8
+_COLLISION = 0.92  # of the usual distance to the nearest atom. A few nearer pairs would rule the stiffness
 _ALIKE = 7  # frames that each is compared with
 _RIDGE = 1e-7
 _PASSES = 5  # of weighting each frame by how well it fits
@@ -157,7 +158,9 @@ def _frame(
     atoms = np.resize(rng.permutation(size), _ATOMS_OF_A_FRAME)
     volume = abs(np.linalg.det(stack.cells[row])) if stack.cells is not None and stack.has_stress[row] else 1
     ends = np.sort([kinds[pairs.first], kinds[pairs.second]], axis=0)
-    blocks = []
+    to_nearest = np.full(size, cutoff)
+    np.minimum.at(to_nearest, pairs.first, distances)
+    nearest, blocks = np.median(to_nearest), []
     for first, second in zip(*np.triu_indices(len(elements)), strict=True):
         own = (ends[0] == first) & (ends[1] == second)
         lengths, bond = distances[own], covalent_radii[elements[[first, second]]].sum()
@@ -169,14 +172,14 @@ def _frame(
         units = pairs.vectors[own].T / lengths
         pulls = ((pairs.first[own] == atoms[:, None])[:, None] * units).reshape(3 * len(atoms), len(lengths))
         strains = units[_VOIGT[0]] * units[_VOIGT[1]] * lengths / (2 * volume)
-        stiffness = (curvatures + 2 * slopes / lengths[:, None]).sum(axis=0) / (3 * size)
+        stiffness = (
+            (lengths > _COLLISION * nearest) @ (curvatures + 2 * slopes / lengths[:, None]) / (3 * size)
+        )
         blocks.append((values.sum(axis=0) / (2 * size), pulls @ slopes, strains @ slopes, stiffness))
     energy_rows, force_rows, stress_rows, stiffness_rows = map(np.hstack, zip(*blocks, strict=True))
-    nearest = np.full(size, cutoff)
-    np.minimum.at(nearest, pairs.first, distances)
     return (
         np.bincount(kinds, minlength=len(elements)) / size,
-        np.median(nearest),
+        nearest,
         np.isin(stack.numbers, NOBLE_GASES).any(),
         stack.energies[row] / size,
         energy_rows,
