@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import GPa
 
 from ase_aff.models.algebra import cholesky, cholesky_solve, invert
-from ase_aff.models.local.examples import ENERGY, STRAIN, Example
+from ase_aff.models.local.examples import STRAIN, Example, volumes_vary
 from ase_aff.models.local.normal_equations import NormalEquations, normal_equations, offset_rows
 from ase_aff.models.local.potential import sum_sites
 from ase_aff.models.local.prior import Prior
@@ -17,8 +17,7 @@ _OFFSET_PRECISION = 1e-2  # 1/eV², which only holds what the compositions canno
 _ROUNDING = 1e-6  # of single precision's sums, as a share of the diagonal
 _TRIES = 3
 _LEAST_OFFSET, _LEAST_SIGMAS = 0.3 * GPa, 5  # for an offset of the stress to count
-# Energies can contradict stresses only over many frames, whose volumes per atom differ by a share like this.
-_LEAST_FRAMES, _LEAST_SPREAD = 12, 0.01
+_LEAST_FRAMES = 12  # with a stress, before their energies may contradict them
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +145,8 @@ def _updated(
     estimate: Estimate, equations: NormalEquations, examples: list[Example], updates: int
 ) -> Estimate:
     n_weights, n_labels = estimate.surface.weights.size, sum(example.n_labels for example in examples)
-    volumes = [
-        one.volume / len(one) for one in examples if np.isfinite(one.labels[STRAIN][0] + one.labels[ENERGY])
-    ]
-    can_tell = len(volumes) >= _LEAST_FRAMES and bool(np.log(volumes).std() > _LEAST_SPREAD)
+    stressed = [example for example in examples if np.isfinite(example.labels[STRAIN]).all()]
+    can_tell = len(stressed) >= _LEAST_FRAMES and volumes_vary(stressed)
     estimate = replace(estimate, has_stress_offset=can_tell)
     for _ in range(updates):
         step, factor = estimate.solve(equations)

@@ -83,6 +83,12 @@ def examples_of(data: Dataset, numbers: np.ndarray) -> list[Example]:
     return examples
 
 
+def volumes_vary(examples: list[Example]) -> bool:
+    """Whether their energies show the pressure, since the volume of an atom differs by 1% or so."""
+    volumes = [one.volume / len(one) for one in examples if np.isfinite(one.volume + one.labels[ENERGY])]
+    return len(volumes) > 1 and bool(np.log(volumes).std() > 0.01)
+
+
 def compositions(examples: list[Example], n_elements: int) -> np.ndarray:
     """(M, E) how many atoms of each element each frame has."""
     return np.array([np.bincount(example.elements, minlength=n_elements) for example in examples])

@@ -4,7 +4,6 @@ from dataclasses import replace
 from numbers import Real
 
 import numpy as np
-from ase.units import GPa
 
 from ase_aff.data.dataset import Dataset
 from ase_aff.domains.base import Domain
@@ -21,7 +20,6 @@ from ase_aff.models.local.sizing import choose_basis, choose_cutoff
 from ase_aff.models.local.surface import Surface
 from ase_aff.models.local.uncertainty import Calibration, Trial, sketches_of
 from ase_aff.models.local.walls import Walls, closest_approach, density_limit
-from ase_aff.models.parts import ModelParts
 from ase_aff.models.validation import Validation
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
@@ -80,18 +78,6 @@ def _solution(
     )
     job.progress("Fitting all frames", 2, 2)
     return solution, validation
-
-
-def notice_after(model: ModelParts) -> str:
-    offset = model.potential.solution.stress_offset if isinstance(model.potential, LocalPotential) else 0
-    if not offset:
-        return ""
-    sense = "tensile" if offset > 0 else "compressive"
-    return (
-        f"The labels' stresses are {abs(offset) / GPa:.2g} GPa more {sense} than their energies imply. Too "
-        "few plane waves, or a pressure that the program adds, can cause that. The model follows the "
-        "energies and forces, so its stress differs from the labels' by that much."
-    )
 
 
 def _checked(cutoff: float) -> float:

@@ -63,6 +63,18 @@ def test_an_offset_of_the_stress_is_reported_and_spoils_nothing():
     assert (np.array(errors_of(offset, queries)) < 2 * np.array(errors_of(plain, queries))).all()
 
 
+@pytest.mark.parametrize("kept, strain", [(("forces",), 0.02), (("energy", "forces"), 0)])
+def test_a_pressure_that_the_labels_leave_open_is_warned_of(kept, strain):
+    with pytest.warns(AFFWarning, match="pressure may be off"):
+        train([with_emt(atoms, kept) for atoms in alloys(6, COPPER, strain=strain)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_energies_at_several_volumes_need_no_stress():
+    model = train([with_emt(atoms, ("energy", "forces")) for atoms in alloys(10, COPPER)])
+    assert errors_of(model, alloys(5, COPPER, seed=1))[2] < 0.3 * GPa
+
+
 def test_at_one_volume_the_stresses_set_the_pressure():
     frames = [with_emt(atoms, tension=GPa) for atoms in alloys(15, COPPER, strain=0)]
     stress = train(frames, check_labels=False).predict(frames).stress
