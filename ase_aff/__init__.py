@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ase_aff.evaluation.scores import Scores as Scores
     from ase_aff.labelling.label_file import LabellingResult as LabellingResult
     from ase_aff.labelling.label_file import label as label
+    from ase_aff.learning.design import Design as Design
+    from ase_aff.learning.design import design as design
     from ase_aff.learning.history import Round as Round
     from ase_aff.learning.learn import learn as learn
     from ase_aff.learning.loop import LearningResult as LearningResult
@@ -55,6 +57,7 @@ _PUBLIC = {
     "AFFWarning": "errors",
     "AtomizedModel": "models.atomized",
     "Conformers": "minima.result",
+    "Design": "learning.design",
     "Evaluation": "evaluation.evaluation",
     "FreeEnergy": "paths.umbrella",
     "LabellingResult": "labelling.label_file",
@@ -79,6 +82,7 @@ _PUBLIC = {
     "WrongMoleculeError": "errors",
     "XTBReference": "references.xtb",
     "conformers": "minima.conformers",
+    "design": "learning.design",
     "evaluate": "evaluation.evaluation",
     "label": "labelling.label_file",
     "learn": "learning.learn",

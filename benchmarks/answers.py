@@ -11,12 +11,15 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase import Atoms, units
+from ase.build import molecule
 from scipy.special import softmax
 
 import ase_aff
+from ase_aff.demo import demo_frames
 from ase_aff.readers.starts.smiles import atoms_from_smiles
 from benchmarks import by_xtb
 from benchmarks.common import frames_of, have, run_cases
+from tests.support import xtb_frames
 
 MOLECULES = {
     "ethanediol": ("OCCO", 150),
@@ -27,8 +30,8 @@ MOLECULES = {
     "cyclopentanol": ("OC1CCCC1", 150),
     "hydroxyethoxy": ("OCC[O]", 150),
 }
-# Either face of a flat butadiene meets either face of ethylene, which may lie either way round.
-WAYS = {"diels_alder": 8}
+# Ethylene has a symmetry number of 4. A twisted butadiene's 2 is cancelled by its mirror image.
+WAYS = {"diels_alder": 4, "sn2": 1}
 WINDOW = 0.15  # eV above the lowest minimum
 
 
@@ -129,7 +132,44 @@ def two_reactants(name: str, seed: int, keep: Path) -> str:
     )
 
 
+def kept_model(frames: list[Atoms], path: Path, seed: int) -> ase_aff.Model:
+    if not path.exists():
+        ase_aff.train(frames, seed=seed).save(path)
+    return ase_aff.load(path)
+
+
+def ethanol(name: str, seed: int, keep: Path) -> str:
+    model = kept_model(xtb_frames(name, 30, temperature_K=300, seed=seed), keep / f"{name}-{seed}.aff", seed)
+    start, reports = by_xtb.relaxed(molecule("CH3CH2OH")), []
+    for height in (0.5, 2):
+        target, folder = start.get_potential_energy() + height, keep / f"{name}-{seed}-{height}"
+        found = ase_aff.design(model, start, energy=target, reference="xtb", directory=folder, seed=seed)
+        miss = 1000 * abs(by_xtb.with_xtb(found.atoms).get_potential_energy() - target)
+        reports.append(f"at +{height} eV xTB misses by {miss:.1f} after {found.n_labels} labels")
+    return "; ".join(reports)
+
+
+def aspirin(name: str, seed: int, keep: Path) -> str:
+    """A model of 50 of the demo's frames, and starts with a deviation of 0.05 Å in each coordinate."""
+    frames, misses, distances = demo_frames(), [], []
+    model = kept_model(frames[:100:2], keep / f"{name}-{seed}.aff", seed)
+    for frame in frames[-1::-10][:3]:
+        start = frame.copy()
+        start.rattle(0.05, seed=seed)
+        found = ase_aff.design(model, start, forces=frame.get_forces(), seed=seed)
+        own_error = np.abs(model.predict(frame).forces - frame.get_forces()).mean()
+        true_miss = np.abs(by_xtb.with_xtb(found.atoms).get_forces() - frame.get_forces()).mean()
+        misses.append(
+            f"{1000 * found.misses['forces']:.1f} ({1000 * true_miss:.0f}) against {1000 * own_error:.0f}"
+        )
+        distances.append(f"{np.std(found.atoms.positions - frame.positions):.3f}")
+    return (
+        f"mean miss in meV/Å (by xTB) against the model's own error: {misses}; Å from the frame: {distances}"
+    )
+
+
 CASES = dict.fromkeys(MOLECULES, conformers) | {"ethoxy": ethoxy} | dict.fromkeys(WAYS, two_reactants)
+CASES |= {"ethanol": ethanol, "aspirin": aspirin}
 
 if __name__ == "__main__":
     run_cases(__doc__, {name: (case, (0,)) for name, case in CASES.items()})

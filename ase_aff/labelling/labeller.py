@@ -15,6 +15,7 @@ from ase_aff.errors import AFFError, ReferenceFailedError
 from ase_aff.geometry.electrons import without_state
 from ase_aff.labelling.folder import RunFolder
 from ase_aff.labelling.level import LevelOfLabels, adopt_level
+from ase_aff.models.prediction import Prediction
 from ase_aff.progress import Progress
 from ase_aff.references.base import ENERGY_ONLY, Outcome, Question, Reference, admit, needs_cell, prepare
 from ase_aff.references.executors import Execution, Workers
@@ -24,6 +25,9 @@ from ase_aff.references.worker import saved_outcome
 from ase_aff.wording import counted
 
 FAILURES_IN_A_ROW = 3
+# In eV, by which a label may miss its prediction. A local model's walkers may break a few bonds unawares,
+# and that label is the one that it needs most.
+_MARGIN, _MARGIN_IN_A_CELL = 5.0, 30.0
 
 
 class Labeller(ExitStack):
@@ -201,6 +205,14 @@ class Labeller(ExitStack):
     def _stem(self, subfolder: str, request: Atoms) -> Path:
         path = self._folder.path / subfolder / f"{request.info['call']:05d}"
         return path.resolve() if subfolder == "calls" else path  # a worker has another working folder
+
+
+def expect_energies(requests: list[Atoms], expected: Prediction, is_periodic: bool = False) -> None:
+    """Have labels refused that are far from these. No model errs as much as another level shifts them."""
+    assert expected.energy_uncertainty is not None
+    for atoms, energy, sigma in zip(requests, expected.energy, expected.energy_uncertainty, strict=True):
+        margin = max(_MARGIN_IN_A_CELL if is_periodic else _MARGIN, 0.5 * len(atoms), 10 * sigma)
+        atoms.info["expected_energy_range"] = [energy - margin, energy + margin]
 
 
 def _why(request: Atoms) -> str:

@@ -107,6 +107,7 @@ class Fitter:
         """The model's mean force error on the labels that it has not seen."""
         folder = self._run.folder
         batch = [one for one in folder.labels[folder.state.fitted :] if labels_of(one).forces is not None]
+        batch = [one for one in batch if one.info.get("source") != "apart"]  # which no model could foresee
         if self.model is None or not batch:
             return None
         predicted = self._explorer.predict(self.model, batch).forces

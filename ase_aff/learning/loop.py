@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_aff.geometry.geometries import copy_geometry
-from ase_aff.labelling.labeller import Labeller
+from ase_aff.labelling.labeller import Labeller, expect_energies
 from ase_aff.learning.explorers.base import Exploration, Explorer
 from ase_aff.learning.explorers.driven import DrivenExplorer
 from ase_aff.learning.explorers.periodic import PeriodicExplorer
@@ -22,9 +22,6 @@ from ase_aff.paths.result import Profile
 from ase_aff.wording import counted, in_milli
 
 _PLOT_INTERVAL_S = 30  # drawing takes longer than a small molecule's round
-# In eV, by which a label may miss its prediction. A local model's walkers may break a few bonds unawares,
-# and that label is the one that it needs most.
-_MARGIN, _MARGIN_OF_LOCAL = 5.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -163,13 +160,7 @@ class Loop:
             for one in found.batch
         ]
         if self._settings.check_labels and np.isfinite(model.validation.energy_mae):
-            # Another level of theory shifts the total energy by far more than a model is ever wrong.
-            expected = self._explorer.predict(model, batch)
-            least_margin = _MARGIN_OF_LOCAL if self._run.targets.is_periodic else _MARGIN
-            assert expected.energy_uncertainty is not None
-            for atoms, energy, sigma in zip(batch, expected.energy, expected.energy_uncertainty, strict=True):
-                margin = max(least_margin, 0.5 * len(atoms), 10 * sigma)
-                atoms.info["expected_energy_range"] = [energy - margin, energy + margin]
+            expect_energies(batch, self._explorer.predict(model, batch), self._run.targets.is_periodic)
         self._folder.state.walkers = found.walkers
         self._folder.request(batch)
 

@@ -1,6 +1,7 @@
 """A molecule's conformers and their populations, as users ask for them."""
 
 import warnings
+from copy import copy
 
 import numpy as np
 from ase import Atoms, units
@@ -17,10 +18,10 @@ from ase_aff.minima.torsions import conformer_torsions, rotor_ends, widest_gap
 from ase_aff.models.model import Model
 from ase_aff.models.system import System
 from ase_aff.molecule.graph import Graph, Pattern
-from ase_aff.molecule.handedness import mirrored, right_handed
+from ase_aff.molecule.handedness import mirrored, neighbour_quartets, right_handed
 from ase_aff.molecule.states import BondGraph
 from ase_aff.paths.assessment import MOST_FLAGGED, is_confirmed
-from ase_aff.paths.search import SURE_AT_REST
+from ase_aff.paths.search import SURE_AT_REST, minimum_near
 from ase_aff.progress import Progress, silent
 from ase_aff.sampling.coordinates import Coordinate
 from ase_aff.sampling.stationary import vibrations
@@ -74,6 +75,8 @@ def conformers_of(
     progress: Progress,
 ) -> Conformers:
     """The same for a model that is bound to its start, and with no warning."""
+    system = copy(system)  # heat may hide whether a bond is double, so begin at rest
+    system.atoms = system.frame(minimum_near(system, system.atoms.positions))
     torsions, temperature_K = _turned_torsions(system), temperature_K or ROOM_TEMPERATURE_K
     minima = find_minima(system, np.random.default_rng(seed), progress)
     if not len(positions := minima.positions):
@@ -88,7 +91,8 @@ def conformers_of(
         thermal_free_energy(system.frame(one), vibrations(system, one).clip(SOFTEST_MODE), temperature_K)
         for one in positions
     ]
-    free_energies, degeneracies = energies + thermal - thermal[0], _degeneracies(system, positions)
+    free_energies = energies + thermal - thermal[0]
+    degeneracies = degeneracies_of(system.atoms, system.order[system.model.domain.molecule.centres], positions)
     populations = softmax(np.log(degeneracies) - free_energies / (units.kB * temperature_K))
     unsure = are_unsure(system, positions, threshold)
     structures = [
@@ -146,10 +150,13 @@ def _turned_torsions(system: System) -> list[Coordinate]:
     return telling
 
 
-def _degeneracies(system: System, minima: np.ndarray) -> np.ndarray:
-    """Each one's mirror images over its symmetry number (C,), as whole numbers."""
-    kinds, bonds = nuclides(system.atoms), BondGraph.of(system.atoms.numbers, minima[0]).adjacency
-    quartets = right_handed(system.order[system.model.domain.molecule.quartets], minima[0])
+def degeneracies_of(atoms: Atoms, centres: np.ndarray, minima: np.ndarray) -> np.ndarray:
+    """The mirror images over the symmetry number of each minimum (C, N, 3), scaled to whole numbers (C,).
+
+    centres: the atoms that keep their handedness.
+    """
+    kinds, bonds = nuclides(atoms), BondGraph.of(atoms.numbers, minima[0]).adjacency
+    quartets = right_handed(neighbour_quartets(bonds, centres[bonds[centres].sum(axis=1) == 4]), minima[0])
     # The mirror image of a molecule with a stereocentre is no conformer of it.
     has_mirror = Pattern(Graph(kinds, bonds, quartets)).find_in(Graph(kinds, bonds, mirrored(quartets)))
     kept = ~rotor_ends(kinds, bonds)

@@ -83,9 +83,9 @@ class Conformers:
             levels.plot(
                 x[unsure], y[unsure], "x", color="tab:red", markersize=10, label="the model is unsure"
             )
-        count = len(self) if len(self) == len(x) else f"the lowest {len(x)} of {len(self)}"
+        count = "" if len(self) == len(x) else f": the lowest {len(x)} of {len(self)}"
         title = (
-            f"Conformers of {self.structures[0].get_chemical_formula()} at {self.temperature_K:g} K: {count}"
+            f"Conformers of {self.structures[0].get_chemical_formula()} at {self.temperature_K:g} K{count}"
         )
         levels.set(ylabel="meV above conformer 0", title=title)
         levels.grid(alpha=0.3)

@@ -9,6 +9,7 @@ from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.thresholds import BONDED, CRUSHED
 
+SEPARATE = 50.0  # Å between molecules that are labelled on their own: even an ion draws one by only a few meV
 _EVAPORATED = 1.5  # Å by which the widest gap in a cluster may grow
 _MARGIN = 0.1  # the fraction by which a distance may pass all that have been seen
 
@@ -29,7 +30,7 @@ class Integrity:
         self._longest = np.where(molecule.adjacency & ~molecule.changing, longest, np.inf)
         shortest = np.where(molecule.adjacency | ~covalent_pairs(molecule.numbers), CRUSHED, BONDED)
         self._shortest = np.minimum(shortest, (1 - _MARGIN) * least)
-        self._widest_gap = max(reach, *map(_widest_gap, seen)) + _EVAPORATED
+        self._widest_gap = max(reach, 0, *map(_widest_gap, seen[~are_separate(seen)])) + _EVAPORATED
 
     def holds(self, positions: np.ndarray) -> bool:
         """Whether positions (N, 3) in the molecule's atom order are whole."""
@@ -39,6 +40,11 @@ class Integrity:
             and self._recogniser.can_keep(positions[None])[0]
             and _widest_gap(positions) <= self._widest_gap
         )
+
+
+def are_separate(frames: np.ndarray) -> np.ndarray:
+    """(n,) booleans: whether each of the frames (n, N, 3) is such a label, and so like no other frame."""
+    return np.diff(np.sort(frames, axis=1), axis=1).max(axis=(1, 2), initial=0) > SEPARATE / 2
 
 
 def _widest_gap(positions: np.ndarray) -> float:

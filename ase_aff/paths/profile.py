@@ -12,7 +12,7 @@ from ase_aff.data.selection import diverse_subset
 from ase_aff.domains.assembly import Frames, last_frame
 from ase_aff.errors import AFFError, AFFWarning, TooLargeError, WrongMoleculeError
 from ase_aff.files import PathLike
-from ase_aff.geometry.isotopes import Isotopes
+from ase_aff.geometry.isotopes import Isotopes, masses_with
 from ase_aff.models.model import Model
 from ase_aff.models.prediction import RARELY
 from ase_aff.models.system import LOST, System
@@ -80,6 +80,8 @@ def profile(
     require_positive(temperature_K=temperature_K, time_ps=time_ps, threshold=threshold)
     check_seed(seed)
     system, progress = System.matched(model, start), progress or silent
+    if isotopes:
+        system.atoms.set_masses(masses_with(system.atoms, isotopes))
     system.threshold = threshold or min(system.threshold, LOST)
     rng = np.random.default_rng(seed)
     if coordinate is None or saddle is not None:

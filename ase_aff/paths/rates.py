@@ -233,7 +233,7 @@ class Kinetics:
         if by_eckart > 2:
             notes.append(
                 "Tunnelling is too deep here for Wigner's correction: by Eckart's, the constant is "
-                f"{by_eckart:.2g} times larger."
+                f"{by_eckart:.3g} times larger."
             )
         if min(free_energy, self._heights[0]) < 0:
             notes.append("The saddle lies below the reactant, so it may not be what limits the rate.")

@@ -1,7 +1,7 @@
 """A profile, and its files."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -82,7 +82,7 @@ class Profile:
     flagged: list[Atoms]
     measured_from: str = "the relaxed start"
     confirmed: tuple[str, ...] = ()
-    _kinetics: Kinetics | str = field(default="There is no rate.", repr=False)  # or why there are none
+    _kinetics: Kinetics | str = "There is no rate, which needs a saddle and a model of one molecule."
 
     def __repr__(self) -> str:
         barrier = f"{self.barrier:.3f} ± {self.barrier_uncertainty:.3f} eV" if self.is_known else "not known"

@@ -13,10 +13,10 @@ from scipy.spatial.distance import cdist
 
 from ase_aff.geometry.superposition import superpositions
 from ase_aff.models.system import System
+from ase_aff.molecule.integrity import SEPARATE, are_separate
 from ase_aff.molecule.states import BondGraph
 from ase_aff.sampling.stationary import curvatures_and_modes
 
-_APART = 50.0  # Å, where even an ion draws a polar molecule by only a few meV
 _SAME_SHAPE = 0.4  # Å, by which an atom may move as its molecule leaves the complex
 _SOFTEST = 0.2  # eV/Å²: a flatter mode is relaxed as if it had this curvature
 _SETTLED = 0.002  # eV: a label that would relax by more calls for another
@@ -59,9 +59,9 @@ def separation_of(system: System, end: np.ndarray, other_end: np.ndarray) -> Sep
     return Separation(molecules, positions, energy if gain < _KNOWN else np.nan, wanted)
 
 
-def are_separate(frames: np.ndarray) -> np.ndarray:
-    """(n,) booleans: whether each of the frames (n, N, 3) has its molecules as far apart as such a label."""
-    return np.diff(np.sort(frames, axis=1), axis=1).max(axis=(1, 2)) > _APART / 4
+def without_separate(frames: np.ndarray) -> np.ndarray:
+    """The frames (n, N, 3) but for those labels, from which no dynamics should start."""
+    return frames[~are_separate(frames)]
 
 
 def blocks(hessian: np.ndarray, molecules: list[np.ndarray]) -> list[np.ndarray]:
@@ -78,7 +78,7 @@ def _groups(links: np.ndarray) -> list[np.ndarray]:
 def _pulled_apart(positions: np.ndarray, molecules: list[np.ndarray]) -> np.ndarray:
     apart = positions.copy()
     for place, atoms in enumerate(molecules):
-        apart[atoms] += [_APART * place, 0, 0] - positions[atoms].mean(axis=0)
+        apart[atoms] += [SEPARATE * place, 0, 0] - positions[atoms].mean(axis=0)
     return apart
 
 
@@ -88,7 +88,7 @@ def _laid_on(
     """A label's positions and forces (N, 3), with its molecules moved onto an end's, if they are those."""
     numbers, data = system.atoms.numbers, system.model.stack
     frame, (positions, forces) = data.positions[index], np.zeros((2, *end.shape))
-    theirs = _groups(cdist(frame, frame) < _APART / 4)
+    theirs = _groups(cdist(frame, frame) < SEPARATE / 4)
     for sources in permutations(theirs) if len(theirs) == len(molecules) else ():
         for atoms, source in zip(molecules, sources, strict=True):
             ways = superpositions(

@@ -21,7 +21,7 @@ from ase_aff.models.model import Model, parts_of
 from ase_aff.models.prediction import Prediction
 from ase_aff.models.system import LOST, System
 from ase_aff.paths.result import Profile
-from ase_aff.paths.separation import are_separate
+from ase_aff.paths.separation import without_separate
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.wording import counted, listed
 
@@ -171,8 +171,7 @@ class DrivenExplorer(Explorer):
                 [one.positions for one in (targets.start, *targets.like_start(self._run.folder.labels))]
             )
         else:
-            frames = system.model.geometries
-            frames = frames[~are_separate(frames)]
+            frames = without_separate(system.model.geometries)
         energies = system.predict(frames).energy
         starts, restraints = np.zeros((count, *frames.shape[1:])), []
         for coordinate, rows, own_goals in _stratified(targets.weights, count, rng):

@@ -13,6 +13,7 @@ from ase_aff.models.conservative.observations import Observations
 from ase_aff.models.conservative.solver import Solver
 from ase_aff.models.validation import HeldOut, Validation
 from ase_aff.molecule.fingerprints import fingerprints, freedoms
+from ase_aff.molecule.integrity import are_separate
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 
@@ -28,8 +29,11 @@ def held_out_last(
     """
     blocks = validation_blocks(fingerprints(positions), freedoms(positions.shape[1]))
     blocks = [blocks[index] for index in rng.permutation(len(blocks))]
-    ranked = np.argsort([not wanted[block].any() for block in blocks], kind="stable")
-    count = solver.blocks_to_hold_out([len(blocks[index]) for index in ranked])
+    # No other frames could predict molecules on their own, so that error would say nothing of the model.
+    is_kept = np.array([are_separate(positions[block]).all() for block in blocks])
+    is_kept &= is_kept.mean() < 0.5
+    ranked = np.lexsort(([not wanted[block].any() for block in blocks], is_kept))
+    count = solver.blocks_to_hold_out([len(blocks[index]) for index in ranked[: (~is_kept).sum()]])
     held, others = ([blocks[index] for index in np.sort(part)] for part in np.split(ranked, [count]))
     fitted = rng.permutation(np.concatenate([np.zeros(0, int), *others]))
     return np.concatenate([fitted, *held]), [len(block) for block in held]

@@ -18,6 +18,7 @@ from ase_aff.models.dipoles.hyperparameters import Hyperparameters
 from ase_aff.models.dipoles.kernel import Inputs, factorised
 from ase_aff.models.dipoles.model import DipoleModel, charge_centres
 from ase_aff.molecule.fingerprints import fingerprints, freedoms
+from ase_aff.molecule.integrity import are_separate
 from ase_aff.molecule.structure import Molecule
 from ase_aff.progress import Progress
 from ase_aff.resources import serial_blas
@@ -48,6 +49,7 @@ def fit_dipoles(
     With a guide, the difference from it is taken if that errs less.
     """
     known = np.zeros(0, int) if data.dipoles is None else np.flatnonzero(np.isfinite(data.dipoles[:, 0]))
+    known = known[~are_separate(data.positions[known])]  # so long a lever would swamp the others
     if len(known) < _FEWEST_FRAMES:
         return None
     if len(known) > _MOST_FRAMES:
