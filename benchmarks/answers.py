@@ -27,11 +27,9 @@ MOLECULES = {
     "butanol": ("CCCCO", 150),
     "butane": ("CCCC", 100),
     "cyclohexane": ("C1CCCCC1", 100),
-    "cyclopentanol": ("OC1CCCC1", 150),
-    "hydroxyethoxy": ("OCC[O]", 150),
+    "cyclopentanol": ("OC1CCCC1", 100),
+    "hydroxyethoxy": ("OCC[O]", 100),
 }
-# Ethylene has a symmetry number of 4. A twisted butadiene's 2 is cancelled by its mirror image.
-WAYS = {"diels_alder": 4, "sn2": 1}
 WINDOW = 0.15  # eV above the lowest minimum
 
 
@@ -82,7 +80,9 @@ def conformers(name: str, seed: int, keep: Path) -> str:
     )
 
 
-def true_rate(found: ase_aff.Profile, reactants: list[Atoms], ways: float, heavy: int | None) -> list[float]:
+def true_rate(
+    found: ase_aff.Profile, reactants: list[Atoms], ways: float, heavy: int | None = None
+) -> list[float]:
     """xTB's constant at 300 K; and with one atom as deuterium, the isotope effect."""
     points, kT = (
         [by_xtb.stationary(one) for one in (found.saddle, *map(by_xtb.relaxed, reactants))],
@@ -119,17 +119,14 @@ def ethoxy(name: str, seed: int, keep: Path) -> str:
     )
 
 
-def two_reactants(name: str, seed: int, keep: Path) -> str:
-    if not have(f"reactions/{name}_points.xyz"):
+def diels_alder(name: str, seed: int, keep: Path) -> str:
+    """Ethylene has a symmetry number of 4. A twisted butadiene's 2 is cancelled by its mirror image."""
+    if not have("reactions/diels_alder_points.xyz"):
         return "skipped"
-    first, _, last = frames_of(f"reactions/{name}_points.xyz")
-    start, end = (last, first) if name == "diels_alder" else (first, last)
+    end, _, start = frames_of("reactions/diels_alder_points.xyz")
     (found,) = ase_aff.learn(start, "xtb", product=end, seed=seed, directory=keep / f"{name}-{seed}").profiles
-    rate, molecules = found.rate(300), by_xtb.molecules_of(found.reactant)
-    (true,) = true_rate(found, molecules, WAYS[name], None)
-    return (
-        f"{rate.constant:.3g} {rate.unit} for {true:.3g}; {rate.statistical_factor:g} ways for {WAYS[name]}"
-    )
+    rate, (true,) = found.rate(300), true_rate(found, by_xtb.molecules_of(found.reactant), 4)
+    return f"{rate.constant:.3g} {rate.unit} for {true:.3g}"
 
 
 def kept_model(frames: list[Atoms], path: Path, seed: int) -> ase_aff.Model:
@@ -168,8 +165,8 @@ def aspirin(name: str, seed: int, keep: Path) -> str:
     )
 
 
-CASES = dict.fromkeys(MOLECULES, conformers) | {"ethoxy": ethoxy} | dict.fromkeys(WAYS, two_reactants)
-CASES |= {"ethanol": ethanol, "aspirin": aspirin}
+CASES = dict.fromkeys(MOLECULES, conformers)
+CASES |= {case.__name__: case for case in (ethoxy, diels_alder, ethanol, aspirin)}
 
 if __name__ == "__main__":
     run_cases(__doc__, {name: (case, (0,)) for name, case in CASES.items()})

@@ -19,7 +19,7 @@ SAME_SHAPE = 0.06  # Å, the root mean square over the atoms that are not hydrog
 
 
 def with_xtb(atoms: Atoms) -> Atoms:
-    """In the lowest spin state."""
+    """Neutral, and in the lowest spin state."""
     calculator = TBLite(verbosity=0, accuracy=0.01, multiplicity=1 + atoms.numbers.sum() % 2)
     return Atoms(atoms.numbers, atoms.positions, calculator=calculator)
 
@@ -35,11 +35,11 @@ def hessian_of(atoms: Atoms, step: float = 0.005) -> np.ndarray:
 
 
 def internal_motions(atoms: Atoms, masses: np.ndarray) -> np.ndarray:
-    """An orthonormal basis (3N, 3N − 6), in mass-weighted coordinates."""
+    """An orthonormal basis (3N, V), in mass-weighted coordinates."""
     rigid = [np.cross(axis, atoms.positions) for axis in np.eye(3)] + [
         0 * atoms.positions + x for x in np.eye(3)
     ]
-    return null_space([(np.sqrt(masses)[:, None] * motion).ravel() for motion in rigid])
+    return null_space([(np.sqrt(masses)[:, None] * motion).ravel() for motion in rigid], rcond=1e-3)
 
 
 def quanta_of(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def quanta_of(atoms: Atoms, hessian: np.ndarray) -> np.ndarray:
     roots, basis = np.repeat(np.sqrt(atoms.get_masses()), 3), internal_motions(atoms, atoms.get_masses())
     projector = roots[:, None] * (basis @ basis.T) / roots
     energies = VibrationsData.from_2d(atoms, projector @ hessian @ projector.T).get_energies()
-    energies = energies[np.abs(energies).argsort()[6:]]
+    energies = energies[np.abs(energies).argsort()[-basis.shape[1] :]]
     return np.sort(energies.real - energies.imag)
 
 
@@ -75,11 +75,13 @@ def molecules_of(atoms: Atoms) -> list[Atoms]:
 
 
 def log_partition(atoms: Atoms, quanta: np.ndarray, temperature_K: float, softest: float = SOFTEST) -> float:
-    """Of a nonlinear molecule in the volume that it has at 1 mol/L, from the bottom of its well."""
+    """At 1 mol/L, from the bottom of its well."""
     kT, heat = units.kB * temperature_K, 2 * np.pi * units._k * temperature_K / units._hplanck**2
     moving = 1.5 * np.log(heat * atoms.get_masses().sum() * units._amu) - np.log(1000 * units._Nav)
     inertias = atoms.get_moments_of_inertia() * units._amu * 1e-20
-    turning = np.log(np.pi * np.prod(4 * np.pi * heat * inertias)) / 2
+    turning = np.log(np.pi * np.prod(4 * np.pi * heat * inertias.clip(1e-60))) / 2
+    if len(quanta) == 3 * len(atoms) - 5:
+        turning = np.log(4 * np.pi * heat * inertias.max())
     return moving + turning - np.log(2 * np.sinh(np.maximum(quanta[quanta > 0], softest) / (2 * kT))).sum()
 
 

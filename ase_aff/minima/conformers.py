@@ -92,7 +92,9 @@ def conformers_of(
         for one in positions
     ]
     free_energies = energies + thermal - thermal[0]
-    degeneracies = degeneracies_of(system.atoms, system.order[system.model.domain.molecule.centres], positions)
+    degeneracies = degeneracies_of(
+        system.atoms, system.order[system.model.domain.molecule.centres], positions
+    )
     populations = softmax(np.log(degeneracies) - free_energies / (units.kB * temperature_K))
     unsure = are_unsure(system, positions, threshold)
     structures = [

@@ -9,7 +9,7 @@ from ase_aff.molecule.recognition import Recogniser
 from ase_aff.molecule.structure import Molecule
 from ase_aff.molecule.thresholds import BONDED, CRUSHED
 
-SEPARATE = 50.0  # Å between molecules that are labelled on their own: even an ion draws one by only a few meV
+SEPARATE = 50.0  # Å between molecules that are labelled on their own
 _EVAPORATED = 1.5  # Å by which the widest gap in a cluster may grow
 _MARGIN = 0.1  # the fraction by which a distance may pass all that have been seen
 

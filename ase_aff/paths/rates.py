@@ -12,6 +12,7 @@ from ase_aff.geometry.isotopes import Isotopes, masses_with, nuclides
 from ase_aff.geometry.superposition import are_alike, is_chiral, symmetry_number
 from ase_aff.models.system import System
 from ase_aff.models.validation import Z_95
+from ase_aff.molecule.bonds import count_fragments
 from ase_aff.molecule.graph import Graph, Pattern
 from ase_aff.molecule.handedness import neighbour_quartets, right_handed
 from ase_aff.molecule.states import BondGraph
@@ -225,6 +226,8 @@ class Kinetics:
         if len(molecules) > 1:
             names = " and ".join(formula_of(numbers[own]) for own in molecules)
             reactant = f"one conformer each of the separate {names}, as they are in their complex,"
+        elif count_fragments(BondGraph.of(numbers, self.reactant.positions).adjacency) > 1:
+            reactant = "one conformer of the reactants' complex, which reacts as one molecule,"
         else:
             reactant = "one conformer of the reactant, from which the energies are measured,"
         notes = [f"It counts {reactant} and one of the highest saddle, with their mirror images.", SOFT_MODES]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
+from ase_aff.geometry.electrons import state_of
 from ase_aff.geometry.superposition import superpositions
 from ase_aff.models.system import System
 from ase_aff.molecule.integrity import SEPARATE, are_separate
@@ -41,12 +42,16 @@ class Separation:
 
 
 def separation_of(system: System, end: np.ndarray, other_end: np.ndarray) -> Separation | None:
-    """That of an end (N, 3), if it is several molecules that all react, and no pair of radicals or ions."""
+    """That of an end (N, 3), if it is several neutral molecules that all react, and at most one radical.
+
+    Far apart, ions or radicals would share out their charge or spin, and the label would fail or be wrong.
+    """
     numbers, data = system.atoms.numbers, system.model.stack
     bonds, other_bonds = (BondGraph.of(numbers, one).adjacency for one in (end, other_end))
     molecules, reacts = _groups(bonds), (bonds != other_bonds).any(axis=1)
     n_odd = sum(numbers[atoms].sum() % 2 for atoms in molecules)
-    if len(molecules) < 2 or n_odd > 1 or not all(reacts[atoms].any() for atoms in molecules):
+    has_bystander = not all(reacts[atoms].any() for atoms in molecules)
+    if len(molecules) < 2 or n_odd > 1 or has_bystander or state_of(system.atoms).charge:
         return None
     best = np.inf, end, np.nan
     for index in np.flatnonzero(are_separate(data.positions) & np.isfinite(data.forces).all(axis=(1, 2))):

@@ -39,6 +39,7 @@ def unconfirmed_points(model: Model, run: Run, is_late: bool) -> list[Candidate]
     if targets.is_periodic:
         return [one for _, path in _paths(system, run) for one in _unlabelled_points(system, path, targets)]
     taken = list(system.model.stack.positions)
+    may_part = all(one["geometry"].info.get("source") != "apart" for one in run.folder.state.failures)
 
     def take(positions: np.ndarray, source: str) -> bool:
         is_new = all(np.abs(pdist(one) - pdist(positions)).max() > _SAME_GEOMETRY[source] for one in taken)
@@ -62,9 +63,10 @@ def unconfirmed_points(model: Model, run: Run, is_late: bool) -> list[Candidate]
             for saddle in path.saddles[:_MOST_SADDLES]:
                 if not is_confirmed(system, saddle):
                     take(saddle, "saddle")
-        if is_late and path.saddle is not None:
+        if is_late and path.saddle is not None and may_part:
             for end, other in permutations(path.positions[[path.reactant, path.product]]):
-                if (apart := separation_of(system, end, other)) and apart.wanted is not None:
+                apart = separation_of(system, end, other)
+                if apart and apart.wanted is not None and is_stationary(system, end):
                     take(apart.wanted, "apart")
     return candidates
 

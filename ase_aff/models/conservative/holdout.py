@@ -32,7 +32,7 @@ def held_out_last(
     # No other frames could predict molecules on their own, so that error would say nothing of the model.
     is_kept = np.array([are_separate(positions[block]).all() for block in blocks])
     is_kept &= is_kept.mean() < 0.5
-    ranked = np.lexsort(([not wanted[block].any() for block in blocks], is_kept))
+    ranked = np.argsort(2 * is_kept + [not wanted[block].any() for block in blocks], kind="stable")
     count = solver.blocks_to_hold_out([len(blocks[index]) for index in ranked[: (~is_kept).sum()]])
     held, others = ([blocks[index] for index in np.sort(part)] for part in np.split(ranked, [count]))
     fitted = rng.permutation(np.concatenate([np.zeros(0, int), *others]))
