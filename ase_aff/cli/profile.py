@@ -79,7 +79,8 @@ def run(args: argparse.Namespace) -> None:
             f"{free.n_windows} umbrella windows ran; the least overlap between them is "
             f"{free.least_overlap:.2f}."
         )
-    _print_rate(result)
+    if not result.reactant.pbc.any():  # the theory of rates here is for molecules
+        _print_rate(result)
     print(f"\n{folder} holds {', '.join(path.name for path in written)}.")
     if result.flagged:
         flagged = shlex.quote(str(folder / "flagged.xyz"))

@@ -15,7 +15,7 @@ from ase_aff.models.prediction import is_unsure
 from ase_aff.models.system import System
 from ase_aff.progress import Progress
 from ase_aff.sampling.coordinates import Coordinate, Restraint
-from ase_aff.sampling.replicas import Replicas
+from ase_aff.sampling.replicas import Replicas, pace_of
 
 LEAST_OVERLAP = 0.03  # between neighbouring windows: the usual rule for MBAR's overlap matrix
 _WINDOWS, _MOST_WINDOWS = 24, 200
@@ -152,16 +152,17 @@ def _sample(
     rng: np.random.Generator,
     progress: Progress,
 ) -> _Run:
+    timestep_fs = _timestep_fs(system, windows, positions)
     replicas = Replicas(
         system,
         positions,
         temperature_K=temperature_K,
-        timestep_fs=_TIMESTEP_FS,
+        timestep_fs=timestep_fs,
         rng=rng,
         restraints=[windows],
     )
     steps_per_check = _STEPS_BETWEEN_SAMPLES * _SAMPLES_BETWEEN_CHECKS
-    checks = max(_BLOCKS + 2, round(1000 * time_ps / _TIMESTEP_FS / steps_per_check))
+    checks = max(_BLOCKS + 2, round(1000 * time_ps / timestep_fs / steps_per_check))
     values, unsure, worst = [], [], dict[int, tuple[float, np.ndarray]]()
     for check in range(checks):
         progress("Umbrella sampling", check, checks)
@@ -183,6 +184,16 @@ def _sample(
             worst.setdefault(row, (0.0, replicas.positions[row].copy()))
     progress("Umbrella sampling", checks, checks)
     return _Run(np.array(values), np.array(unsure), replicas.positions, worst)
+
+
+def _timestep_fs(system: System, windows: Restraint, positions: np.ndarray) -> float:
+    """The heavy atoms of a cell take longer steps, if the stiffest window allows it."""
+    if not system.is_periodic:
+        return _TIMESTEP_FS
+    gradients = windows.coordinate.evaluate(positions)[1]
+    squares = windows.stiffness * (np.square(gradients).sum(axis=2) @ (1 / system.atoms.get_masses()))
+    period_fs = 2 * np.pi / np.sqrt(squares.max()) / units.fs
+    return float(np.clip(period_fs / 10, _TIMESTEP_FS, pace_of(system.atoms) * _TIMESTEP_FS))
 
 
 def _gap_fillers(windows: Restraint, values: np.ndarray) -> np.ndarray:

@@ -3,13 +3,21 @@
 from collections.abc import Sequence
 
 import numpy as np
-from ase import units
+from ase import Atoms, units
 
 from ase_aff.geometry.geometries import copy_geometry
 from ase_aff.models.system import System
 from ase_aff.sampling.barostat import Barostat
 from ase_aff.sampling.coordinates import Restraint
 from ase_aff.sampling.sphere import Sphere
+
+# The pace, by the root of the lightest mass: carbon monoxide's stretch then takes seven steps.
+_PACE_BY_MASS, _SLOWEST_PACE = 0.6, 5.0
+
+
+def pace_of(atoms: Atoms) -> float:
+    """How many times as slowly as a molecule's hydrogens the quickest of these atoms vibrate."""
+    return round(float(np.clip(_PACE_BY_MASS * np.sqrt(atoms.get_masses().min()), 1, _SLOWEST_PACE)), 1)
 
 
 class Replicas:

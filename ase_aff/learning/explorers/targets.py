@@ -22,13 +22,12 @@ from ase_aff.molecule.thresholds import BONDED, HYDROGEN_BOND
 from ase_aff.paths.ends import Ends
 from ase_aff.paths.reactions import bond_changes, reaction_coordinate, with_margins
 from ase_aff.sampling.coordinates import Coordinate
+from ase_aff.sampling.replicas import pace_of
 
 _REACTION_WEIGHT = 3.0  # against 1 for a torsion
 # The fraction of a span without a label, beyond which it has not been crossed. A walker slips quickly
 # down the side of a sharp barrier, and leaves few labels there.
 _WIDEST_GAP = 1 / 3
-# The pace, by the root of the lightest mass: carbon monoxide's stretch then takes seven steps.
-_PACE_BY_MASS, _SLOWEST_PACE = 0.6, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +86,7 @@ class Targets:
     @cached_property
     def pace(self) -> float:
         """How many times as slowly as a molecule's hydrogens the quickest atoms vibrate."""
-        if not self.is_periodic:
-            return 1.0
-        lightest = min(atoms.get_masses().min() for atoms in self.starts)
-        return round(float(np.clip(_PACE_BY_MASS * np.sqrt(lightest), 1, _SLOWEST_PACE)), 1)
+        return min(map(pace_of, self.starts)) if self.is_periodic else 1.0
 
     def like_start(self, labels: list[Atoms]) -> list[Atoms]:
         """Those of a run's labels in which a coordinate means what it does in the start."""
