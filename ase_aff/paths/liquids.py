@@ -7,8 +7,8 @@ from ase_aff.paths.search import SCAN_POINTS
 from ase_aff.sampling.coordinates import Coordinate, Restraint
 from ase_aff.sampling.replicas import Replicas, pace_of
 
-# In this many fs a liquid takes over this share of its atoms this many Å away. A crystal that is about to
-# melt takes one in a hundred.
+# In this many fs a liquid takes over this share of its atoms this many Å away. A hot crystal's only
+# vibrate, and a slab's adsorbates are too few.
 _TRIAL_FS, _FLOWING_SHARE, _FLOWED = 3000, 0.25, 1.2
 _LOW_FRICTION = 1.0  # per ps, which hardly slows diffusion
 _STEPS_TO_A_POINT = 50
@@ -29,7 +29,7 @@ def is_liquid(system: System, temperature_K: float, rng: np.random.Generator) ->
     )
     replicas.run(round(_TRIAL_FS / step_fs), uncertainty=False)
     moves = replicas.positions[0] - start
-    distances = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)[system.free]
+    distances = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
     return bool(np.mean(distances > _FLOWED) > _FLOWING_SHARE)
 
 

@@ -33,6 +33,8 @@ def give_meshes(frames: Iterable[Atoms], earlier: list[Atoms]) -> None:
     # The thickness of the supercell that a mesh stands for.
     reaches = ((mesh * size)[size > 0].min() for mesh, size in zip(meshes, sizes, strict=True) if size.any())
     reach = next(reaches, 0.0)
+    # An atom that crosses a slab's vacuum must not make it a solid.
+    by_cell = {_cell_key(one): mesh_of(one) for one in earlier}
     for atoms in frames:
         lengths = _lengths(atoms)
         gaps = np.abs(np.log((np.array(sizes) + 1e-6) / (lengths + 1e-6))).max(axis=1)
@@ -40,10 +42,15 @@ def give_meshes(frames: Iterable[Atoms], earlier: list[Atoms]) -> None:
             mesh = meshes[gaps.argmin()]
         else:
             mesh = np.array([max(1, int(reach / one + 0.5)) if one else 1 for one in lengths])
+        mesh = by_cell.setdefault(_cell_key(atoms), mesh)
         set_mesh(atoms, mesh)
         if gaps.min() > _SAME_SIZE / 5:  # nearer ones add nothing but time
             sizes.append(lengths)
             meshes.append(mesh)
+
+
+def _cell_key(atoms: Atoms) -> tuple[int, bytes]:
+    return len(atoms), atoms.cell.array.tobytes()
 
 
 def _lengths(atoms: Atoms) -> np.ndarray:

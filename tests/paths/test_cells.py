@@ -78,7 +78,10 @@ def test_what_a_cell_rules_out_is_refused(model):
         profile(model, bulk("Cu") * 8, coordinate="distance 0 1 from 2.4 to 3")
 
 
-def test_a_hot_crystal_is_no_liquid(model):
+def test_a_hot_crystal_is_no_liquid_nor_is_an_atom_that_roams_a_fixed_slab(model):
+    rigid = slab()
+    rigid.constraints = [FixAtoms(range(32))]
+    assert not liquids.is_liquid(System.matched(model, rigid), 5000, np.random.default_rng(0))
     assert not liquids.is_liquid(System.matched(model, slab()), 1500, np.random.default_rng(0))
 
 

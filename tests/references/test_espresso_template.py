@@ -79,6 +79,12 @@ def test_no_strain_changes_a_mesh_even_on_resuming(tmp_path):
     assert {atoms.info[MESH] for atoms in (first, *later)} == {"4x4x4"}
 
 
+def test_a_slab_keeps_its_mesh_when_an_atom_crosses_its_vacuum(tmp_path):
+    frames = [fcc111("Si", (2, 4, 2), a=4, vacuum=4, periodic=True) for _ in range(2)]
+    frames[1].positions[-1, 2] += 4
+    assert {kpoints_in(path)[:5] for path in inputs_for(frames, SETTINGS, tmp_path)} == {"6 6 1"}
+
+
 def test_with_no_structure_the_mesh_is_that_of_the_first_cell(tmp_path):
     cubic = bulk("Si", cubic=True)
     gamma = SETTINGS.partition("K_POINTS")[0]
