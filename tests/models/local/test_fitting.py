@@ -56,7 +56,7 @@ def test_a_parted_dimer_has_the_energy_of_its_lone_atoms():
 def test_an_offset_of_the_stress_is_reported_and_spoils_nothing():
     frames, queries = alloys(20, COPPER), alloys(10, COPPER, seed=1)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", ".*GPa")
         plain = train([with_emt(atoms) for atoms in frames])
     with pytest.warns(AFFWarning, match="2.5 GPa more tensile"):
         offset = train([with_emt(atoms, tension=2.5 * GPa) for atoms in frames])
@@ -69,10 +69,18 @@ def test_a_pressure_that_the_labels_leave_open_is_warned_of(kept, strain):
         train([with_emt(atoms, kept) for atoms in alloys(6, COPPER, strain=strain)])
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:.*GPa")
 def test_energies_at_several_volumes_need_no_stress():
     model = train([with_emt(atoms, ("energy", "forces")) for atoms in alloys(10, COPPER)])
     assert errors_of(model, alloys(5, COPPER, seed=1))[2] < 0.3 * GPa
+
+
+def test_cells_narrower_than_the_cutoff_are_warned_of_until_one_is_wider(recwarn):
+    frames = [with_emt(atoms) for atoms in alloys(5, COPPER)]
+    train([*frames, with_emt(frames[0] * (1, 2, 2))])
+    assert not recwarn
+    with pytest.warns(AFFWarning, match="images of each other"):
+        train(frames)
 
 
 def test_at_one_volume_the_stresses_set_the_pressure():
