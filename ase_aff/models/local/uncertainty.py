@@ -171,6 +171,8 @@ class Calibration:
         honest, flattered = (one[np.isfinite(one)] for one in np.split(ratios, [len(held_out)]))
         likeliest = (honest.sum() + _USUAL_ENERGY_LENGTH**2) / (len(honest) + 1)
         # Few energies leave their spread in doubt, and their errors are seldom normal.
-        covering = [np.quantile(one, 0.95, method="higher") for one in (honest, flattered) if len(one)]
+        # Held-out frames share the runs and molecules of fitted ones, so nearly all of them must be covered.
+        shares = (honest, 0.99), (flattered, 0.95)
+        covering = [np.quantile(one, share, method="higher") for one, share in shares if len(one)]
         scale = float(max([likeliest * student.ppf(0.975, len(honest) + 1) ** 2, *covering]) / Z_95**2)
         return replace(shape, independent=scale, coherent=scale * shape.coherent)
