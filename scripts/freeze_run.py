@@ -1,6 +1,6 @@
 """Make the run folders in tests/frozen that every later release must still open and resume.
 
-    python -m scripts.freeze_run run driven-run guided-run
+    python -m scripts.freeze_run run driven-run guided-run periodic-run
 
 Run it once for each new format version, and never again for a version that has been released.
 Each run is interrupted in its second batch, so it has a model, labels, walkers and unanswered requests.
@@ -14,16 +14,18 @@ from pathlib import Path
 
 import numpy as np
 from ase.build import molecule
+from ase.calculators.emt import EMT
 
 import ase_aff
-from ase_aff.labelling.folder import FORMAT_VERSION
+from ase_aff.labelling.folder import FORMAT_VERSION, PERIODIC_VERSION
+from tests.crystals import crystal, slab
 from tests.reactions import hcn
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "frozen"
 
 
 def freeze(name: str) -> None:
-    frozen = FOLDER / f"{name}-v{FORMAT_VERSION}"
+    frozen = FOLDER / f"{name}-v{PERIODIC_VERSION if name == 'periodic-run' else FORMAT_VERSION}"
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         folder = Path("run")  # relative, since the model records where its frames came from
 
@@ -37,7 +39,7 @@ def freeze(name: str) -> None:
             (copy := frozen / file.relative_to(folder)).parent.mkdir(exist_ok=True)
             shutil.copyfile(file, copy)
     prediction = ase_aff.load(frozen / "model.aff").predict(frozen / "labels.db")
-    np.savez(f"{frozen}.npz", energy=prediction.energy, forces=prediction.forces)
+    np.savez(f"{frozen}.npz", energy=prediction.energy, forces=np.concatenate(prediction.forces))
 
 
 RUNS = {
@@ -49,6 +51,7 @@ RUNS = {
         "guide": "xtb",
         "labels": 10,
     },
+    "periodic-run": {"start": [crystal(), slab()], "reference": EMT, "labels": 11, "pressure_GPa": 1.0},
 }
 
 if __name__ == "__main__":

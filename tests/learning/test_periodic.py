@@ -163,9 +163,10 @@ def test_a_cell_too_small_to_teach_larger_ones_is_warned_of(run):
 
 
 def test_a_coordinate_is_driven_in_a_slab(run):
-    result = run(slab(), coordinates="distance 4 8 from 2.5 to 4", labels=21)
+    wide = slab().repeat((2, 2, 1))
+    result = run(wide, coordinates="distance 4 8 from 2.5 to 4", labels=21)
     distances = [frame.get_distance(4, 8, mic=True) for frame in labels()]
-    assert np.ptp(distances) > 0.9 and all((frame.cell == slab().cell).all() for frame in labels())
+    assert np.ptp(distances) > 0.9 and all((frame.cell == wide.cell).all() for frame in labels())
     assert not result.uncrossed
 
 
@@ -180,7 +181,7 @@ def test_a_coordinate_is_driven_in_a_slab(run):
         (molecule("H2O"), {"pressure_GPa": 0}, "are not periodic"),
         (bulk("Cu"), {}, "Repeat its cell"),
         (crystal() + Atoms("Cu", [(0.2, 0, 0)]), {}, "overlapping atoms: 0 and 8"),
-        ([crystal(), slab()], {"coordinates": "distance 0 1 from 2 to 3"}, "names the atoms of one start"),
+        ([slab(), crystal()], {"coordinates": "angle 4 8 5 from 60 to 90"}, "names the atoms of one start"),
     ],
 )
 def test_bad_input_costs_no_label(run, tmp_path, start, options, message):
