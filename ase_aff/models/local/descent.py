@@ -17,6 +17,7 @@ _OFFSET_PRECISION = 1e-2  # 1/eV², which only holds what the compositions canno
 _ROUNDING = 1e-6  # of single precision's sums, as a share of the diagonal
 _TRIES = 3
 _LEAST_OFFSET, _LEAST_SIGMAS = 0.3 * GPa, 5  # for an offset of the stress to count
+_SUSPECT_STRESS = 0.01  # its precision then, since what shifts a stress seldom does so by a constant
 _LEAST_FRAMES = 12  # with a stress, before their energies may contradict them
 
 
@@ -76,6 +77,8 @@ class Estimate:
         return float(np.nanmean(np.abs(np.concatenate(weighted)))) + 1e-12
 
     def equations(self, examples: list[Example], linear: bool) -> NormalEquations:
+        if self.has_stress_offset:
+            examples = [replace(example, strain_precision=_SUSPECT_STRESS) for example in examples]
         return normal_equations(self.surface, self.offsets, examples, linear)
 
     def solve(

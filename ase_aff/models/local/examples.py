@@ -9,10 +9,10 @@ from ase_aff.geometry.neighbours import Pairs, neighbours
 
 GRADIENT, STRAIN, ENERGY = slice(-7), slice(-7, -1), -1  # the rows of a frame
 VOIGT = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)  # the rows and columns of a stress's six components
-# The precisions of a virial and an energy, each over the root of the atoms, against a force component's.
-# The evidence would neglect the energies, since their errors are not independent of the forces'.
-_STRAIN_PRECISION, _ENERGY_PRECISION = 1.0, 100.0
-_LONE_ATOM = 1e4  # on the latter, since that energy is where every bond ends
+# That of an energy over the root of the atoms, against a force component's. The evidence would neglect the
+# energies, since their errors are not independent of the forces'.
+_ENERGY_PRECISION = 100.0
+_LONE_ATOM = 1e4  # on that, since that energy is where every bond ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Example:
     Attributes:
         elements: (N,) the index of each atom's element.
         labels: (3N + 7,) the energy's derivatives by positions and strains, and the energy, in eV and Å.
+        strain_precision: That of a virial over the root of the atoms, against a force component's.
     """
 
     elements: np.ndarray
@@ -29,6 +30,7 @@ class Example:
     cell: np.ndarray | None
     pbc: np.ndarray | None
     labels: np.ndarray
+    strain_precision: float = 1.0
 
     def __len__(self) -> int:
         return len(self.elements)
@@ -37,7 +39,7 @@ class Example:
     def precisions(self) -> np.ndarray:
         """(3N + 7,) how much each label counts; 0 for a missing one."""
         result = np.ones(len(self.labels))
-        result[STRAIN], result[ENERGY] = _STRAIN_PRECISION / len(self), _ENERGY_PRECISION / len(self)
+        result[STRAIN], result[ENERGY] = self.strain_precision / len(self), _ENERGY_PRECISION / len(self)
         if len(self) == 1 and np.isnan(self.volume):
             result[ENERGY] *= _LONE_ATOM
         return np.where(np.isfinite(self.labels), result, 0.0)
