@@ -93,7 +93,7 @@ class Shapes:
         self.numbers = [atom.GetAtomicNum() for atom in self.molecule.GetAtoms()]
 
     def starts(self) -> list[Atoms]:
-        """Each ring shape that RDKit embeds, with each torsion on a grid; thinned to 100."""
+        """Each ring shape that RDKit embeds, with each torsion on a grid; thinned to 112."""
         molecule, rng = Chem.Mol(self.molecule), np.random.default_rng(0)
         chains = []
         for j, k in molecule.GetSubstructMatches(ROTATABLE):
@@ -137,16 +137,20 @@ class Shapes:
         """The lowest first. Each one's `info` has its energy and quanta."""
         found: list[Atoms] = []
         for start in self.starts():
-            atoms = relaxed(start, 0.01)
-            for fmax in (5e-4, None):
-                if any(self.distance(atoms, other) < SAME_SHAPE for other in found):
-                    break
-                if fmax:
-                    atoms = relaxed(atoms, fmax)
-                elif (quanta := quanta_of(atoms, hessian_of(atoms)))[0] > 0:
-                    info = {"xtb_energy": atoms.get_potential_energy(), "quanta": quanta}
-                    found.append(Atoms(atoms.numbers, atoms.positions, info=info))
+            if not (
+                self._is_new(atoms := relaxed(start, 0.01), found)
+                and self._is_new(atoms := relaxed(atoms), found)
+            ):
+                continue
+            if (quanta := quanta_of(atoms, hessian_of(atoms)))[0] > 0:
+                info = {"xtb_energy": atoms.get_potential_energy(), "quanta": quanta}
+                found.append(Atoms(atoms.numbers, atoms.positions, info=info))
         return sorted(found, key=lambda one: one.info["xtb_energy"])
+
+    def _is_new(self, atoms: Atoms, found: list[Atoms]) -> bool:
+        """A start with a clash may exchange two atoms, and so hide a known minimum in another numbering."""
+        has_bonds = (atoms.get_all_distances()[Chem.GetAdjacencyMatrix(self.molecule) > 0] < 1.7).all()
+        return has_bonds and all(self.distance(atoms, other) > SAME_SHAPE for other in found)
 
     def _skeleton(self, positions: np.ndarray) -> Chem.Mol:
         molecule, shape = Chem.RWMol(self.molecule), Chem.Conformer(len(positions))

@@ -263,8 +263,10 @@ class _Designer:
         tried = {geometry_key(one) for one in (*self._own(folder), *self._failed(folder))}
         if not is_hopeful or count > 1 or geometry_key(system.frame(options[0])) in tried:
             fresh = self._fresh(rng, max(_STARTS, count))
-            is_better = not is_hopeful and self._target.distance(results_at(system, fresh[0])) <= 1
-            options, is_hopeful = fresh + options if is_better else options + fresh, is_hopeful or is_better
+            if not is_hopeful and self._target.distance(results_at(system, fresh[0])) <= 1:
+                options, is_hopeful = fresh + options, True
+            else:
+                options += fresh
         frames = [system.frame(one, source="design", design=self._task) for one in options]
         batch = list({key: one for one in frames if (key := geometry_key(one)) not in tried}.values())[:count]
         if batch and np.isfinite(system.model.validation.energy_mae):
