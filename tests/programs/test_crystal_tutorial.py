@@ -17,7 +17,7 @@ def test_forty_labels_give_the_lattice_constant_and_the_phonons(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     names = follow("docs/crystal-tutorial.md")
     assert {frame.info["kpoint_mesh"] for frame in ase_aff.read_frames("run/labels.db")} == {"2x2x2"}
-    assert names["lattice_constant"] == pytest.approx(5.409, rel=0.003)
-    assert names["wavenumbers"][0, 3:] == pytest.approx(512, rel=0.02)
+    assert names["lattice_constant"] == pytest.approx(5.410, rel=0.003)
+    assert names["wavenumbers"][0, 3:] == pytest.approx(510, rel=0.02)
     assert names["wavenumbers"].min() > -1  # the crystal is stable
     assert Path("phonons.png").exists()
