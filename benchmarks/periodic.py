@@ -1,6 +1,6 @@
 """The local model with its defaults, on published sets: errors, coverage, cost and stability.
 
-python -m benchmarks.periodic                           every case: about an hour on two cores
+python -m benchmarks.periodic                           every case: about 70 minutes of one core
 python -m benchmarks.periodic zuo_Si hot_silicon --keep models      trains once for both
 
 Each model learns its set's whole training file, or `water`'s every 16th frame, and is scored on the whole
