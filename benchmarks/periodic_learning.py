@@ -158,12 +158,18 @@ class Benchmark:
             "900",
         ]
         command += ["--reference", f"{Path(__file__).resolve()}:with_diary", "-q"]
-        n_kills = 0
-        for seconds in [*rng.uniform(2, 9, 10), None]:
-            try:
-                subprocess.run(command, cwd=folder, timeout=seconds, check=True, capture_output=True)
-            except subprocess.TimeoutExpired:  # which sends SIGKILL
-                n_kills += 1
+        n_kills, log = 0, folder / "run/run.log"
+        for begun, seconds in enumerate([*rng.uniform(0, 8, 10), None]):
+            with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
+                while run.poll() is None and not (
+                    log.exists() and log.read_text().count("Reference:") > begun
+                ):
+                    time.sleep(0.05)  # or most kills would fall among the imports
+                try:
+                    run.wait(seconds)
+                except subprocess.TimeoutExpired:
+                    run.kill()
+                    n_kills += 1
         paid = (folder / "diary").read_text().split()
         kept = [repr(float(one.get_potential_energy())) for one in ase.io.read(folder / "run/labels.db", ":")]
         yield ["kills", "", n_kills, ""]
@@ -213,7 +219,8 @@ def static_properties(make: Make) -> dict:
     c11, c12, _, c44, *_ = (stresses[0] - stresses[1]) / 0.004 / units.GPa
     primitive = bulk("Cu", a=cell[0, 0])
     with tempfile.TemporaryDirectory() as folder:
-        phonons = Phonons(primitive, make(), supercell=(6, 6, 6), name=folder)
+        # Force constants reach twice the cutoff, and a smaller supercell would spoil the longest waves.
+        phonons = Phonons(primitive, make(), supercell=(12, 12, 12), name=folder)
         phonons.run()
         phonons.read()
     points = primitive.cell.bandpath("GXWKGL", npoints=60).kpts
