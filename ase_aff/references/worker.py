@@ -15,8 +15,8 @@ import time
 import traceback
 import uuid
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
@@ -218,9 +218,22 @@ def _answer(call: Call, folder: Path | None) -> Outcome:
     if caught:
         outcome["warnings"] = list(dict.fromkeys(" ".join(str(one.message).split()) for one in caught))
     if call.stem is not None and "error" not in outcome:
-        with suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
+        with _undisturbed(), suppress(AFFError), atomic_write(call.stem.with_suffix(".json")) as scratch:
             scratch.write_text(json.dumps(outcome))
     return outcome
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Put off SIGTERM, since a busy disk may take long over a label that is paid for."""
+    received: list[int] = []
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+        if received:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def _attempt(call: Call, folder: Path | None) -> Outcome:
