@@ -19,9 +19,17 @@ def is_finite(atoms: Atoms) -> bool:
     return bool(np.abs(np.vstack([atoms.positions, atoms.cell.array])).max() < RUNAWAY)
 
 
+def volume_of(cell: np.ndarray | None, pbc: np.ndarray | None) -> float:
+    """That in Å³ of a cell (3, 3) which repeats along `pbc` (3,); NaN for atoms that can have no stress."""
+    if cell is None or pbc is None or not pbc.any():
+        return np.nan
+    volume = abs(float(np.linalg.det(cell)))
+    return volume if volume > _FLAT else np.nan
+
+
 def has_volume(atoms: Atoms) -> bool:
     """Whether it can have a stress: it is periodic along some axis, and its cell has a volume."""
-    return bool(atoms.pbc.any() and abs(np.linalg.det(atoms.cell.array)) > _FLAT)
+    return not np.isnan(volume_of(atoms.cell.array, atoms.pbc))
 
 
 def heights(vectors: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from ase.constraints import FixAtoms
 
 from ase_aff.errors import AFFError
 from ase_aff.files import PathLike
+from ase_aff.geometry.cells import RUNAWAY
 from ase_aff.geometry.geometries import batched, copy_geometry
 from ase_aff.models.methods import DEFAULT_METHOD
 from ase_aff.models.model import Model, load, parts_of
@@ -16,7 +17,6 @@ from ase_aff.models.potential import Renumbered, hessian_by_differences
 from ase_aff.models.prediction import Prediction
 
 LOST = 0.6  # eV/Å: the force uncertainty at which a geometry has left what any model knows
-_RUNAWAY = 1e9  # Å
 _HESSIANS_KEPT = 8
 
 
@@ -102,7 +102,7 @@ class System:
             potential = self._unbound.bound_to(self.atoms.numbers, cells, self.atoms.pbc)
         if (
             not self.model.domain.keeps_cell
-            or (is_sound := (np.abs(positions) < _RUNAWAY).all(axis=(1, 2))).all()
+            or (is_sound := (np.abs(positions) < RUNAWAY).all(axis=(1, 2))).all()
         ):
             return potential.predict(positions, uncertainty)
         # A frame that has blown up has no neighbours to find, and gets NaN.

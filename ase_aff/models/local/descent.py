@@ -9,7 +9,7 @@ from ase.units import GPa
 from ase_aff.models.algebra import cholesky, cholesky_solve, invert
 from ase_aff.models.local.examples import STRAIN, Example, volumes_vary
 from ase_aff.models.local.normal_equations import NormalEquations, normal_equations, offset_rows
-from ase_aff.models.local.potential import sum_sites
+from ase_aff.models.local.potential import Sums, sum_sites
 from ase_aff.models.local.prior import Prior
 from ase_aff.models.local.surface import Surface
 
@@ -64,10 +64,10 @@ class Estimate:
             + self.of_mixing.penalty(self.moved)
         )
 
-    def residuals(self, example: Example) -> np.ndarray:
-        """A frame's labels (3N + 7,) less their predictions."""
+    def residuals(self, example: Example, sums: Sums | None = None) -> np.ndarray:
+        """A frame's labels (3N + 7,) less their predictions, which `sums` may hold already."""
         basis = self.surface.basis
-        sums = sum_sites(self.surface, example.pairs(basis.cutoff), example.elements)
+        sums = sums or sum_sites(self.surface, example.pairs(basis.cutoff), example.elements)
         predicted = np.r_[sums.by_position.ravel(), sums.by_strain, sums.energies.sum()]
         return example.labels - predicted - offset_rows(example, basis.n_elements) @ self.offsets
 

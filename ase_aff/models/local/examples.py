@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_aff.data.dataset import Dataset
+from ase_aff.geometry.cells import volume_of
 from ase_aff.geometry.neighbours import Pairs, neighbours
 
 GRADIENT, STRAIN, ENERGY = slice(-7), slice(-7, -1), -1  # the rows of a frame
@@ -60,14 +61,6 @@ class Example:
     def pairs(self, cutoff: float) -> Pairs:
         """Found afresh each time, so that memory does not grow with the frames."""
         return neighbours(self.positions, self.cell, self.pbc, cutoff)
-
-
-def volume_of(cell: np.ndarray | None, pbc: np.ndarray | None) -> float:
-    """In Å³; NaN for atoms that have no stress."""
-    if cell is None or pbc is None or not pbc.any():
-        return np.nan
-    volume = abs(float(np.linalg.det(cell)))
-    return volume if volume > 1e-9 else np.nan
 
 
 def examples_of(data: Dataset, numbers: np.ndarray) -> list[Example]:

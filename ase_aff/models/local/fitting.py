@@ -141,7 +141,7 @@ def _calibrated(
 
     def trial_of(example: Example) -> Trial:
         sums = sum_sites(surface, example.pairs(surface.basis.cutoff), example.elements, sketches=sketches)
-        missed = estimate.residuals(example)
+        missed = estimate.residuals(example, sums)
         errors = missed[GRADIENT].reshape(-1, 3), missed[ENERGY], missed[STRAIN] / example.volume
         return Trial(example.elements, sums.leverages, sums.by_position, *errors)
 

@@ -25,9 +25,8 @@ def split(
     telling = np.flatnonzero(strengths > 1e-4) if (strengths > 1e-4).sum() > 1 else np.arange(len(blocks))
     ranked = telling[np.argsort(strengths[telling], kind="stable")]
     count = min(max(round(_SHARE * len(ranked)), 2), len(ranked) // 2)
-    chosen = ranked[
-        ((rng.uniform() + np.arange(count)) * len(ranked) / count).astype(int)
-    ]  # from cold to hot
+    from_cold_to_hot = (rng.uniform() + np.arange(count)) * len(ranked) / count
+    chosen = ranked[from_cold_to_hot.astype(int)]
     held_out = np.concatenate([blocks[index] for index in chosen])
     fitted = rng.permutation(np.setdiff1d(np.arange(len(examples)), held_out))
     return [examples[index] for index in fitted], [examples[index] for index in held_out]

@@ -9,9 +9,10 @@ from ase.units import GPa
 
 from ase_aff.data.container import Tree, stored_fields
 from ase_aff.data.dataset import Dataset
+from ase_aff.geometry.cells import volume_of
 from ase_aff.geometry.neighbours import Pairs, neighbours
 from ase_aff.models.local.basis import SITES_AT_ONCE, Basis
-from ase_aff.models.local.examples import VOIGT, volume_of
+from ase_aff.models.local.examples import VOIGT
 from ase_aff.models.local.invariants import Invariants
 from ase_aff.models.local.offsets import Offsets
 from ase_aff.models.local.polynomials import Polynomials
